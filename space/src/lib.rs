@@ -1,0 +1,1 @@
+//! Regions, coverage and the cell tree.
