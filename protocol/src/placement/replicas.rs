@@ -1,0 +1,273 @@
+//! The life of one router's replicas: request, grant, fill, confirm, refresh and release.
+//!
+//! One order is in progress at a time, and the replicas together never exceed the budget.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cellway_space::{CellId, Region, Variant};
+
+use super::{Action, CopyId, Failure, Grant, Key, Order, Policy, Replica, Settings, Step};
+
+const MOST_REPLICAS: usize = 1024;
+const MOST_SETBACKS: usize = 4096;
+/// A failed order waits 2, 4, … epochs, up to 2 to this power.
+const LONGEST_BACKOFF: u32 = 6;
+/// A replica gives way only to a cell this many times hotter, so that two do not take turns.
+const DISPLACEMENT: f64 = 2.0;
+
+#[derive(Debug)]
+pub(super) struct Replicas {
+    settings: Settings,
+    placed: BTreeMap<Key, Replica>,
+    /// This epoch's wishes that have not been started.
+    wishes: Vec<Wish>,
+    job: Option<Job>,
+    setbacks: BTreeMap<Key, Setback>,
+    next_id: CopyId,
+}
+
+/// A cell that should be copied when its turn comes.
+#[derive(Debug)]
+pub(super) struct Wish {
+    pub(super) key: Key,
+    pub(super) region: Region,
+    pub(super) policy: Policy,
+    pub(super) rate: f64,
+    pub(super) bytes: u64,
+    pub(super) reason: String,
+}
+
+#[derive(Debug)]
+struct Job {
+    order: Order,
+    policy: Policy,
+    rate: f64,
+    /// Its service was redefined meanwhile. It still holds the turn until it ends.
+    cancelled: bool,
+}
+
+#[derive(Debug)]
+struct Setback {
+    failures: u32,
+    retry_at: Duration,
+}
+
+impl Replicas {
+    pub(super) fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            placed: BTreeMap::new(),
+            wishes: Vec::new(),
+            job: None,
+            setbacks: BTreeMap::new(),
+            next_id: 1,
+        }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Replica> {
+        self.placed.values()
+    }
+
+    pub(super) fn in_progress(&self) -> Option<&Order> {
+        self.job.as_ref().map(|job| &job.order)
+    }
+
+    /// Whether a replica of this cell or a larger one is in place or on its way.
+    pub(super) fn serves(&self, key: &Key) -> bool {
+        // An enclosing cell sorts between the root and the cell itself.
+        let before = self.placed.range(Key { cell: CellId::ROOT, ..key.clone() }..=key.clone());
+        let coming = self.in_progress().map(|order| &order.key);
+        before.map(|(placed, _)| placed).chain(coming).any(|held| held.contains(key))
+    }
+
+    pub(super) fn count(&mut self, service: &Arc<str>, variant: Variant, region: &Region) {
+        let first = Key { service: service.clone(), variant, cell: CellId::ROOT };
+        let onwards = self.placed.range_mut(first.clone()..);
+        for (_, replica) in onwards.take_while(|(key, _)| first.contains(key)) {
+            if replica.order.region.overlaps(region) {
+                replica.hits += 1.0;
+            }
+        }
+    }
+
+    /// Queues a fill, unless the cell failed lately or there is no room for it.
+    pub(super) fn wish(&mut self, now: Duration, wish: Wish) -> bool {
+        let waiting = self.setbacks.get(&wish.key).is_some_and(|setback| setback.retry_at > now);
+        let possible = !waiting && self.displaced_by(&wish.key, wish.rate, wish.bytes).is_some();
+        if possible {
+            self.wishes.push(wish);
+        }
+        possible
+    }
+
+    /// Ramps idle replicas down, and queues a refresh for those that will soon expire.
+    pub(super) fn end_epoch(&mut self, now: Duration) -> Vec<Action> {
+        let epoch = self.settings.epoch;
+        let memory = epoch * (2 << LONGEST_BACKOFF);
+        self.wishes.clear();
+        self.setbacks.retain(|_, setback| setback.retry_at + memory > now);
+        for replica in self.placed.values_mut() {
+            replica.end_epoch(epoch);
+        }
+        let mut actions = self.release("no longer in use", |replica| replica.level <= 0.0);
+        actions.extend(self.release("expired", |replica| replica.expires <= now));
+
+        let busy = self.in_progress().map(|order| &order.key);
+        let due = self.placed.values().filter(|replica| {
+            let lead = (replica.policy.ttl / 5).max(epoch * 2);
+            replica.expires <= now + lead && busy != Some(&replica.order.key)
+        });
+        for wish in due.map(Replica::renewal).collect::<Vec<_>>() {
+            self.wish(now, wish);
+        }
+        actions
+    }
+
+    /// Starts the hottest wish, if nothing is in progress.
+    pub(super) fn start_next(&mut self) -> Option<Action> {
+        while self.job.is_none() {
+            let by_rate = |a: &(usize, &Wish), b: &(usize, &Wish)| a.1.rate.total_cmp(&b.1.rate);
+            let (hottest, _) = self.wishes.iter().enumerate().max_by(by_rate)?;
+            let Wish { key, region, policy, rate, bytes, reason } =
+                self.wishes.swap_remove(hottest);
+            let needless = self.serves(&key) && !self.placed.contains_key(&key);
+            if needless || self.displaced_by(&key, rate, bytes).is_none() {
+                continue;
+            }
+            let order = Order { id: self.next_id, key, region, reason };
+            self.next_id += 1;
+            self.job = Some(Job { order: order.clone(), policy, rate, cancelled: false });
+            return Some(Action::Request(order));
+        }
+        None
+    }
+
+    pub(super) fn granted(&mut self, id: CopyId, grant: Grant) -> Vec<Action> {
+        self.job.take_if(|job| job.order.id == id && job.cancelled);
+        let order = self.in_progress().filter(|order| order.id == id);
+        order.map(|order| Action::Fill(order.clone(), grant)).into_iter().collect()
+    }
+
+    pub(super) fn confirmed(
+        &mut self,
+        now: Duration,
+        id: CopyId,
+        bytes: u64,
+        expires: Duration,
+    ) -> Vec<Action> {
+        let job = self.job.take_if(|job| job.order.id == id).filter(|job| !job.cancelled);
+        let Some(Job { order, policy, rate, .. }) = job else { return vec![Action::Release(id)] };
+        let key = order.key.clone();
+        let Some(displaced) = self.displaced_by(&key, rate, bytes) else {
+            let reason = format!("its {bytes} bytes do not fit the budget");
+            return vec![Action::Release(id), self.set_back(now, key, reason)];
+        };
+        self.setbacks.remove(&key);
+
+        let level = f64::from(policy.ramp_epochs);
+        let mut replica = Replica { order, bytes, expires, rate, level, hits: 0.0, policy };
+        let (mut actions, mut step) = (Vec::new(), Step::Placed);
+        if let Some(old) = self.placed.remove(&key) {
+            (replica.rate, replica.level, replica.hits) = (old.rate, old.level, old.hits);
+            actions.push(Action::Release(old.order.id));
+            step = Step::Refreshed;
+        }
+        actions
+            .extend(self.release("a larger cell replaces it", |old| key.contains(&old.order.key)));
+        actions.extend(
+            self.release("a hotter cell needs its room", |old| displaced.contains(&old.order.id)),
+        );
+        actions.push(Action::Note { key: key.clone(), step, reason: replica.order.reason.clone() });
+        self.placed.insert(key, replica);
+        actions
+    }
+
+    pub(super) fn failed(&mut self, now: Duration, id: CopyId, failure: Failure) -> Vec<Action> {
+        let Some(job) = self.job.take_if(|job| job.order.id == id) else { return Vec::new() };
+        let key = job.order.key;
+        vec![match failure {
+            Failure::TooLarge => {
+                self.set_back(now, key, "too large to fetch whole, so it splits".into())
+            }
+            Failure::Other(reason) => self.set_back(now, key, reason),
+            Failure::Overtaken => Action::Note {
+                key,
+                step: Step::Failed,
+                reason: "invalidated during the fill".into(),
+            },
+        }]
+    }
+
+    pub(super) fn lost(&mut self, id: CopyId) -> Vec<Action> {
+        self.release("invalidated or lost", |replica| replica.order.id == id)
+    }
+
+    pub(super) fn forget(&mut self, service: &Arc<str>) -> Vec<Action> {
+        self.wishes.retain(|wish| wish.key.service != *service);
+        self.setbacks.retain(|key, _| key.service != *service);
+        if let Some(job) = self.job.as_mut().filter(|job| job.order.key.service == *service) {
+            job.cancelled = true;
+        }
+        self.release("its service changed", |replica| replica.order.key.service == *service)
+    }
+
+    fn set_back(&mut self, now: Duration, key: Key, reason: String) -> Action {
+        let failures = self.setbacks.remove(&key).map_or(1, |setback| setback.failures + 1);
+        if self.setbacks.len() >= MOST_SETBACKS {
+            self.setbacks.pop_first();
+        }
+        let retry_at = now + self.settings.epoch * (1 << failures.min(LONGEST_BACKOFF));
+        self.setbacks.insert(key.clone(), Setback { failures, retry_at });
+        Action::Note { key, step: Step::Failed, reason }
+    }
+
+    fn release(&mut self, reason: &str, is_over: impl Fn(&Replica) -> bool) -> Vec<Action> {
+        let released = self.placed.extract_if(.., |_, replica| is_over(replica));
+        let actions = released.flat_map(|(key, replica)| {
+            let note = Action::Note { key, step: Step::Released, reason: reason.to_owned() };
+            [Action::Release(replica.order.id), note]
+        });
+        actions.collect()
+    }
+
+    /// The colder replicas that would have to go for this cell to fit; `None` if it cannot.
+    fn displaced_by(&self, key: &Key, rate: f64, bytes: u64) -> Option<Vec<CopyId>> {
+        let mut others: Vec<_> = self.iter().filter(|old| !key.contains(&old.order.key)).collect();
+        let mut total = others.iter().fold(bytes, |total, old| total.saturating_add(old.bytes));
+        let mut displaced = Vec::new();
+        if total > self.settings.budget || others.len() >= MOST_REPLICAS {
+            others.sort_by(|a, b| b.rate.total_cmp(&a.rate));
+        }
+        while total > self.settings.budget || others.len() >= MOST_REPLICAS {
+            let coldest = others.pop().filter(|old| old.rate * DISPLACEMENT < rate)?;
+            total -= coldest.bytes;
+            displaced.push(coldest.order.id);
+        }
+        Some(displaced)
+    }
+}
+
+impl Replica {
+    /// The level falls by one each epoch and rises with each hit. It holds steady at half the
+    /// rate that makes a cell hot, so a lull does not cost a replica.
+    fn end_epoch(&mut self, epoch: Duration) {
+        let decay = self.policy.tree.decay;
+        let hits = std::mem::take(&mut self.hits);
+        let steady_hits = self.policy.hot * (1.0 - decay) / 2.0;
+        self.level = (self.level - 1.0 + hits / steady_hits).min(self.policy.ramp_epochs.into());
+        self.rate = self.rate * decay + self.policy.rate(hits, epoch);
+    }
+
+    fn renewal(&self) -> Wish {
+        Wish {
+            key: self.order.key.clone(),
+            region: self.order.region.clone(),
+            policy: self.policy,
+            rate: self.rate,
+            bytes: self.bytes,
+            reason: "still in use and about to expire".into(),
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! What goes into and comes out of placement.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cellway_space::{CellId, Region, TreeRules, Variant};
+use serde::{Deserialize, Serialize};
+
+use crate::ChildId;
+
+/// What holds for the whole router.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub epoch: Duration,
+    /// The most bytes that replicas may take together.
+    pub budget: u64,
+    pub root: bool,
+}
+
+/// How one service's replicas are placed.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    pub target: Duration,
+    pub ttl: Duration,
+    pub rule: Rule,
+    /// The heat from which a cell is worth a replica.
+    pub hot: f64,
+    /// After how many idle epochs a replica is released.
+    pub ramp_epochs: u32,
+    pub tree: TreeRules,
+}
+
+/// What an Unsatisfied report carries, and so who replicates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// The link time that the clients can still afford.
+    Slack,
+    /// By how much they miss the target, as in Figure 3 of the paper.
+    Printed,
+}
+
+/// A cell of one variant of one service.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Key {
+    pub service: Arc<str>,
+    pub variant: Variant,
+    pub cell: CellId,
+}
+
+/// Unsatisfied, for one cell.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Need {
+    pub key: Key,
+    /// The time that the [`Rule`] passes up.
+    pub margin_ms: f64,
+    /// Requests a second.
+    pub rate: f64,
+    /// The cell's estimated size.
+    pub bytes: u64,
+}
+
+/// One measurement, in milliseconds.
+#[derive(Clone, Copy, Debug)]
+pub enum Timing {
+    /// A forwarded request's time here, less the parent's own service time.
+    Link(f64),
+    /// The time to answer from held data.
+    Local(f64),
+}
+
+/// Names one fill and the copy that it makes. A refresh makes a new copy.
+pub type CopyId = u64;
+
+/// A decision to make a copy of a cell.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Order {
+    pub id: CopyId,
+    pub key: Key,
+    pub region: Region,
+    pub reason: String,
+}
+
+/// Leave to place a replica.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    /// The provider's replica server, which brings its own data. Without one, the router fills
+    /// the replica itself.
+    pub replica: Option<String>,
+    /// The bearer token for that server.
+    pub token: Option<String>,
+}
+
+/// A replica in service.
+#[derive(Clone, Debug)]
+pub struct Replica {
+    pub order: Order,
+    pub bytes: u64,
+    pub expires: Duration,
+    /// Recent requests a second.
+    pub rate: f64,
+    /// How many idle epochs are left before it is released.
+    pub level: f64,
+    pub(super) hits: f64,
+    pub(super) policy: Policy,
+}
+
+#[derive(Debug)]
+pub enum Event {
+    Epoch,
+    /// A child's needs, in place of those it reported before.
+    Reported {
+        child: ChildId,
+        needs: Vec<Need>,
+        lifetime: Duration,
+    },
+    ChildLeft(ChildId),
+    Granted {
+        id: CopyId,
+        grant: Grant,
+    },
+    /// The copy is in place and answering.
+    Confirmed {
+        id: CopyId,
+        bytes: u64,
+        expires: Duration,
+    },
+    /// No grant or no copy came of an order.
+    Failed {
+        id: CopyId,
+        failure: Failure,
+    },
+    /// A copy was invalidated, or its server no longer has it.
+    Lost(CopyId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// The cell cannot be had whole; smaller cells may.
+    TooLarge,
+    /// An invalidation came during the fill.
+    Overtaken,
+    Other(String),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Action {
+    /// Tell the parent all of this router's needs; none means Satisfied.
+    Report { needs: Vec<Need>, lifetime: Duration },
+    /// Ask for a grant, and answer with `Granted` or `Failed`.
+    Request(Order),
+    /// Make the copy, and answer with `Confirmed` or `Failed`.
+    Fill(Order, Grant),
+    /// Discard a copy.
+    Release(CopyId),
+    /// Something for operators to see.
+    Note { key: Key, step: Step, reason: String },
+}
+
+/// A turn in a replica's life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Placed,
+    Refreshed,
+    Failed,
+    Released,
+}
+
+impl Key {
+    /// Whether a replica of this cell would serve all of `other`.
+    pub(super) fn contains(&self, other: &Self) -> bool {
+        self.variant == other.variant
+            && self.cell.contains(other.cell)
+            && self.service == other.service
+    }
+}
+
+impl Policy {
+    /// The steady request rate, a second, that keeps a cell at `heat`.
+    pub(super) fn rate(&self, heat: f64, epoch: Duration) -> f64 {
+        heat * (1.0 - self.tree.decay) / epoch.as_secs_f64()
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Placed => "placed",
+            Self::Refreshed => "refreshed",
+            Self::Failed => "failed",
+            Self::Released => "released",
+        })
+    }
+}

@@ -1,0 +1,149 @@
+//! A service's dimensions, and regions as people write and read them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Dimension, End, Interval, Kind, Region, Value};
+
+/// The dimensions of one service.
+#[derive(Clone, Debug)]
+pub struct Space {
+    dimensions: Vec<Dimension>,
+    whole: Region,
+}
+
+/// One dimension of a region, with its values written as the service writes them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bounds {
+    pub dimension: String,
+    /// Inclusive.
+    pub low: String,
+    pub high: String,
+    pub high_inclusive: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SpaceError {
+    #[error("dimension `{dimension}` has a `min` that is not below its `max`; correct one of them")]
+    Limits { dimension: String },
+    #[error("a service may have at most {} dimensions; remove some", Space::MOST_DIMENSIONS)]
+    TooManyDimensions,
+    #[error("{part:?} is not a range; write NAME=LOW..HIGH or NAME=VALUE, as in lat=1..2,lon=3..4")]
+    Syntax { part: String },
+    #[error("there is no dimension {name:?}; use one of: {known}")]
+    UnknownDimension { name: String, known: String },
+    #[error("dimension `{dimension}` is given twice; give it once")]
+    Repeated { dimension: String },
+    #[error("{text:?} is not a value of `{dimension}`; write {expected}")]
+    Value { dimension: String, text: String, expected: &'static str },
+    #[error(
+        "the range of `{dimension}` is reversed or outside its limits; write LOW..HIGH, low end first"
+    )]
+    Empty { dimension: String },
+}
+
+impl Space {
+    pub const MOST_DIMENSIONS: usize = 16;
+
+    pub fn new(dimensions: Vec<Dimension>) -> Result<Self, SpaceError> {
+        if dimensions.len() > Self::MOST_DIMENSIONS {
+            return Err(SpaceError::TooManyDimensions);
+        }
+        let whole = Region::new(dimensions.iter().map(Dimension::extent).collect());
+        Ok(Self { dimensions, whole })
+    }
+
+    pub fn dimensions(&self) -> &[Dimension] {
+        &self.dimensions
+    }
+
+    pub fn whole(&self) -> &Region {
+        &self.whole
+    }
+
+    /// The position of the dimension called `name`.
+    pub fn index_of(&self, name: &str) -> Result<usize, SpaceError> {
+        self.dimensions.iter().position(|d| d.name() == name).ok_or_else(|| {
+            let names: Vec<_> = self.dimensions.iter().map(Dimension::name).collect();
+            let known = if names.is_empty() {
+                "(the service declares no [[dimension]])".to_owned()
+            } else {
+                names.join(", ")
+            };
+            SpaceError::UnknownDimension { name: name.to_owned(), known }
+        })
+    }
+
+    /// Reads one value of the dimension at `index`.
+    pub fn value(&self, index: usize, text: &str) -> Result<Value, SpaceError> {
+        let dimension = &self.dimensions[index];
+        dimension.kind().parse(text).ok_or_else(|| SpaceError::Value {
+            dimension: dimension.name().to_owned(),
+            text: text.chars().take(64).collect(),
+            expected: dimension.kind().expected(),
+        })
+    }
+
+    /// Reads `lat=1..2,lon=3`. Ends are inclusive; an end or dimension left out has no limit.
+    pub fn parse_region(&self, text: &str) -> Result<Region, SpaceError> {
+        let mut region = self.whole.clone();
+        let mut seen = Vec::new();
+        for part in text.split(',') {
+            let (name, range) =
+                part.split_once('=').ok_or_else(|| SpaceError::Syntax { part: part.to_owned() })?;
+            let index = self.index_of(name.trim())?;
+            let dimension = &self.dimensions[index];
+            if seen.contains(&index) {
+                return Err(SpaceError::Repeated { dimension: dimension.name().to_owned() });
+            }
+            seen.push(index);
+
+            let point = |text: &str| {
+                let value = (self.value(index, text)?, End::Inclusive);
+                Ok(dimension.interval(value.clone(), value))
+            };
+            let end =
+                |text: &str| if text.is_empty() { Ok(dimension.extent()) } else { point(text) };
+            let interval = match range.split_once("..") {
+                Some((low, high)) => Interval { start: end(low)?.start, end: end(high)?.end },
+                None => point(range)?,
+            };
+            region.set(index, interval);
+            if !region.overlaps(&self.whole) {
+                return Err(SpaceError::Empty { dimension: dimension.name().to_owned() });
+            }
+        }
+        Ok(region)
+    }
+
+    pub fn bounds(&self, region: &Region) -> Vec<Bounds> {
+        let bounds = |(dimension, interval): (&Dimension, &Interval)| {
+            let kind = dimension.kind();
+            let (high, end) = kind.stated_end(&interval.end);
+            Bounds {
+                dimension: dimension.name().to_owned(),
+                low: kind.format(&interval.start),
+                high: kind.format(&high),
+                high_inclusive: end == End::Inclusive,
+            }
+        };
+        self.dimensions.iter().zip(region.intervals()).map(bounds).collect()
+    }
+
+    /// A region in one line: `lat=1..2,lon=3..<4`, where `<` marks an exclusive end.
+    pub fn describe(&self, region: &Region) -> String {
+        let describe = |(dimension, bounds): (&Dimension, Bounds)| {
+            let show = |text: &str| match dimension.kind() {
+                Kind::Text => format!("{text:?}"),
+                _ => text.to_owned(),
+            };
+            let (name, low, high) = (&bounds.dimension, show(&bounds.low), show(&bounds.high));
+            match bounds.high_inclusive {
+                true if low == high => format!("{name}={low}"),
+                true => format!("{name}={low}..{high}"),
+                false => format!("{name}={low}..<{high}"),
+            }
+        };
+        let parts: Vec<_> = self.dimensions.iter().zip(self.bounds(region)).map(describe).collect();
+        if parts.is_empty() { "everything".to_owned() } else { parts.join(",") }
+    }
+}
