@@ -9,7 +9,7 @@ use crate::error::{Error, Result, excerpt};
 const MAX_DEPTH: usize = 128;
 const MAX_ATTRIBUTES: usize = 256;
 const MAX_NAMESPACES: usize = 128;
-const MAX_NAME_BYTES: usize = 512;
+pub(crate) const MAX_NAME_BYTES: usize = 512;
 
 /// Parses a document, refusing DTDs, nesting deeper than 128, and huge numbers
 /// of attributes or namespaces. The declared encoding is ignored: `text` is

@@ -12,6 +12,7 @@ mod node;
 mod output;
 mod value;
 mod xpath;
+mod xslt;
 
 pub use budget::Budget;
 pub use document::parse;
@@ -21,3 +22,4 @@ pub use output::{Element, Output};
 pub use roxmltree;
 pub use value::Value;
 pub use xpath::{ValueTemplate, XPath};
+pub use xslt::Stylesheet;

@@ -126,6 +126,11 @@ pub(super) fn compile(name: &str, mut arguments: Vec<Expr>, scope: &dyn Scope) -
     let truth =
         |holds| Expr::Call(if holds { Function::True } else { Function::False }, Vec::new());
     Ok(match meaning {
+        Meaning::Run(Function::Current) if scope.is_pattern() => {
+            return Err(Error::new(
+                "current() is not allowed in a pattern; test with xsl:if inside the template",
+            ));
+        }
         Meaning::Run(function) => {
             check_arguments(name, function, &arguments)?;
             Expr::Call(function, arguments)

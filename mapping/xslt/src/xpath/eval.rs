@@ -68,7 +68,8 @@ impl<'a, 'b> Evaluator<'a, 'b> {
         match expr {
             Expr::Literal(text) => self.owned(text.clone()).map(Value::String),
             Expr::Number(number) => Ok(Value::Number(*number)),
-            Expr::Variable(slot, _) => self.variable(*slot),
+            Expr::Variable(Slot::Local(slot), _) => self.local(self.frame + slot),
+            Expr::Variable(Slot::Global(index), _) => self.global(*index),
             Expr::Chain(first, rest) => self.chain(first, rest, context),
             Expr::Negate(operand) => self.number(operand, context).map(|n| Value::Number(-n)),
             Expr::Union(members) => self.union(members, context).map(Value::Nodes),
@@ -189,24 +190,17 @@ impl<'a, 'b> Evaluator<'a, 'b> {
         Ok(Cow::Owned(text))
     }
 
-    /// A copy of a variable's value.
-    pub(crate) fn variable(&mut self, slot: Slot) -> Result<Value<'a>> {
-        let value = match slot {
-            Slot::Local(index) => self.locals.get(self.frame + index),
-            Slot::Global(index) => self.globals.get(index).and_then(Option::as_ref),
-        };
-        let Some(value) = value else {
-            if let Slot::Global(index) = slot {
-                self.awaited = Some(index);
-            }
-            return Err(Error::new("a variable has no value; give one for each variable"));
-        };
-        self.budget.allocate(match value {
-            Value::Nodes(nodes) => size_of_val(nodes.as_slice()),
-            Value::String(Cow::Owned(text)) => text.len(),
-            _ => 0,
-        })?;
-        Ok(value.clone())
+    /// A copy of the local at this index, counted from the outermost frame.
+    pub(crate) fn local(&mut self, index: usize) -> Result<Value<'a>> {
+        copy_variable(self.locals.get(index), self.budget)
+    }
+
+    fn global(&mut self, index: usize) -> Result<Value<'a>> {
+        let value = self.globals.get(index).and_then(Option::as_ref);
+        if value.is_none() {
+            self.awaited = Some(index);
+        }
+        copy_variable(value, self.budget)
     }
 
     /// As `value`, but borrowing a literal instead of copying it.
@@ -275,6 +269,17 @@ impl<'a, 'b> Evaluator<'a, 'b> {
             }
         })
     }
+}
+
+fn copy_variable<'a>(value: Option<&Value<'a>>, budget: &mut Budget) -> Result<Value<'a>> {
+    let value =
+        value.ok_or_else(|| Error::new("a variable has no value; give one for each variable"))?;
+    budget.allocate(match value {
+        Value::Nodes(nodes) => size_of_val(nodes.as_slice()),
+        Value::String(Cow::Owned(text)) => text.len(),
+        _ => 0,
+    })?;
+    Ok(value.clone())
 }
 
 /// Only a parameter or global can get past the compiler's check and fail here.

@@ -1,18 +1,18 @@
 //! XPath 1.0: text becomes tokens, then a typed tree with every name resolved,
 //! which the evaluator walks.
 
-mod calls;
+pub(crate) mod calls;
 mod compare;
 pub(crate) mod eval;
 mod functions;
 mod lexer;
 pub(crate) mod parser;
-mod paths;
+pub(crate) mod paths;
 mod picture;
 pub(crate) mod scope;
 mod strings;
 pub(crate) mod syntax;
-pub(crate) mod template;
+mod template;
 
 use std::collections::BTreeMap;
 

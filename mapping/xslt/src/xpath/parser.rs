@@ -222,6 +222,9 @@ impl<'s> Parser<'s> {
     fn variable(&self, name: &str) -> Result<Expr> {
         match self.scope.variable(&self.scope.resolve(name)?) {
             Some((slot, kind)) => Ok(Expr::Variable(slot, kind)),
+            None if self.scope.is_pattern() => Err(Error::new(
+                "variables are not allowed in a pattern; test with xsl:if inside the template",
+            )),
             None => Err(Error::new(format!(
                 "the variable `${}` is not defined here; use one that is in scope",
                 excerpt(name)

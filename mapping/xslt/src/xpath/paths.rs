@@ -80,6 +80,7 @@ impl<'a> Evaluator<'a, '_> {
     }
 
     pub(super) fn in_document_order(&mut self, mut nodes: Vec<Node<'a>>) -> Result<Vec<Node<'a>>> {
+        self.budget.step(nodes.len() / 4)?;
         if !nodes.is_sorted_by(|a, b| a.order() < b.order()) {
             self.budget.sort(nodes.len())?;
             nodes.sort_by_key(Node::order);

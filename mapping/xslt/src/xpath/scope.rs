@@ -21,6 +21,10 @@ pub(crate) trait Scope {
         false
     }
 
+    fn is_pattern(&self) -> bool {
+        false
+    }
+
     /// The URI for a prefix. Unprefixed names are in no namespace (XPath 1.0 §2.3).
     fn namespace(&self, prefix: &str) -> Result<&str> {
         match prefix {
