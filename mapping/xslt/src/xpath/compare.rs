@@ -7,7 +7,7 @@ use super::eval::Evaluator;
 use super::syntax::Comparison;
 use crate::error::Result;
 use crate::node::Node;
-use crate::value::{Value, string_to_number};
+use crate::value::Value;
 
 impl Evaluator<'_, '_> {
     pub(super) fn compare(
@@ -54,7 +54,12 @@ impl Evaluator<'_, '_> {
             self.any_text(nodes, |text| comparison.of_strings(text, &other))
         } else {
             let other = self.number_of(other)?;
-            self.any_text(nodes, |text| comparison.of_numbers(string_to_number(text), other))
+            for &node in nodes {
+                if comparison.of_numbers(self.number_value(node)?, other) {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
         }
     }
 
@@ -68,8 +73,8 @@ impl Evaluator<'_, '_> {
             let other = Value::String(self.string_value(*only)?);
             return self.compare_each(left, comparison, other, comparison.is_equality());
         }
-        let others = right.iter().map(|&node| self.string_value(node));
         if comparison.is_equality() {
+            let others = right.iter().map(|&node| self.string_value(node));
             let others = others.collect::<Result<HashSet<_>>>()?;
             return self.any_text(left, |text| match comparison {
                 Comparison::Equal => others.contains(text),
@@ -78,8 +83,8 @@ impl Evaluator<'_, '_> {
         }
         // Only the most favourable number matters. `max` and `min` pass over NaN.
         let mut best = f64::NAN;
-        for other in others {
-            let number = string_to_number(&other?);
+        for &node in right {
+            let number = self.number_value(node)?;
             best = match comparison {
                 Comparison::Less | Comparison::LessOrEqual => best.max(number),
                 _ => best.min(number),

@@ -155,8 +155,28 @@ impl<'a, 'b> Evaluator<'a, 'b> {
         Ok(match value {
             Value::Number(number) => number,
             Value::Boolean(truth) => f64::from(truth),
-            _ => string_to_number(&self.string_of(value)?),
+            _ => {
+                let text = self.string_of(value)?;
+                self.parse_number(&text)?
+            }
         })
+    }
+
+    /// Past 19 significant digits, rounding correctly can take long arithmetic,
+    /// which grows with the digits and the exponent.
+    pub(crate) fn parse_number(&mut self, text: &str) -> Result<f64> {
+        let number = string_to_number(text);
+        let significant = || text.bytes().filter(u8::is_ascii_digit).skip_while(|&d| d == b'0');
+        if text.len() > 19 && !number.is_nan() && significant().nth(19).is_some() {
+            let distance = exponent(number).abs_diff(exponent(1.0));
+            self.budget.step((1 + distance / 64) * (text.len().min(768) + distance) / 16)?;
+        }
+        Ok(number)
+    }
+
+    pub(super) fn number_value(&mut self, node: Node<'_>) -> Result<f64> {
+        let text = self.string_value(node)?;
+        self.parse_number(&text)
     }
 
     pub(crate) fn string_value<'v>(&mut self, node: Node<'v>) -> Result<Cow<'v, str>> {
@@ -263,12 +283,16 @@ impl<'a, 'b> Evaluator<'a, 'b> {
             Arithmetic::Divide => left / right,
             Arithmetic::Modulo => {
                 // A remainder takes time in proportion to the gap between the exponents.
-                let exponent = |number: f64| (number.abs().to_bits() >> 52) as usize;
                 self.budget.step(exponent(left).saturating_sub(exponent(right)) / 16)?;
                 left % right
             }
         })
     }
+}
+
+/// The biased binary exponent.
+fn exponent(number: f64) -> usize {
+    (number.abs().to_bits() >> 52) as usize
 }
 
 fn copy_variable<'a>(value: Option<&Value<'a>>, budget: &mut Budget) -> Result<Value<'a>> {

@@ -12,7 +12,7 @@ use super::syntax::{Expr, Kind, Start};
 use crate::error::Result;
 use crate::name::words;
 use crate::node::{Node, xml_attribute};
-use crate::value::{Value, string_to_number};
+use crate::value::Value;
 
 impl<'a> Evaluator<'a, '_> {
     pub(super) fn call(
@@ -91,7 +91,7 @@ impl<'a> Evaluator<'a, '_> {
             Function::Sum => self
                 .nodes(&arguments[0], context)?
                 .into_iter()
-                .try_fold(0.0, |sum, node| Ok(sum + string_to_number(&self.string_value(node)?))),
+                .try_fold(0.0, |sum, node| Ok(sum + self.number_value(node)?)),
             Function::Floor => self.number(&arguments[0], context).map(f64::floor),
             Function::Ceiling => self.number(&arguments[0], context).map(f64::ceil),
             Function::Round => self.number(&arguments[0], context).map(round),
@@ -141,10 +141,12 @@ impl<'a> Evaluator<'a, '_> {
             Function::Substring => {
                 let start = self.number(&others[0], context)?;
                 let length = others.get(1).map(|expr| self.number(expr, context)).transpose()?;
+                self.budget.read(text.len())?;
                 strings::substring(&text, start, length)
             }
             Function::SubstringBefore | Function::SubstringAfter => {
                 let mark = self.string(&others[0], context)?;
+                self.budget.read(text.len())?;
                 match text.find(&*mark) {
                     Some(at) if function == Function::SubstringBefore => 0..at,
                     Some(at) => at + mark.len()..text.len(),

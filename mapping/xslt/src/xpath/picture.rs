@@ -106,7 +106,8 @@ impl Section {
                 self.group = self.group.map(|size| size + 1);
             }
             ('#' | '0', true) if c == '#' || self.least_fraction == self.most_fraction => {
-                self.least_fraction += usize::from(c == '0');
+                // A pattern that starts `.#` shows its first decimal, as in Java.
+                self.least_fraction += usize::from(c == '0' || !self.has_digits);
                 self.most_fraction += 1;
             }
             _ => return Err("has a digit or separator out of place"),

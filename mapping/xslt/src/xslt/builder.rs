@@ -50,6 +50,8 @@ impl Builder {
         if let Some(mut element) = self.open.pop() {
             // The budget paid for the items, not for room to grow.
             element.children.shrink_to_fit();
+            element.attributes.shrink_to_fit();
+            element.declarations.shrink_to_fit();
             self.items().push(Item::Element(element));
         }
     }

@@ -6,7 +6,6 @@ use std::cmp::Ordering;
 
 use crate::error::{Error, Result, excerpt};
 use crate::node::Node;
-use crate::value::string_to_number;
 use crate::xpath::ValueTemplate;
 use crate::xpath::eval::{Context, Evaluator};
 use crate::xpath::syntax::{Expr, Kind};
@@ -99,7 +98,8 @@ impl SortKey {
             } else if self.value.kind() == Kind::Number {
                 Cell::number(evaluator.number(&self.value, &context)?)
             } else {
-                Cell::number(string_to_number(&evaluator.string(&self.value, &context)?))
+                let text = evaluator.string(&self.value, &context)?;
+                Cell::number(evaluator.parse_number(&text)?)
             });
         }
         Ok(Column { cells, descending })
