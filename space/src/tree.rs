@@ -39,6 +39,19 @@ pub struct TreeRules {
     pub sharing: Sharing,
 }
 
+impl Default for TreeRules {
+    fn default() -> Self {
+        Self {
+            split_heat: 4.0,
+            decay: 0.9,
+            min_depth: 4,
+            max_depth: 20,
+            max_cell_bytes: 16_000_000,
+            sharing: Sharing::ByHits,
+        }
+    }
+}
+
 /// How the children of a split share their parent's count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sharing {

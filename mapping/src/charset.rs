@@ -1,0 +1,87 @@
+//! Turns XML in any declared encoding into UTF-8 that says it is UTF-8.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue};
+
+use crate::headers::MediaType;
+
+/// Decodes an XML document. A byte-order mark outranks the `charset` parameter, which outranks
+/// the XML declaration (RFC 7303, section 3.2). The declaration is corrected to match.
+pub(crate) fn decode_xml<'a>(
+    bytes: &'a [u8],
+    charset: Option<&str>,
+) -> Result<Cow<'a, str>, String> {
+    let mut text = match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, mark)), _) => decode(encoding, &bytes[mark..])?,
+        (None, [b'<', 0, ..]) => decode(UTF_16LE, bytes)?,
+        (None, [0, b'<', ..]) => decode(UTF_16BE, bytes)?,
+        (None, _) => {
+            let declared = declared_encoding(bytes).map(|at| String::from_utf8_lossy(&bytes[at]));
+            let text = decode_as(charset.or(declared.as_deref()).unwrap_or("utf-8"), bytes)?;
+            // Servers differ on which of the two wins.
+            if let (Some(charset), Some(declared)) = (charset, &declared)
+                && !charset.eq_ignore_ascii_case(declared)
+                && !bytes.is_ascii()
+                && decode_as(declared, bytes).ok().as_ref() != Some(&text)
+            {
+                return Err(format!(
+                    "Content-Type says {charset:?} but the XML declaration says {declared:?}"
+                ));
+            }
+            text
+        }
+    };
+    if let Some(at) = declared_encoding(text.as_bytes())
+        && !text[at.clone()].eq_ignore_ascii_case("utf-8")
+    {
+        text.to_mut().replace_range(at, "UTF-8");
+    }
+    Ok(text)
+}
+
+/// Makes `Content-Type` agree with a body that is now UTF-8.
+pub(crate) fn declare_utf8(headers: &mut HeaderMap) {
+    let media = MediaType::of(headers);
+    if media.charset.as_ref().is_some_and(|charset| !charset.eq_ignore_ascii_case("utf-8"))
+        && let Ok(value) =
+            HeaderValue::try_from(format!("{}; charset=utf-8{}", media.essence, media.parameters))
+    {
+        headers.insert(CONTENT_TYPE, value);
+    }
+}
+
+/// Whether the first character, after any byte-order mark and white space, opens a tag.
+pub(crate) fn looks_like_xml(bytes: &[u8]) -> bool {
+    let mark = Encoding::for_bom(bytes).map_or(0, |(_, length)| length);
+    bytes[mark..].iter().find(|byte| !byte.is_ascii_whitespace() && **byte != 0) == Some(&b'<')
+}
+
+fn decode_as<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, String> {
+    // encoding_rs follows browsers in reading Latin-1 as Windows-1252; XML parsers do not.
+    if ["iso-8859-1", "latin1"].iter().any(|latin| label.eq_ignore_ascii_case(latin)) {
+        return Ok(encoding_rs::mem::decode_latin1(bytes));
+    }
+    let encoding = Encoding::for_label(label.as_bytes());
+    decode(encoding.ok_or_else(|| format!("the encoding {label:?} is unknown"))?, bytes)
+}
+
+fn decode<'a>(encoding: &'static Encoding, bytes: &'a [u8]) -> Result<Cow<'a, str>, String> {
+    encoding.decode_without_bom_handling_and_without_replacement(bytes).ok_or_else(|| {
+        let remedy =
+            if encoding == UTF_8 { "; declare its encoding or save it as UTF-8" } else { "" };
+        format!("the text is not valid {}{remedy}", encoding.name())
+    })
+}
+
+fn declared_encoding(bytes: &[u8]) -> Option<Range<usize>> {
+    let declaration = &bytes[..bytes.iter().take(256).position(|&byte| byte == b'>')?];
+    let key =
+        declaration.strip_prefix(b"<?xml")?.windows(8).position(|word| word == b"encoding")? + 5;
+    let is_quote = |&byte: &u8| byte == b'"' || byte == b'\'';
+    let start = key + declaration[key..].iter().position(is_quote)? + 1;
+    Some(start..start + declaration[start..].iter().position(is_quote)?)
+}

@@ -1,0 +1,266 @@
+//! Checks and compiles a definition's service-wide keys.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cellway_space::{CellId, Dimension, Kind, Space, TimeFormat, TreeRules, Value};
+use cellway_xslt::Stylesheet;
+use http::Uri;
+use toml::Spanned;
+
+use super::operation::Scope;
+use super::schema::{self, Loose};
+use super::{Definition, DefinitionError, Mistake, is_valid_name};
+use crate::{MAX_REPLY_BYTES, Operation, PlacementSettings, Service};
+
+const MOST_OPERATIONS: usize = 256;
+const LONGEST_DURATION: Duration = Duration::from_secs(366 * 86_400);
+
+/// Each operation's stylesheet. Errors point into the stylesheet's own file.
+pub(super) fn stylesheets(
+    definition: &Definition,
+    file: &schema::File,
+) -> Result<Vec<Option<Stylesheet>>, DefinitionError> {
+    let compile = |name: &Spanned<String>| {
+        let text = definition.stylesheets.get(name.get_ref()).ok_or_else(|| {
+            definition.locate(Mistake::at(
+                name,
+                "this stylesheet is missing; send its text in `stylesheets`",
+            ))
+        })?;
+        Stylesheet::compile(text).map_err(|error| DefinitionError {
+            file: name.get_ref().clone(),
+            line: error.line.map(|line| line as usize),
+            message: error.message,
+        })
+    };
+    if let Some(extra) = file.operation.get(MOST_OPERATIONS) {
+        let message =
+            format!("a service may have at most {MOST_OPERATIONS} operations; remove some");
+        return Err(definition.locate(Mistake::at(extra, message)));
+    }
+    file.operation
+        .iter()
+        .map(|operation| operation.get_ref().stylesheet.as_ref().map(compile).transpose())
+        .collect()
+}
+
+pub(super) fn service(
+    definition: &Definition,
+    file: &schema::File,
+    stylesheets: Vec<Option<Stylesheet>>,
+) -> Result<Service, Mistake> {
+    if !is_valid_name(file.name.get_ref()) {
+        let rule =
+            "use up to 64 letters, digits, `-`, `_` and `.`, starting with a letter or digit";
+        return Err(Mistake::at(
+            &file.name,
+            format!("{:?} cannot name a service; {rule}", file.name.get_ref()),
+        ));
+    }
+    let space = Arc::new(space(&file.dimension)?);
+    let scope = Scope { space: &space, namespaces: &file.namespaces };
+    let mut operations: Vec<Arc<Operation>> = Vec::new();
+    for (operation, stylesheet) in file.operation.iter().map(Spanned::get_ref).zip(stylesheets) {
+        if operations.iter().any(|other| other.name == *operation.name.get_ref()) {
+            return Err(Mistake::at(
+                &operation.name,
+                "another operation has this name; rename one",
+            ));
+        }
+        operations.push(Arc::new(scope.operation(operation, stylesheet)?));
+    }
+    let header = |name: &Spanned<String>| {
+        name.get_ref()
+            .parse()
+            .map_err(|_| Mistake::at(name, "this is not a header name; write one like \"X-Trace\""))
+    };
+
+    let mut revision = blake3::Hasher::new();
+    for text in [&definition.toml].into_iter().chain(definition.stylesheets.values()) {
+        revision.update(blake3::hash(text.as_bytes()).as_bytes());
+    }
+    let millisecond = Duration::from_millis(1);
+    Ok(Service {
+        name: file.name.get_ref().as_str().into(),
+        origin: origin(&file.origin)?,
+        path: path(&file.path)?,
+        ttl: duration(&file.ttl, millisecond)?.unwrap_or(Duration::from_secs(60)),
+        target_latency: duration(&file.target_latency, Duration::ZERO)?
+            .unwrap_or(Duration::from_millis(500)),
+        timeout: duration(&file.timeout, millisecond)?.unwrap_or(Duration::from_secs(60)),
+        placement: placement(&file.placement)?,
+        grant_url: file.placement.grant_url.as_ref().map(url).transpose()?,
+        space,
+        operations,
+        definition: definition.clone(),
+        revision: revision.finalize(),
+        ignored_headers: file.ignore_headers.iter().map(header).collect::<Result<_, _>>()?,
+        ignore_cache_control: file.ignore_cache_control,
+    })
+}
+
+fn url(text: &Spanned<String>) -> Result<Uri, Mistake> {
+    let url: Option<Uri> = text.get_ref().parse().ok();
+    let is_plain = |host: &http::uri::Authority| {
+        !host.host().is_empty()
+            && (host.as_str() == host.host() || host.port().is_some())
+            && !host.as_str().contains('@')
+    };
+    match url {
+        Some(url) if url.scheme_str() == Some("http") && url.authority().is_some_and(is_plain) => {
+            Ok(url)
+        }
+        Some(url) if url.scheme_str() == Some("https") => Err(Mistake::at(
+            text,
+            "this version speaks plain HTTP only; give an http:// address, such as that of a TLS tunnel",
+        )),
+        _ => Err(Mistake::at(
+            text,
+            "this is not a usable URL; write http://HOST:PORT, with no user name",
+        )),
+    }
+}
+
+fn origin(text: &Spanned<String>) -> Result<http::uri::Authority, Mistake> {
+    let url = url(text)?;
+    let bare = url.path() == "/" && url.query().is_none();
+    url.authority().filter(|_| bare).cloned().ok_or_else(|| {
+        Mistake::at(
+            text,
+            format!("`origin` is a host and port only; move {:?} to `path`", url.path()),
+        )
+    })
+}
+
+fn path(text: &Spanned<String>) -> Result<String, Mistake> {
+    let path = text.get_ref();
+    if !path.starts_with('/')
+        || !path.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#".contains(&byte))
+    {
+        let remedy = "start it with `/`, leave out any query, and percent-encode it as clients do";
+        return Err(Mistake::at(text, format!("{path:?} is not a path; {remedy}")));
+    }
+    Ok(format!("/{}", path[1..].trim_end_matches('/')))
+}
+
+fn duration(value: &Option<Loose>, least: Duration) -> Result<Option<Duration>, Mistake> {
+    let Some(value) = value else { return Ok(None) };
+    match value.get_ref().as_str().and_then(|text| humantime::parse_duration(text).ok()) {
+        Some(duration) if (least..=LONGEST_DURATION).contains(&duration) => Ok(Some(duration)),
+        Some(_) => Err(Mistake::at(
+            value,
+            format!("this time is out of range; give one from {least:?} to a year"),
+        )),
+        None => Err(Mistake::at(
+            value,
+            "this is not a duration; write one with its unit, like \"500ms\" or \"5m\"",
+        )),
+    }
+}
+
+fn space(dimensions: &[Spanned<schema::Dimension>]) -> Result<Space, Mistake> {
+    let mut compiled: Vec<Dimension> = Vec::new();
+    for entry in dimensions {
+        let schema::Dimension { name, kind, format, min, max } = entry.get_ref();
+        // It becomes part of an XPath variable and of `--region`.
+        let is_word = name.get_ref().starts_with(|c: char| c.is_ascii_alphabetic())
+            && name.get_ref().chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+        if !is_word {
+            return Err(Mistake::at(
+                name,
+                "a dimension's name is a letter, then letters, digits, `-` or `_`; rename it",
+            ));
+        }
+        if compiled.iter().any(|other| other.name() == name.get_ref()) {
+            return Err(Mistake::at(name, "another dimension has this name; rename one"));
+        }
+        let kind = kind.with(format.as_ref().map(|format| *format.get_ref()).unwrap_or_default());
+        if let Some(format) = format.as_ref().filter(|_| !matches!(kind, Kind::Time(_))) {
+            return Err(Mistake::at(
+                format,
+                "only times have a `format`; remove it or set type = \"time\"",
+            ));
+        }
+        let end = |value: &Option<Loose>, key: &str, text: &str| match value {
+            Some(value) => limit(kind, value),
+            None if kind == Kind::Text => Ok(Value::Text(text.into())),
+            None => Err(Mistake::at(
+                name,
+                format!("this dimension has no `{key}`; add {}", kind.expected()),
+            )),
+        };
+        let (min, max) = (end(min, "min", "")?, end(max, "max", "\u{10FFFF}")?);
+        compiled.push(
+            Dimension::new(name.get_ref(), kind, min, max)
+                .map_err(|error| Mistake::at(name, error))?,
+        );
+    }
+    let at = dimensions.last().map_or(0, |last| last.span().start);
+    Space::new(compiled).map_err(|error| Mistake { at, message: error.to_string() })
+}
+
+/// A dimension's `min` or `max`. A time may be written in the service's format or as a date.
+fn limit(kind: Kind, value: &Loose) -> Result<Value, Mistake> {
+    let text = match value.get_ref() {
+        toml::Value::String(text) => text.clone(),
+        toml::Value::Datetime(time) => time.to_string(),
+        other => other.to_string(),
+    };
+    let formats = [TimeFormat::Rfc3339, TimeFormat::Local, TimeFormat::Date];
+    let mut others = formats.into_iter().filter(|_| matches!(kind, Kind::Time(_)));
+    kind.parse(&text)
+        .or_else(|| others.find_map(|format| Kind::Time(format).parse(&text)))
+        .ok_or_else(|| {
+            let years =
+                if matches!(kind, Kind::Time(_)) { ", in the years 1678 to 2261" } else { "" };
+            Mistake::at(
+                value,
+                format!(
+                    "{text:?} does not fit the dimension's `type`; write {}{years}",
+                    kind.expected()
+                ),
+            )
+        })
+}
+
+fn placement(table: &schema::Placement) -> Result<PlacementSettings, Mistake> {
+    let defaults = TreeRules::default();
+    let hot = within(&table.hot, 1.0..=1e9)?.unwrap_or(defaults.split_heat);
+    let max_depth = within(&table.max_depth, 0..=CellId::MAX_DEPTH)?.unwrap_or(defaults.max_depth);
+    let min_depth =
+        within(&table.min_depth, 0..=max_depth)?.unwrap_or(defaults.min_depth.min(max_depth));
+    let size = |text: &Spanned<String>| {
+        let size = text.get_ref().parse::<bytesize::ByteSize>().ok().map(|size| size.0);
+        size.filter(|size| (1..=MAX_REPLY_BYTES as u64).contains(size)).ok_or_else(|| {
+            Mistake::at(text, "this is not a usable size; write one up to \"32MiB\", like \"8MB\"")
+        })
+    };
+    let max_cell_bytes =
+        table.max_cell_size.as_ref().map(size).transpose()?.unwrap_or(defaults.max_cell_bytes);
+    Ok(PlacementSettings {
+        printed_rule: table.rule == Some(schema::Rule::Printed),
+        hot,
+        ramp_epochs: within(&table.ramp_epochs, 1..=1_000_000)?.unwrap_or(20),
+        queue_during_fill: table.queue_during_fill,
+        tree: TreeRules { split_heat: hot, min_depth, max_depth, max_cell_bytes, ..defaults },
+    })
+}
+
+fn within<T: Copy + Display + PartialOrd>(
+    value: &Option<Spanned<T>>,
+    range: RangeInclusive<T>,
+) -> Result<Option<T>, Mistake> {
+    match value {
+        Some(value) if !range.contains(value.get_ref()) => {
+            let (given, least, most) = (value.get_ref(), range.start(), range.end());
+            Err(Mistake::at(
+                value,
+                format!("{given} is out of range; give a number from {least} to {most}"),
+            ))
+        }
+        _ => Ok(value.as_ref().map(|value| *value.get_ref())),
+    }
+}

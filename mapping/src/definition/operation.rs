@@ -1,0 +1,280 @@
+//! Checks and compiles one `[[operation]]`.
+
+use std::collections::BTreeMap;
+
+use cellway_space::{End, Space};
+use cellway_xslt::{Stylesheet, ValueTemplate};
+use toml::{Spanned, Value};
+
+use super::Mistake;
+use super::schema::{self, Loose};
+use crate::Operation;
+use crate::reply::{Field, Layout, Limit, Order, SortBy, SortKey};
+use crate::selector::{Item, Selector, Source};
+use crate::service::{Condition, Mapper, Stated};
+
+/// What an operation may refer to.
+pub(super) struct Scope<'a> {
+    pub(super) space: &'a Space,
+    pub(super) namespaces: &'a BTreeMap<String, String>,
+}
+
+impl Scope<'_> {
+    pub(super) fn operation(
+        &self,
+        table: &schema::Operation,
+        stylesheet: Option<Stylesheet>,
+    ) -> Result<Operation, Mistake> {
+        let method = table.method.as_ref().map(|method| {
+            let parsed = method.get_ref().to_ascii_uppercase().parse();
+            parsed.map_err(|_| {
+                Mistake::at(method, "this is not an HTTP method; write one like \"POST\"")
+            })
+        });
+        let when = each(&table.when, |value| self.condition(value))?;
+        let mapper = self.mapper(table, stylesheet)?;
+        if let Some(records) = table.records.as_ref().filter(|_| table.writes) {
+            return Err(Mistake::at(
+                &records.each,
+                "the replies to a write are never held; remove `records` or `writes`",
+            ));
+        }
+        let records =
+            table.records.as_ref().map(|records| self.layout(records, &mapper)).transpose()?;
+        let name = table.name.get_ref().clone();
+        Ok(Operation {
+            name,
+            writes: table.writes,
+            method: method.transpose()?,
+            when,
+            mapper,
+            records,
+        })
+    }
+
+    fn condition(&self, value: &Value) -> Result<Condition, String> {
+        let mut value = value.clone();
+        let equals = match value.as_table_mut().and_then(|table| table.remove("equals")) {
+            Some(Value::String(text)) => Some(text),
+            Some(_) => return Err("`equals` takes text; put it in quotes".into()),
+            None => None,
+        };
+        Ok(Condition { selector: self.selector(&value)?, equals })
+    }
+
+    fn mapper(
+        &self,
+        table: &schema::Operation,
+        stylesheet: Option<Stylesheet>,
+    ) -> Result<Mapper, Mistake> {
+        let Some((stylesheet, name)) = stylesheet.zip(table.stylesheet.as_ref()) else {
+            if let Some(key) = table.template.keys().next() {
+                return Err(Mistake::at(
+                    key,
+                    "a `template` goes with a `stylesheet`; add one, or remove the template",
+                ));
+            }
+            let stated = table
+                .region
+                .iter()
+                .map(|(name, range)| Ok((self.dimension(name)?, self.range(name, range)?)));
+            return Ok(Mapper::Selectors(stated.collect::<Result<_, _>>()?));
+        };
+        if !table.region.is_empty() {
+            return Err(Mistake::at(
+                name,
+                "an operation is mapped by `region` or by `stylesheet`; remove one",
+            ));
+        }
+        if table.template.is_empty() && !table.writes {
+            let example = r#""xpath://p:south" = "{$lat.low}""#;
+            let message = format!(
+                "a stylesheet needs a template for other regions; add [operation.template] with lines like {example}"
+            );
+            return Err(Mistake::at(name, message));
+        }
+        let ends = |dimension: &cellway_space::Dimension| {
+            ["low", "high"].map(|end| format!("{}.{end}", dimension.name()))
+        };
+        let variables: Vec<_> = self.space.dimensions().iter().flat_map(ends).collect();
+        let entry = |(place, text): (&Spanned<String>, &Spanned<String>)| {
+            let place = self
+                .place(&place.get_ref().as_str().into())
+                .map_err(|why| Mistake::at(place, why))?;
+            let value = ValueTemplate::compile(text.get_ref(), self.namespaces, &variables);
+            Ok((place, value.map_err(|error| Mistake::at(text, error))?))
+        };
+        let template = table.template.iter().map(entry).collect::<Result<_, _>>()?;
+        Ok(Mapper::Stylesheet { stylesheet: Box::new(stylesheet), template })
+    }
+
+    fn range(
+        &self,
+        name: &Spanned<String>,
+        range: &schema::Range,
+    ) -> Result<Stated<Selector>, Mistake> {
+        let place = |value| one(value, |value| self.place(value));
+        let end = |exclusive| if exclusive { End::Exclusive } else { End::Inclusive };
+        match (&range.low, &range.high, &range.point) {
+            (Some(low), Some(high), None) => Ok(Stated::Range {
+                low: (place(low)?, end(range.low_exclusive)),
+                high: (place(high)?, end(range.high_exclusive)),
+            }),
+            (None, None, Some(point)) if !range.low_exclusive && !range.high_exclusive => {
+                Ok(Stated::Point(place(point)?))
+            }
+            _ => Err(Mistake::at(
+                name,
+                "this is neither a range nor a point; give `low` and `high`, or `point` alone",
+            )),
+        }
+    }
+
+    fn layout(&self, table: &schema::Records, mapper: &Mapper) -> Result<Layout, Mistake> {
+        let field = |value| one(value, |value| self.field(value));
+        let mut at: Vec<_> = self.space.dimensions().iter().map(|_| None).collect();
+        for (name, value) in &table.at {
+            at[self.dimension(name)?] = Some(field(value)?);
+        }
+        if let Mapper::Selectors(stated) = mapper
+            && let Some((unplaced, _)) = stated.iter().find(|(index, stated)| {
+                matches!(stated, Stated::Range { .. }) && at[*index].is_none()
+            })
+        {
+            let name = self.space.dimensions()[*unplaced].name();
+            let message = format!(
+                "requests give a range of `{name}` but records have no position on it; add `{name}` to `at`"
+            );
+            return Err(Mistake::at(&table.each, message));
+        }
+        let each_record = field(&table.each)?;
+        if !each_record.path.selects_nodes() {
+            return Err(Mistake::at(
+                &table.each,
+                "`each` must select elements; write a path such as xpath://p:Place",
+            ));
+        }
+
+        let mut keys = Vec::new();
+        let order = match &table.order {
+            None => Order::Unknown,
+            Some(order) if order.get_ref().as_str() == Some("any") => Order::Any,
+            Some(order) => {
+                keys = each(order, |value| self.sort_key(value, table))?;
+                Order::Sorted
+            }
+        };
+        let limit = |value: &Value| match value {
+            &Value::Integer(count) if count > 0 => Ok(Limit::Fixed(count as usize)),
+            Value::Integer(_) => {
+                Err("a `limit` is the most records in one reply; give 1 or more".to_owned())
+            }
+            _ => self.selector(value).map(Limit::Requested),
+        };
+        Ok(Layout {
+            each: each_record,
+            id: table.id.as_ref().map(field).transpose()?,
+            at,
+            order,
+            keys,
+            limits: table
+                .limit
+                .as_ref()
+                .map(|limits| each(limits, limit))
+                .transpose()?
+                .unwrap_or_default(),
+            incomplete: table.incomplete.as_ref().map(field).transpose()?,
+        })
+    }
+
+    fn sort_key(&self, value: &Value, table: &schema::Records) -> Result<SortKey, String> {
+        let Some(text) = value.as_str() else {
+            let key: schema::SortKey = long_form(value)?;
+            let by = SortBy::Field(self.field(&key.by)?, key.kind.with(key.format));
+            return Ok(SortKey { by, descending: key.descending });
+        };
+        let name = text.strip_prefix('-').unwrap_or(text);
+        let by = match (table.at.get(name), self.space.index_of(name)) {
+            (Some(at), Ok(index)) => {
+                SortBy::Field(self.field(at.get_ref())?, self.space.dimensions()[index].kind())
+            }
+            _ if name == "id" && table.id.is_some() => SortBy::Id,
+            _ if name == "id" => {
+                return Err("records are ordered by id but have none; add an `id` selector".into());
+            }
+            _ => {
+                let choices =
+                    r#""id", a dimension in `at`, "any", or { by = SELECTOR, type = "text" }"#;
+                return Err(format!("{text:?} is not an order; write {choices}"));
+            }
+        };
+        Ok(SortKey { by, descending: text.starts_with('-') })
+    }
+
+    fn dimension(&self, name: &Spanned<String>) -> Result<usize, Mistake> {
+        self.space.index_of(name.get_ref()).map_err(|error| Mistake::at(name, error))
+    }
+
+    fn selector(&self, value: &Value) -> Result<Selector, String> {
+        let long: schema::Selector = match value {
+            Value::String(text) => return Selector::parse(text, self.namespaces),
+            Value::Table(_) => long_form(value)?,
+            _ => return Err(
+                r#"this is not a selector; write "xpath:…" or { from = "param:bbox", item = 1 }"#
+                    .into(),
+            ),
+        };
+        let item = match (long.item, long.separator) {
+            (None, None) => None,
+            (Some(number @ 1..), separator) if separator.as_deref() != Some("") => {
+                Some(Item { index: number - 1, separator: separator.unwrap_or_else(|| ",".to_owned()) })
+            }
+            _ => return Err("this picks no item; give `item`, counted from 1, and a `separator` that is not empty".into()),
+        };
+        Ok(Selector { item, ..Selector::parse(&long.from, self.namespaces)? })
+    }
+
+    /// A selector for a value that can be rewritten.
+    fn place(&self, value: &Value) -> Result<Selector, String> {
+        let selector = self.selector(value)?;
+        match &selector.source {
+            Source::XPath(path) if !path.selects_nodes() => Err(format!(
+                "{:?} computes a value, which could not be rewritten for another region; \
+                 select the element or attribute, or use a stylesheet",
+                selector.text
+            )),
+            _ => Ok(selector),
+        }
+    }
+
+    /// A selector into a reply.
+    fn field(&self, value: &Value) -> Result<Field, String> {
+        let Selector { text, source, item } = self.selector(value)?;
+        match source {
+            Source::XPath(path) => Ok(Field { text, path, item }),
+            _ => Err(format!("{text:?} cannot select from a reply; use an xpath: selector")),
+        }
+    }
+}
+
+fn one<T>(value: &Loose, compile: impl Fn(&Value) -> Result<T, String>) -> Result<T, Mistake> {
+    compile(value.get_ref()).map_err(|why| Mistake::at(value, why))
+}
+
+/// Compiles a single value, or each of a list.
+fn each<T>(
+    value: &Loose,
+    compile: impl Fn(&Value) -> Result<T, String>,
+) -> Result<Vec<T>, Mistake> {
+    one(value, |value| match value {
+        Value::Array(values) if values.is_empty() => {
+            Err("this list is empty; give it at least one entry".into())
+        }
+        Value::Array(values) => values.iter().map(&compile).collect(),
+        value => Ok(vec![compile(value)?]),
+    })
+}
+
+fn long_form<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T, String> {
+    value.clone().try_into().map_err(|error: toml::de::Error| error.message().to_owned())
+}

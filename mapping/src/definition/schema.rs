@@ -1,0 +1,151 @@
+//! The keys of a definition file. `docs/definitions.md` says what each means.
+
+use std::collections::BTreeMap;
+
+use cellway_space::TimeFormat;
+use serde::Deserialize;
+use toml::{Spanned, Value};
+
+type Text = Spanned<String>;
+/// A value that may take several forms; the compiler tells them apart.
+pub(super) type Loose = Spanned<Value>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub(super) name: Text,
+    pub(super) origin: Text,
+    pub(super) path: Text,
+    pub(super) ttl: Option<Loose>,
+    pub(super) target_latency: Option<Loose>,
+    pub(super) timeout: Option<Loose>,
+    #[serde(default)]
+    pub(super) ignore_headers: Vec<Text>,
+    #[serde(default)]
+    pub(super) ignore_cache_control: bool,
+    #[serde(default)]
+    pub(super) namespaces: BTreeMap<String, String>,
+    #[serde(default)]
+    pub(super) dimension: Vec<Spanned<Dimension>>,
+    #[serde(default)]
+    pub(super) operation: Vec<Spanned<Operation>>,
+    #[serde(default)]
+    pub(super) placement: Placement,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Dimension {
+    pub(super) name: Text,
+    #[serde(default, rename = "type")]
+    pub(super) kind: Kind,
+    pub(super) format: Option<Spanned<TimeFormat>>,
+    pub(super) min: Option<Loose>,
+    pub(super) max: Option<Loose>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Kind {
+    #[default]
+    Number,
+    Integer,
+    Time,
+    Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Operation {
+    pub(super) name: Text,
+    pub(super) when: Loose,
+    pub(super) method: Option<Text>,
+    #[serde(default)]
+    pub(super) writes: bool,
+    #[serde(default)]
+    pub(super) region: BTreeMap<Text, Range>,
+    pub(super) stylesheet: Option<Text>,
+    #[serde(default)]
+    pub(super) template: BTreeMap<Text, Text>,
+    pub(super) records: Option<Records>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "{ low = SELECTOR, high = SELECTOR } or { point = SELECTOR }"
+)]
+pub(super) struct Range {
+    pub(super) low: Option<Loose>,
+    pub(super) high: Option<Loose>,
+    pub(super) point: Option<Loose>,
+    #[serde(default)]
+    pub(super) low_exclusive: bool,
+    #[serde(default)]
+    pub(super) high_exclusive: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Records {
+    pub(super) each: Loose,
+    pub(super) id: Option<Loose>,
+    pub(super) order: Option<Loose>,
+    #[serde(default)]
+    pub(super) at: BTreeMap<Text, Loose>,
+    pub(super) limit: Option<Loose>,
+    pub(super) incomplete: Option<Loose>,
+}
+
+/// A selector in its long form.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Selector {
+    pub(super) from: String,
+    pub(super) item: Option<usize>,
+    pub(super) separator: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SortKey {
+    pub(super) by: Value,
+    #[serde(rename = "type")]
+    pub(super) kind: Kind,
+    #[serde(default)]
+    pub(super) format: TimeFormat,
+    #[serde(default)]
+    pub(super) descending: bool,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Placement {
+    pub(super) rule: Option<Rule>,
+    pub(super) hot: Option<Spanned<f64>>,
+    pub(super) min_depth: Option<Spanned<u8>>,
+    pub(super) max_depth: Option<Spanned<u8>>,
+    pub(super) max_cell_size: Option<Text>,
+    pub(super) ramp_epochs: Option<Spanned<u32>>,
+    #[serde(default)]
+    pub(super) queue_during_fill: bool,
+    pub(super) grant_url: Option<Text>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Rule {
+    Slack,
+    Printed,
+}
+
+impl Kind {
+    pub(super) fn with(self, format: TimeFormat) -> cellway_space::Kind {
+        match self {
+            Self::Number => cellway_space::Kind::Number,
+            Self::Integer => cellway_space::Kind::Integer,
+            Self::Time => cellway_space::Kind::Time(format),
+            Self::Text => cellway_space::Kind::Text,
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! What is known about HTTP headers: which ones cannot change an answer.
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName};
+
+/// `Content-Type`, taken apart.
+#[derive(Debug, Default)]
+pub(crate) struct MediaType {
+    /// In lower case, such as `text/xml`.
+    pub(crate) essence: String,
+    pub(crate) charset: Option<String>,
+    /// The other parameters, each after `; `.
+    pub(crate) parameters: String,
+}
+
+impl MediaType {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        let Some(value) = headers.get(CONTENT_TYPE) else { return Self::default() };
+        let value = encoding_rs::mem::decode_latin1(value.as_bytes());
+        let mut quoted = false;
+        let mut parts = value.split(|c| {
+            quoted ^= c == '"';
+            c == ';' && !quoted
+        });
+        let essence = parts.next().unwrap_or_default().trim().to_ascii_lowercase();
+        let mut media = Self { essence, ..Self::default() };
+        for part in parts.map(str::trim).filter(|part| !part.is_empty()) {
+            match part.split_once('=') {
+                Some((name, charset)) if name.eq_ignore_ascii_case("charset") => {
+                    media.charset = Some(charset.trim_matches('"').to_owned());
+                }
+                _ => media.parameters.extend(["; ", part]),
+            }
+        }
+        media
+    }
+}
+
+/// Headers that describe one message or one hop, in either direction.
+fn is_per_message(name: &str) -> bool {
+    name.starts_with("x-b3-")
+        || name.starts_with("cellway-")
+        || matches!(
+            name,
+            "b3" | "connection"
+                | "content-encoding"
+                | "content-length"
+                | "date"
+                | "keep-alive"
+                | "request-id"
+                | "traceparent"
+                | "tracestate"
+                | "transfer-encoding"
+                | "via"
+                | "x-amzn-trace-id"
+                | "x-cloud-trace-context"
+                | "x-correlation-id"
+                | "x-request-id"
+        )
+}
+
+/// Request headers that do not separate held data.
+pub(crate) fn is_harmless_in_request(name: &HeaderName) -> bool {
+    is_per_message(name.as_str())
+        || matches!(
+            name.as_str(),
+            "accept-encoding"
+                | "cache-control"
+                | "expect"
+                | "forwarded"
+                | "host"
+                | "pragma"
+                | "referer"
+                | "te"
+                | "user-agent"
+                | "x-forwarded-for"
+                | "x-forwarded-host"
+                | "x-forwarded-port"
+                | "x-forwarded-proto"
+                | "x-real-ip"
+        )
+}
+
+/// Request headers that carry a client's credentials.
+pub(crate) fn is_credential(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "authorization" | "cookie" | "x-api-key" | "x-auth-token")
+}
+
+/// Reply headers that would be false on another reply made from the same records.
+pub(crate) fn is_dropped_from_reply(name: &HeaderName) -> bool {
+    is_per_message(name.as_str())
+        || matches!(
+            name.as_str(),
+            "accept-ranges"
+                | "age"
+                | "cache-status"
+                | "content-digest"
+                | "content-md5"
+                | "digest"
+                | "etag"
+                | "expires"
+                | "last-modified"
+                | "repr-digest"
+                | "server-timing"
+                | "x-response-time"
+                | "x-runtime"
+        )
+}
+
+/// Reply headers that do not depend on the region asked for.
+pub(crate) fn is_constant_in_reply(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name.starts_with("access-control-")
+        || matches!(
+            name,
+            "cache-control"
+                | "content-language"
+                | "content-security-policy"
+                | "content-type"
+                | "pragma"
+                | "referrer-policy"
+                | "server"
+                | "strict-transport-security"
+                | "vary"
+                | "x-aspnet-version"
+                | "x-content-type-options"
+                | "x-frame-options"
+                | "x-powered-by"
+                | "x-xss-protection"
+        )
+}
+
+/// The members of a comma-separated header, in lower case.
+pub(crate) fn members(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
+    let lines =
+        headers.get_all(name).into_iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
+    let split = |line: std::borrow::Cow<'_, str>| {
+        line.split(',').map(|member| member.trim().to_ascii_lowercase()).collect::<Vec<_>>()
+    };
+    lines.flat_map(split).filter(|member| !member.is_empty()).collect()
+}

@@ -1,0 +1,145 @@
+//! Divides a reply into records, if it can be shown to be a whole and shareable answer.
+
+mod envelope;
+mod layout;
+mod records;
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use cellway_xslt::roxmltree::Document;
+use http::header::{CACHE_CONTROL, SET_COOKIE, VARY};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+pub use self::envelope::Envelope;
+pub use self::layout::Order;
+pub(crate) use self::layout::{Field, Layout, Limit, SortBy, SortKey};
+pub use self::records::Records;
+use crate::headers::{self, MediaType};
+use crate::message::{CodingError, decompress};
+use crate::soap::Soap;
+use crate::{MAX_REPLY_BYTES, Query, Reply, Service, charset};
+
+/// Why a reply proves nothing about its region.
+#[derive(Debug, thiserror::Error)]
+pub enum Unkept {
+    #[error("its status is {0}")]
+    Status(StatusCode),
+    #[error("it is a fault or an error page")]
+    Fault,
+    #[error("{0}")]
+    Unshareable(String),
+    #[error("it is larger than {MAX_REPLY_BYTES} bytes")]
+    TooLarge,
+    #[error("it may have been cut short")]
+    Incomplete,
+    #[error("it cannot be read: {0}")]
+    Unreadable(String),
+    #[error("it does not fit the definition: {0}")]
+    Mismatch(String),
+}
+
+impl Unkept {
+    /// Its name in `Cache-Status` and logs.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Status(_) | Self::Fault => "error-reply",
+            Self::Unshareable(_) => "unshareable",
+            Self::TooLarge => "reply-too-large",
+            Self::Incomplete => "incomplete",
+            Self::Unreadable(_) => "unreadable-reply",
+            Self::Mismatch(_) => "records-mismatch",
+        }
+    }
+}
+
+impl Service {
+    /// Divides the reply to `query`. An operation without `records` has its reply kept in one piece.
+    pub fn divide(&self, query: &Query, reply: &Reply) -> Result<Records, Unkept> {
+        if reply.status != StatusCode::OK {
+            return Err(Unkept::Status(reply.status));
+        }
+        self.check_shareable(&reply.headers)?;
+        let body =
+            decompress(&reply.headers, &reply.body, MAX_REPLY_BYTES).map_err(
+                |error| match error {
+                    CodingError::TooLarge(_) => Unkept::TooLarge,
+                    error => Unkept::Unreadable(error.to_string()),
+                },
+            )?;
+        let mut headers = self.lasting_headers(&reply.headers);
+        let media = MediaType::of(&headers);
+        if media.essence == "text/html" {
+            return Err(Unkept::Fault);
+        }
+        let layout = query.operation.records.as_ref();
+        if layout.is_none() && !query.soap && !charset::looks_like_xml(&body) {
+            return Ok(Records::undivided(headers, Bytes::copy_from_slice(&body)));
+        }
+
+        let text: Cow<'_, str> =
+            charset::decode_xml(&body, media.charset.as_deref()).map_err(Unkept::Unreadable)?;
+        let document =
+            cellway_xslt::parse(&text).map_err(|error| Unkept::Unreadable(error.message))?;
+        if is_error(&document, query.soap) {
+            return Err(Unkept::Fault);
+        }
+        charset::declare_utf8(&mut headers);
+        match layout {
+            Some(layout) => Records::divide(&self.space, layout, query, headers, &document),
+            None => Ok(Records::undivided(headers, Bytes::copy_from_slice(text.as_bytes()))),
+        }
+    }
+
+    fn check_shareable(&self, headers: &HeaderMap) -> Result<(), Unkept> {
+        if headers.contains_key(SET_COOKIE) && !self.ignored_headers.contains(&SET_COOKIE) {
+            return Err(Unkept::Unshareable("it sets a cookie".to_owned()));
+        }
+        let forbids = |directive: &String| {
+            ["no-store", "no-cache", "private"].iter().any(|word| directive.starts_with(word))
+        };
+        if !self.ignore_cache_control
+            && let Some(directive) =
+                headers::members(headers, CACHE_CONTROL).into_iter().find(forbids)
+        {
+            return Err(Unkept::Unshareable(format!("its Cache-Control says {directive:?}")));
+        }
+        // Headers that separate are in the variant already, and the content coding is undone.
+        let is_unseen = |name: &String| match name.parse::<HeaderName>() {
+            Ok(name) if name != "*" => {
+                name != "accept-encoding"
+                    && headers::is_harmless_in_request(&name)
+                    && !self.ignored_headers.contains(&name)
+            }
+            _ => true,
+        };
+        match headers::members(headers, VARY).into_iter().find(is_unseen) {
+            Some(name) => Err(Unkept::Unshareable(format!("it varies by {name:?}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// The headers that also hold for later answers. They are copied, so as not to keep a
+    /// connection's read buffer alive.
+    fn lasting_headers(&self, headers: &HeaderMap) -> HeaderMap {
+        let lasting = headers.iter().filter(|(name, _)| {
+            !headers::is_dropped_from_reply(name) && !self.ignored_headers.contains(name)
+        });
+        lasting
+            .filter_map(|(name, value)| {
+                Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
+            })
+            .collect()
+    }
+}
+
+/// Servers send errors with status 200, too.
+fn is_error(document: &Document<'_>, expects_soap: bool) -> bool {
+    if let Some(soap) = Soap::of(document) {
+        return soap.is_fault();
+    }
+    let root = document.root_element().tag_name().name().to_ascii_lowercase();
+    expects_soap
+        || root == "html"
+        || ["error", "exception", "fault"].iter().any(|word| root.contains(word))
+}

@@ -1,0 +1,208 @@
+//! Reads the region that a request states, and states another in its place.
+
+use cellway_space::{Axes, End, Region, Space, Value};
+use cellway_xslt::{Budget, Element, Stylesheet};
+
+use super::view::{Edits, View};
+use super::{Forward, Reason};
+use crate::selector::Selector;
+use crate::service::{Mapper, Stated};
+
+/// Stands for a value of the region when the rest of a request is digested.
+const BLANK: &str = "\0";
+
+pub(super) struct Found<'a> {
+    pub(super) region: Region,
+    pub(super) ranges: Axes,
+    pub(super) points: Axes,
+    /// Blanks out the values that state the region.
+    pub(super) blanks: Edits<'a>,
+}
+
+pub(super) fn find<'a>(
+    space: &Space,
+    mapper: &'a Mapper,
+    view: &View<'a>,
+    budget: &mut Budget,
+) -> Result<Found<'a>, Forward> {
+    let mut blanks = Edits::default();
+    let mut take = |selector: &'a Selector, budget: &mut Budget| {
+        let slot = view.select(selector, budget).map_err(|why| Reason::NoRegion.because(why))?;
+        Ok(slot.map(|slot| {
+            blanks.set(selector, &slot, BLANK);
+            slot.value
+        }))
+    };
+    let mut stated = Vec::new();
+    match mapper {
+        Mapper::Selectors(dimensions) => {
+            let mut need = |selector: &'a Selector| {
+                take(selector, budget)?.ok_or_else(|| {
+                    Reason::NoRegion.because(format!("{} finds no value", selector.text))
+                })
+            };
+            for (index, selectors) in dimensions {
+                stated.push((
+                    *index,
+                    match selectors {
+                        Stated::Point(point) => Stated::Point(need(point)?),
+                        Stated::Range { low, high } => Stated::Range {
+                            low: (need(&low.0)?, low.1),
+                            high: (need(&high.0)?, high.1),
+                        },
+                    },
+                ));
+            }
+        }
+        Mapper::Stylesheet { stylesheet, template } => {
+            stated = transform(space, stylesheet, view, budget)?;
+            for (selector, _) in template {
+                take(selector, budget)?;
+            }
+        }
+    }
+
+    let mut region = space.whole().clone();
+    for (index, stated) in &stated {
+        let (low, high) = match stated {
+            Stated::Point(text) => ((text, End::Inclusive), (text, End::Inclusive)),
+            Stated::Range { low, high } => ((&low.0, low.1), (&high.0, high.1)),
+        };
+        let read = |(text, end): (&String, End)| {
+            Ok((space.value(*index, text).map_err(|error| Reason::NoRegion.because(error))?, end))
+        };
+        let dimension = &space.dimensions()[*index];
+        let interval = dimension.interval(read(low)?, read(high)?);
+        let name = dimension.name();
+        // Corners are never sorted: origins swap them, wrap them, or find nothing.
+        if interval.is_empty() {
+            return Err(
+                Reason::EmptyRange.because(format!("the range of `{name}` is reversed or empty"))
+            );
+        }
+        if !space.whole().intervals()[*index].contains(&interval) {
+            return Err(
+                Reason::OutsideSpace.because(format!("`{name}` goes beyond its `min` or `max`"))
+            );
+        }
+        region.set(*index, interval);
+    }
+    let axes = |point| {
+        let of_kind =
+            stated.iter().filter(|(_, stated)| matches!(stated, Stated::Point(_)) == point);
+        of_kind.map(|(index, _)| *index).collect()
+    };
+    Ok(Found { region, ranges: axes(false), points: axes(true), blanks })
+}
+
+/// The edits that make the request ask for `ends`: a low and a high value for each dimension.
+pub(super) fn restate<'a>(
+    space: &Space,
+    mapper: &'a Mapper,
+    view: &View<'a>,
+    ends: &[(Value, Value)],
+) -> Result<Edits<'a>, Forward> {
+    let written = space.dimensions().iter().zip(ends);
+    let texts: Vec<_> = written
+        .flat_map(|(dimension, (low, high))| [low, high].map(|end| dimension.kind().format(end)))
+        .collect();
+    let budget = &mut Budget::default();
+    let mut values = Vec::new();
+    match mapper {
+        Mapper::Selectors(dimensions) => {
+            for (index, selectors) in dimensions {
+                if let Stated::Range { low, high } = selectors {
+                    values.push((&low.0, texts[2 * index].clone()));
+                    values.push((&high.0, texts[2 * index + 1].clone()));
+                }
+            }
+        }
+        Mapper::Stylesheet { template, .. } => {
+            let context = view.document.ok_or_else(not_xml)?.root();
+            for (selector, value) in template {
+                let value = value.render(context, &texts, budget);
+                values.push((
+                    selector,
+                    value.map_err(|error| Reason::StylesheetFailed.because(error))?,
+                ));
+            }
+        }
+    }
+    let mut edits = Edits::default();
+    for (selector, value) in values {
+        if let Some(slot) =
+            view.select(selector, budget).map_err(|why| Reason::NoRegion.because(why))?
+        {
+            edits.set(selector, &slot, &value);
+        }
+    }
+    Ok(edits)
+}
+
+fn not_xml() -> Forward {
+    Reason::NoRegion.because("a stylesheet needs an XML body")
+}
+
+/// Runs a mapping stylesheet and reads the `<region>` that it yields.
+fn transform(
+    space: &Space,
+    stylesheet: &Stylesheet,
+    view: &View<'_>,
+    budget: &mut Budget,
+) -> Result<Vec<(usize, Stated<String>)>, Forward> {
+    let failed = |why: String| Reason::StylesheetFailed.because(why);
+    let output =
+        stylesheet.transform(view.document.ok_or_else(not_xml)?, budget).map_err(|error| {
+            failed(match error.line {
+                Some(line) => format!("line {line} of the stylesheet: {error}"),
+                None => error.message,
+            })
+        })?;
+    let region = match output.elements().collect::<Vec<_>>()[..] {
+        [region] if region.local_name() == "region" => region,
+        [] => {
+            return Err(
+                Reason::NoRegion.because("the stylesheet yields no <region> for this request")
+            );
+        }
+        _ => return Err(failed("the stylesheet must yield one <region> element".to_owned())),
+    };
+    let mut stated: Vec<(usize, _)> = Vec::new();
+    for element in region.elements() {
+        let (index, range) = read_range(space, element).map_err(failed)?;
+        if stated.iter().any(|(seen, _)| *seen == index) {
+            let name = space.dimensions()[index].name();
+            return Err(failed(format!("the stylesheet yields `{name}` twice; yield it once")));
+        }
+        stated.push((index, range));
+    }
+    Ok(stated)
+}
+
+fn read_range(space: &Space, element: &Element) -> Result<(usize, Stated<String>), String> {
+    let kind = element.local_name();
+    let text = |name: &str| {
+        let value = element.attribute(name).map(str::to_owned);
+        value.ok_or_else(|| {
+            format!("the stylesheet yields a <{kind}> without `{name}`; add the attribute")
+        })
+    };
+    let end = |name: &str| match element.attribute(name) {
+        None | Some("false") => Ok(End::Inclusive),
+        Some("true") => Ok(End::Exclusive),
+        Some(other) => Err(format!("the stylesheet yields {name}={other:?}; yield true or false")),
+    };
+    let stated = match kind {
+        "point" => Stated::Point(text("value")?),
+        "range" => Stated::Range {
+            low: (text("low")?, end("low-exclusive")?),
+            high: (text("high")?, end("high-exclusive")?),
+        },
+        _ => {
+            return Err(format!(
+                "the stylesheet yields <{kind}> in <region>; yield <range> or <point>"
+            ));
+        }
+    };
+    Ok((space.index_of(&text("dimension")?).map_err(|error| error.to_string())?, stated))
+}

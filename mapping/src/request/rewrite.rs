@@ -1,0 +1,81 @@
+//! Writes a request again with some values changed, each escaped for where it stands.
+
+use http::HeaderValue;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::view::{Body, Edits, Place, View};
+use crate::{Request, charset, xml};
+
+const ESCAPED_IN_URLS: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b',').remove(b':');
+
+pub(super) fn apply<'a>(view: &View<'a>, edits: &Edits<'a>) -> Result<Request, String> {
+    let mut headers = view.request.headers.clone();
+    headers.remove(CONTENT_ENCODING);
+    headers.remove(CONTENT_LENGTH);
+    let mut splices = Vec::new();
+    for (place, value) in &edits.0 {
+        match *place {
+            Place::Element(element) => splices.push(xml::set_text(element, value)),
+            Place::Attribute(owner, position) => {
+                splices.extend(
+                    owner
+                        .attributes()
+                        .nth(position)
+                        .map(|old| xml::set_attribute(owner, old, value)),
+                );
+            }
+            Place::Header(name) => {
+                let value = HeaderValue::from_bytes(value.as_bytes());
+                headers.insert(
+                    name,
+                    value
+                        .map_err(|_| format!("the new value does not fit in the header {name}"))?,
+                );
+            }
+            Place::Param(_) | Place::Segment(_) => {}
+        }
+    }
+    let body = match view.body {
+        Body::Xml(text) => {
+            charset::declare_utf8(&mut headers);
+            xml::apply(text, splices).into()
+        }
+        Body::Form(_) => params(view, edits, true).into(),
+        Body::Opaque(bytes) => bytes.clone(),
+    };
+
+    let mut segments = Vec::new();
+    for (index, segment) in view.segments().enumerate() {
+        segments.push(match edits.get(Place::Segment(index)) {
+            Some("" | "." | "..") => return Err("the new value does not fit in a path".to_owned()),
+            Some(value) => escape(value),
+            None => segment.to_owned(),
+        });
+    }
+    let mut target = segments.join("/").into_bytes();
+    if view.request.target.query().is_some() {
+        target.push(b'?');
+        target.extend(params(view, edits, false));
+    }
+    let target =
+        target[..].try_into().map_err(|error| format!("the new URL is not valid: {error}"))?;
+    Ok(Request { method: view.request.method.clone(), target, headers, body })
+}
+
+fn params<'a>(view: &View<'a>, edits: &Edits<'a>, in_form: bool) -> Vec<u8> {
+    let params = view.params.iter().enumerate().filter(|(_, param)| param.in_form == in_form);
+    let written = params.map(|(index, param)| match edits.get(Place::Param(index)) {
+        Some(value) => {
+            let name = param.raw.split(|&byte| byte == b'=').next().unwrap_or_default();
+            [name, b"=", escape(value).as_bytes()].concat()
+        }
+        None => param.raw.to_vec(),
+    });
+    written.collect::<Vec<_>>().join(&b'&')
+}
+
+fn escape(value: &str) -> String {
+    utf8_percent_encode(value, ESCAPED_IN_URLS).to_string()
+}

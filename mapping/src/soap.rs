@@ -1,0 +1,102 @@
+//! The parts of a SOAP 1.1 or 1.2 envelope, and faults.
+
+use cellway_xslt::roxmltree::{Document, Node};
+use http::HeaderMap;
+
+use crate::headers::MediaType;
+use crate::xml::escape;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SoapVersion {
+    V1_1,
+    V1_2,
+}
+
+impl SoapVersion {
+    /// The version that a request's headers announce, if it is SOAP at all.
+    pub fn of_request(headers: &HeaderMap) -> Option<Self> {
+        match MediaType::of(headers).essence.as_str() {
+            "application/soap+xml" => Some(Self::V1_2),
+            "text/xml" => Some(Self::V1_1),
+            _ => headers.contains_key("soapaction").then_some(Self::V1_1),
+        }
+    }
+
+    pub fn content_type(self) -> &'static str {
+        match self {
+            Self::V1_1 => "text/xml; charset=utf-8",
+            Self::V1_2 => "application/soap+xml; charset=utf-8",
+        }
+    }
+
+    /// A fault that blames the sender, or else the receiver.
+    pub fn fault(self, sender: bool, message: &str) -> String {
+        let message = escape(message);
+        let fault = match self {
+            Self::V1_1 => {
+                let code = if sender { "Client" } else { "Server" };
+                format!("<faultcode>s:{code}</faultcode><faultstring>{message}</faultstring>")
+            }
+            Self::V1_2 => {
+                let code = if sender { "Sender" } else { "Receiver" };
+                format!(
+                    "<s:Code><s:Value>s:{code}</s:Value></s:Code>\
+                     <s:Reason><s:Text xml:lang=\"en\">{message}</s:Text></s:Reason>"
+                )
+            }
+        };
+        format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<s:Envelope xmlns:s=\"{}\">\
+             <s:Body><s:Fault>{fault}</s:Fault></s:Body></s:Envelope>",
+            self.namespace()
+        )
+    }
+
+    fn namespace(self) -> &'static str {
+        match self {
+            Self::V1_1 => "http://schemas.xmlsoap.org/soap/envelope/",
+            Self::V1_2 => "http://www.w3.org/2003/05/soap-envelope",
+        }
+    }
+}
+
+/// A document that is a SOAP envelope.
+#[derive(Clone, Copy)]
+pub(crate) struct Soap<'a> {
+    pub(crate) header: Option<Node<'a, 'a>>,
+    pub(crate) body: Option<Node<'a, 'a>>,
+}
+
+impl<'a> Soap<'a> {
+    pub(crate) fn of(document: &'a Document<'a>) -> Option<Self> {
+        let root = document.root_element();
+        let mut namespaces =
+            [SoapVersion::V1_1, SoapVersion::V1_2].map(SoapVersion::namespace).into_iter();
+        let namespace = namespaces.find(|&namespace| root.has_tag_name((namespace, "Envelope")))?;
+        let part = |name| root.children().find(|child| child.has_tag_name((namespace, name)));
+        Some(Self { header: part("Header"), body: part("Body") })
+    }
+
+    pub(crate) fn is_fault(self) -> bool {
+        self.body.is_none_or(|body| body.children().any(|child| child.has_tag_name("Fault")))
+    }
+
+    /// Whether it has a WS-Security header, which only the origin can check.
+    pub(crate) fn is_secured(self) -> bool {
+        self.header
+            .is_some_and(|header| header.children().any(|block| block.has_tag_name("Security")))
+    }
+
+    /// Whether the body holds several calls, of which a definition would see only one.
+    pub(crate) fn is_batch(self) -> bool {
+        // Under SOAP encoding, further children are values that the call refers to by `id`.
+        let is_call = |child: &Node<'_, '_>| child.is_element() && !child.has_attribute("id");
+        self.body.is_some_and(|body| body.children().filter(is_call).count() > 1)
+    }
+
+    /// Whether `node` lies in a part of the envelope other than the body.
+    pub(crate) fn is_outside_body(self, node: Node<'a, 'a>) -> bool {
+        let is_top = node.is_root() || node == node.document().root_element();
+        !is_top && !node.ancestors().any(|ancestor| Some(ancestor) == self.body)
+    }
+}

@@ -1,0 +1,347 @@
+//! The store: what is held, within a byte budget, and never from before an invalidation.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use cellway_mapping::{Query, Records, Reply};
+use cellway_space::{Region, Variant};
+use parking_lot::RwLock;
+
+use crate::answer::{Lookup, Miss, Offer};
+use crate::holding::{Content, Fetched, Holding, Host, Indexed};
+use crate::shelf::Shelf;
+
+/// Bounds the scan that each lookup makes.
+const MOST_ANSWERS_PER_VARIANT: usize = 1024;
+/// A fetch that outlasts more invalidations than this is not kept.
+const REMEMBERED_INVALIDATIONS: usize = 256;
+
+/// Replicas and past answers of any number of services.
+///
+/// Times are durations since a start of the caller's choosing.
+#[derive(Debug)]
+pub struct Store {
+    budget: u64,
+    state: RwLock<State>,
+    /// Counts uses, to tell which past answer was used least recently.
+    uses: AtomicU64,
+}
+
+/// Marks a moment in the store's history of invalidations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(u64);
+
+/// A query, and what may answer it.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted<'a> {
+    pub service: &'a Arc<str>,
+    pub query: &'a Query,
+    pub now: Duration,
+    /// Data must stay fresh for longer than this.
+    pub min_fresh: Duration,
+    /// If given, only these replicas.
+    pub only: Option<&'a [u64]>,
+}
+
+/// Why the store did not take something.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("an invalidation came while it was being fetched")]
+    Overtaken,
+    #[error("it does not fit the budget")]
+    NoRoom,
+    #[error(
+        "it has no records but does not look like an empty reply; check `each` in the definition"
+    )]
+    NotPlainlyEmpty,
+    #[error("its envelope has values that may depend on the query")]
+    EnvelopeVaries,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub bytes: u64,
+    pub budget: u64,
+    pub past_answers: usize,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    shelves: HashMap<Label, Shelf>,
+    bytes: u64,
+    invalidations: u64,
+    /// The latest invalidations, oldest first.
+    recent: VecDeque<Scope>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Label {
+    service: Arc<str>,
+    variant: Variant,
+    /// Set if replies cannot be divided, and so answer for their own region only.
+    exactly: Option<Region>,
+}
+
+#[derive(Debug)]
+struct Scope {
+    service: Option<Arc<str>>,
+    region: Option<Region>,
+}
+
+impl Store {
+    pub fn new(budget: u64) -> Self {
+        Self { budget, state: RwLock::default(), uses: AtomicU64::new(0) }
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        Ticket(self.state.read().invalidations)
+    }
+
+    pub fn look_up(&self, wanted: Wanted<'_>) -> Lookup {
+        let Wanted { service, query, now, min_fresh, only } = wanted;
+        let usable = |holding: &&Arc<Holding>| {
+            holding.expires > now + min_fresh
+                && holding.region.overlaps(&query.region)
+                && only.is_none_or(|ids| holding.replica.is_some_and(|id| ids.contains(&id)))
+        };
+        let offer_on = |label: Label| {
+            let state = self.state.read();
+            let shelf = state.shelves.get(&label)?;
+            let mut holdings: Vec<_> =
+                shelf.holdings.iter().rev().filter(usable).cloned().collect();
+            holdings.sort_by_key(|holding| holding.replica.is_none());
+            Some(Offer {
+                holdings,
+                empty: shelf.empty.clone(),
+                envelope_is_reusable: shelf.envelope_is_reusable(now),
+            })
+        };
+        let label = Label::of(service, query);
+        // A provider's replica can serve even an operation whose replies cannot be divided.
+        let hosted = label.exactly.is_some().then(|| Label { exactly: None, ..label.clone() });
+        let mut lookup = Lookup::Miss(Miss::NotHeld);
+        for offer in [Some(label), hosted].into_iter().flatten().filter_map(offer_on) {
+            lookup = offer.look_up(&query.region, |holding| self.touch(holding));
+            if !matches!(lookup, Lookup::Miss(_)) {
+                break;
+            }
+        }
+        lookup
+    }
+
+    /// Keeps a past answer, until it expires or its room is needed.
+    pub fn keep(&self, fetched: Fetched<'_>, records: Records) -> Result<(), Refusal> {
+        let holding =
+            Holding::new(fetched, None, Content::Here(Indexed::new(records, fetched.query)));
+        if holding.bytes > self.budget / 4 {
+            return Err(Refusal::NoRoom);
+        }
+        self.insert(fetched, holding, |_| Ok(()))
+    }
+
+    /// Holds a replica until it is released, and returns its size. `empty` is the origin's reply
+    /// for a region of the same variant that has no records.
+    pub fn place(
+        &self,
+        now: Duration,
+        id: u64,
+        fetched: Fetched<'_>,
+        records: Records,
+        empty: Option<Records>,
+    ) -> Result<u64, Refusal> {
+        let holding =
+            Holding::new(fetched, Some(id), Content::Here(Indexed::new(records, fetched.query)));
+        let bytes = holding.bytes;
+        self.insert(fetched, holding, |shelf| {
+            if let Some(empty) = empty.filter(Records::is_empty) {
+                // If it is in doubt, empty regions are forwarded; the replica is still of use.
+                _ = shelf.witness_empty(&Arc::new(empty));
+            }
+            if shelf.envelope_is_reusable(now) { Ok(()) } else { Err(Refusal::EnvelopeVaries) }
+        })?;
+        Ok(bytes)
+    }
+
+    /// Notes that a replica of `fetched.query`'s region stands on another server.
+    pub fn place_elsewhere(
+        &self,
+        id: u64,
+        fetched: Fetched<'_>,
+        host: Host,
+    ) -> Result<(), Refusal> {
+        self.insert(fetched, Holding::new(fetched, Some(id), Content::Elsewhere(host)), |_| Ok(()))
+    }
+
+    /// The origin's reply for a region with no records, if one has been seen for this variant.
+    pub fn empty_reply(&self, service: &Arc<str>, query: &Query) -> Option<Reply> {
+        Some(self.state.read().shelves.get(&Label::of(service, query))?.empty.as_ref()?.whole())
+    }
+
+    pub fn release(&self, id: u64) {
+        self.state.write().remove(|_, holding| holding.replica == Some(id));
+    }
+
+    /// Drops what overlaps `region` in `service`; `None` means all. Returns the replicas lost.
+    pub fn invalidate(&self, service: Option<&Arc<str>>, region: Option<&Region>) -> Vec<u64> {
+        let scope = Scope { service: service.cloned(), region: region.cloned() };
+        let mut state = self.state.write();
+        let lost = state.remove(|label, holding| scope.touches(&label.service, &holding.region));
+        if state.recent.len() == REMEMBERED_INVALIDATIONS {
+            state.recent.pop_front();
+        }
+        state.recent.push_back(scope);
+        state.invalidations += 1;
+        lost
+    }
+
+    /// Frees what has expired, which no longer answers anyway.
+    pub fn sweep(&self, now: Duration) {
+        self.state.write().remove(|_, holding| holding.expires <= now);
+    }
+
+    pub fn usage(&self) -> Usage {
+        let state = self.state.read();
+        let past_answers = state.holdings().filter(|holding| holding.replica.is_none()).count();
+        Usage { bytes: state.bytes, budget: self.budget, past_answers }
+    }
+
+    fn touch(&self, holding: &Holding) {
+        holding.last_used.store(self.uses.fetch_add(1, Relaxed) + 1, Relaxed);
+    }
+
+    fn insert(
+        &self,
+        fetched: Fetched<'_>,
+        holding: Holding,
+        check: impl FnOnce(&mut Shelf) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        self.touch(&holding);
+        let mut label = Label::of(fetched.service, fetched.query);
+        label.exactly.take_if(|_| holding.indexed().is_none());
+        let mut state = self.state.write();
+        if state.invalidated_since(fetched.ticket, fetched.service, &holding.region) {
+            return Err(Refusal::Overtaken);
+        }
+        state.make_room(holding.bytes, self.budget)?;
+
+        let mut shelf = state.shelves.remove(&label).unwrap_or_default();
+        let learnt = match holding.indexed().map(|indexed| &indexed.records) {
+            Some(_) if !fetched.query.operation.has_records() => Ok(()),
+            Some(records) if records.is_empty() => shelf.witness_empty(records),
+            Some(records) => {
+                shelf.witness(fetched.query, records, fetched.expires);
+                Ok(())
+            }
+            None => Ok(()),
+        };
+        let accepted = learnt.and_then(|()| check(&mut shelf));
+        if accepted.is_ok() {
+            state.bytes += holding.bytes;
+            state.bytes -= shelve(&mut shelf, holding);
+        }
+        if !shelf.holdings.is_empty() {
+            state.shelves.insert(label, shelf);
+        }
+        accepted
+    }
+}
+
+/// Adds a holding and drops the past answers that it makes needless. Returns the bytes freed.
+fn shelve(shelf: &mut Shelf, new: Holding) -> u64 {
+    // Where the envelope cannot be reused, an answer serves only its own region.
+    let divisible = new.indexed().is_some() && shelf.envelope_is_reusable(Duration::ZERO);
+    let needless = |old: &mut Arc<Holding>| {
+        let covered =
+            if divisible { new.region.contains(&old.region) } else { new.region == old.region };
+        old.replica.is_none() && covered && old.expires <= new.expires
+    };
+    let mut freed = shelf.holdings.extract_if(.., needless).map(|old| old.bytes).sum();
+    let answers = shelf.holdings.iter().enumerate().filter(|(_, old)| old.replica.is_none());
+    if answers.clone().count() >= MOST_ANSWERS_PER_VARIANT
+        && let Some((idlest, _)) = answers.min_by_key(|(_, old)| old.last_used.load(Relaxed))
+    {
+        freed += shelf.holdings.remove(idlest).bytes;
+    }
+    shelf.holdings.push(Arc::new(new));
+    freed
+}
+
+impl State {
+    fn holdings(&self) -> impl Iterator<Item = &Arc<Holding>> {
+        self.shelves.values().flat_map(|shelf| &shelf.holdings)
+    }
+
+    fn invalidated_since(&self, ticket: Ticket, service: &str, region: &Region) -> bool {
+        let since = (self.invalidations - ticket.0) as usize;
+        since > self.recent.len()
+            || self.recent.iter().rev().take(since).any(|scope| scope.touches(service, region))
+    }
+
+    /// Evicts the least recently used past answers. It frees an extra sixteenth of the budget, so
+    /// that the sort is rare.
+    fn make_room(&mut self, bytes: u64, budget: u64) -> Result<(), Refusal> {
+        let Some(excess @ 1..) = (self.bytes + bytes).checked_sub(budget) else { return Ok(()) };
+        let answers = self.holdings().filter(|holding| holding.replica.is_none());
+        let mut answers: Vec<_> = answers
+            .map(|holding| (holding.last_used.load(Relaxed), holding.bytes, Arc::as_ptr(holding)))
+            .collect();
+        if answers.iter().map(|&(_, bytes, _)| bytes).sum::<u64>() < excess {
+            return Err(Refusal::NoRoom);
+        }
+        answers.sort_unstable();
+        let mut freed = 0;
+        let idlest = answers.into_iter().take_while(|&(_, bytes, _)| {
+            let wanted = freed < excess + budget / 16;
+            freed += bytes;
+            wanted
+        });
+        let evicted: std::collections::HashSet<_> = idlest.map(|(_, _, holding)| holding).collect();
+        self.remove(|_, holding| evicted.contains(&std::ptr::from_ref(holding)));
+        Ok(())
+    }
+
+    /// Returns the ids of the replicas among those removed.
+    fn remove(&mut self, is_doomed: impl Fn(&Label, &Holding) -> bool) -> Vec<u64> {
+        let mut replicas = Vec::new();
+        self.shelves.retain(|label, shelf| {
+            for holding in shelf.holdings.extract_if(.., |holding| is_doomed(label, holding)) {
+                self.bytes -= holding.bytes;
+                replicas.extend(holding.replica);
+            }
+            !shelf.holdings.is_empty()
+        });
+        replicas
+    }
+}
+
+impl Label {
+    fn of(service: &Arc<str>, query: &Query) -> Self {
+        let divisible = query.operation.has_records() && !query.ranges.is_empty();
+        Self {
+            service: service.clone(),
+            variant: query.variant,
+            exactly: (!divisible).then(|| query.region.clone()),
+        }
+    }
+}
+
+impl Scope {
+    fn touches(&self, service: &str, region: &Region) -> bool {
+        self.service.as_deref().is_none_or(|name| name == service)
+            && self.region.as_ref().is_none_or(|invalid| invalid.overlaps(region))
+    }
+}
+
+impl Refusal {
+    /// Its name in `Cache-Status` and logs.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Overtaken => "invalidated-meanwhile",
+            Self::NoRoom => "no-room",
+            Self::NotPlainlyEmpty => "not-plainly-empty",
+            Self::EnvelopeVaries => "envelope-varies",
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! The store against an origin that is a plain filter.
+#![allow(clippy::unwrap_used)]
+
+use std::time::Duration;
+
+use cellway_mapping::{Definition, Mapped, Query, Records, Reply, Request, Service};
+use cellway_replica::{Fetched, Lookup, Refusal, Store, Ticket, Wanted};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+const TTL: Duration = Duration::from_secs(60);
+const DEFINITION: &str = r#"
+    name = "dots"
+    origin = "http://127.0.0.1:1"
+    path = "/"
+    dimension = [{ name = "x", min = 0, max = 12 }, { name = "y", type = "integer", min = 0, max = 12 }]
+    [[operation]]
+    name = "Find"
+    when = "param:x0"
+    region.x = { low = "param:x0", high = "param:x1" }
+    region.y = { low = "param:y0", high = "param:y1" }
+    [operation.records]
+    each = "xpath:/reply/dots/dot"
+    id = "xpath:@id"
+    order = "id"
+    at = { x = "xpath:@x", y = "xpath:@y" }
+"#;
+
+/// x from, x to, y from, y to; all inclusive.
+type Area = [u8; 4];
+
+struct World {
+    service: Service,
+    store: Store,
+    /// By id.
+    dots: Vec<(u8, u8)>,
+    /// What the origin writes before the records, given how many there are.
+    preamble: fn(usize) -> String,
+    now: Duration,
+}
+
+impl World {
+    fn new(dots: &[(u8, u8)]) -> Self {
+        Self::defined(DEFINITION, dots)
+    }
+
+    fn defined(definition: &str, dots: &[(u8, u8)]) -> Self {
+        let service = Definition::new("dots.toml", definition).compile().unwrap();
+        Self {
+            service,
+            store: Store::new(1 << 20),
+            dots: dots.to_vec(),
+            preamble: |_| String::new(),
+            now: Duration::ZERO,
+        }
+    }
+
+    fn origin(&self, [x0, x1, y0, y1]: Area) -> String {
+        let inside = self
+            .dots
+            .iter()
+            .enumerate()
+            .filter(|(_, (x, y))| (x0..=x1).contains(x) && (y0..=y1).contains(y));
+        let dots: Vec<_> =
+            inside.map(|(id, (x, y))| format!("\n  <dot id='{id}' x='{x}' y='{y}'/>")).collect();
+        let list = if dots.is_empty() {
+            String::new()
+        } else {
+            format!("<dots>{}\n</dots>", dots.concat())
+        };
+        format!("<reply>{}{list}</reply>", (self.preamble)(dots.len()))
+    }
+
+    fn query(&self, [x0, x1, y0, y1]: Area) -> Query {
+        let target = format!("/?x0={x0}&x1={x1}&y0={y0}&y1={y1}").parse().unwrap();
+        let request = Request {
+            method: http::Method::GET,
+            target,
+            headers: Default::default(),
+            body: "".into(),
+        };
+        let Mapped::Read(query) = self.service.map(&request) else { panic!("{request:?}") };
+        query
+    }
+
+    fn fetch(&self, area: Area) -> (Query, Records, Ticket) {
+        let reply = Reply {
+            status: http::StatusCode::OK,
+            headers: Default::default(),
+            body: self.origin(area).into(),
+        };
+        let query = self.query(area);
+        let records = self.service.divide(&query, &reply).unwrap();
+        (query, records, self.store.ticket())
+    }
+
+    fn store(
+        &self,
+        replica: Option<u64>,
+        (query, records, ticket): (Query, Records, Ticket),
+    ) -> Result<(), Refusal> {
+        let fetched =
+            Fetched { service: &self.service.name, query: &query, ticket, expires: self.now + TTL };
+        match replica {
+            Some(id) => self.store.place(self.now, id, fetched, records, None).map(drop),
+            None => self.store.keep(fetched, records),
+        }
+    }
+
+    fn keep(&self, area: Area) -> Result<(), Refusal> {
+        self.store(None, self.fetch(area))
+    }
+
+    /// Moves a dot, and invalidates where it was and where it is.
+    fn write(&mut self, id: usize, to: (u8, u8)) -> Vec<u64> {
+        let touched = [std::mem::replace(&mut self.dots[id], to), to];
+        let invalidate = |(x, y)| {
+            self.store.invalidate(Some(&self.service.name), Some(&self.query([x, x, y, y]).region))
+        };
+        touched.into_iter().flat_map(invalidate).collect()
+    }
+
+    /// "hit", having checked the answer, or the reason for a miss.
+    fn ask(&self, area: Area) -> &'static str {
+        let (service, query) = (&self.service.name, &self.query(area));
+        match self.store.look_up(Wanted {
+            service,
+            query,
+            now: self.now,
+            min_fresh: Duration::ZERO,
+            only: None,
+        }) {
+            Lookup::Hit(answer) => {
+                assert_eq!(answer.reply.body, self.origin(area));
+                "hit"
+            }
+            Lookup::Miss(miss) => miss.name(),
+            Lookup::Elsewhere(_) => "elsewhere",
+        }
+    }
+}
+
+const DOTS: [(u8, u8); 4] = [(9, 1), (6, 6), (1, 1), (7, 2)];
+const ALL: Area = [0, 12, 0, 12];
+const LEFT: Area = [0, 6, 0, 12];
+const RIGHT: Area = [6, 12, 0, 12];
+
+#[test]
+fn neighbouring_answers_merge_with_a_border_record_taken_once() {
+    let mut world = World::new(&DOTS);
+    (0..5).for_each(|_| world.keep(LEFT).unwrap());
+    assert_eq!((world.ask([1, 6, 1, 6]), world.ask(ALL)), ("hit", "not-held"));
+    world.keep(RIGHT).unwrap();
+    assert_eq!((world.ask(ALL), world.store.usage().past_answers), ("hit", 2));
+    world.now += TTL;
+    assert_eq!(world.ask(LEFT), "not-held");
+}
+
+#[test]
+fn nothing_is_merged_without_an_id_and_a_certain_order() {
+    for definition in [
+        DEFINITION.replace("order = \"id\"", ""),
+        DEFINITION.replace("id = \"xpath:@id\"", "").replace("\"id\"", "\"any\""),
+        DEFINITION.replace("\"id\"", "{ by = 'xpath:1', type = 'number' }"),
+    ] {
+        let world = World::defined(&definition, &DOTS);
+        world.keep(LEFT).and(world.keep(RIGHT)).unwrap();
+        assert_eq!((world.ask([7, 9, 0, 3]), world.ask(ALL)), ("hit", "cannot-merge"));
+    }
+}
+
+#[test]
+fn an_empty_answer_is_given_only_in_a_form_the_origin_has_used() {
+    let world = World::new(&DOTS);
+    world.keep(LEFT).unwrap();
+    assert_eq!(world.ask([3, 4, 3, 4]), "empty-reply-unseen");
+    world.keep([11, 12, 11, 12]).unwrap();
+    assert_eq!(world.ask([3, 4, 3, 4]), "hit");
+}
+
+#[test]
+fn an_envelope_with_a_count_serves_exact_repeats_only() {
+    let world = World { preamble: |count| format!("<count>{count}</count>"), ..World::new(&DOTS) };
+    world.keep(ALL).unwrap();
+    assert_eq!((world.ask(ALL), world.ask(LEFT)), ("hit", "envelope-varies"));
+    world.keep([1, 7, 1, 7]).unwrap();
+    assert_eq!((world.ask(ALL), world.ask(LEFT)), ("hit", "envelope-varies"));
+    assert_eq!(world.store(Some(1), world.fetch(RIGHT)), Err(Refusal::EnvelopeVaries));
+}
+
+#[test]
+fn an_envelope_with_a_constant_is_reused_once_two_replies_agree() {
+    let world = World { preamble: |_| "<status>OK</status>".into(), ..World::new(&DOTS) };
+    world.keep(ALL).unwrap();
+    assert_eq!(world.ask(LEFT), "envelope-varies");
+    world.keep([1, 7, 1, 7]).unwrap();
+    assert_eq!(world.ask(LEFT), "hit");
+}
+
+#[test]
+fn a_reply_is_not_taken_for_empty_because_the_selector_is_wrong() {
+    let world = World::defined(&DEFINITION.replace("dots/dot", "dots/spot"), &DOTS);
+    assert_eq!(world.keep(ALL), Err(Refusal::NotPlainlyEmpty));
+}
+
+#[test]
+fn data_fetched_before_a_write_proves_nothing_where_it_wrote() {
+    let mut world = World::new(&DOTS);
+    let (left, right) = (world.fetch(LEFT), world.fetch(RIGHT));
+    world.write(2, (2, 2));
+    assert_eq!(world.store(None, left), Err(Refusal::Overtaken));
+    assert_eq!(world.store(None, right), Ok(()));
+}
+
+#[test]
+fn eviction_spares_replicas_and_answers_in_use() {
+    let world = World { store: Store::new(10_000), ..World::new(&DOTS) };
+    world.store(Some(1), world.fetch([9, 9, 1, 1])).unwrap();
+    world.keep([1, 1, 1, 1]).unwrap();
+    for x in 0..12 {
+        world.keep([x, x, 12, 12]).unwrap();
+        assert_eq!(world.ask([1, 1, 1, 1]), "hit");
+    }
+    assert_eq!((world.ask([9, 9, 1, 1]), world.ask([0, 0, 12, 12])), ("hit", "not-held"));
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Keep(Area),
+    Fill(Area),
+    Release(u64),
+    Write(prop::sample::Index, (u8, u8)),
+    Wait(u64),
+    Ask(Area),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let area = || {
+        [0..=12u8, 0..=12, 0..=12, 0..=12]
+            .prop_map(|[a, b, c, d]| [a.min(b), a.max(b), c.min(d), c.max(d)])
+    };
+    prop_oneof![
+        6 => area().prop_map(Step::Keep),
+        3 => area().prop_map(Step::Fill),
+        1 => (0..60u64).prop_map(Step::Release),
+        1 => (any::<prop::sample::Index>(), (0..=12u8, 0..=12u8)).prop_map(|(id, to)| Step::Write(id, to)),
+        1 => (0..40u64).prop_map(Step::Wait),
+        10 => area().prop_map(Step::Ask),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 128, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_order_of_fills_evictions_and_queries_equals_a_plain_filter(
+        dots in prop::collection::vec((0..=12u8, 0..=12u8), 1..40),
+        steps in prop::collection::vec(step(), 1..60),
+        budget in 8_000..60_000u64,
+    ) {
+        let mut world = World { store: Store::new(budget), ..World::new(&dots) };
+        let mut replicas = Vec::new();
+        for (id, step) in (0u64..).zip(steps) {
+            match step {
+                Step::Keep(area) => if world.keep(area).is_ok() {
+                    prop_assert_ne!(world.ask(area), "not-held");
+                },
+                Step::Fill(area) => if world.store(Some(id), world.fetch(area)).is_ok() {
+                    replicas.push((id, area, world.now + TTL));
+                },
+                Step::Release(id) => {
+                    world.store.release(id);
+                    replicas.retain(|replica| replica.0 != id);
+                }
+                Step::Write(dot, to) => {
+                    let lost = world.write(dot.index(dots.len()), to);
+                    replicas.retain(|replica| !lost.contains(&replica.0));
+                }
+                Step::Wait(seconds) => {
+                    world.now += Duration::from_secs(seconds);
+                    world.store.sweep(world.now);
+                }
+                Step::Ask(area) => prop_assert!(["hit", "not-held", "empty-reply-unseen"].contains(&world.ask(area))),
+            }
+            prop_assert!(world.store.usage().bytes <= budget);
+            for &(_, area, expires) in &replicas {
+                prop_assert!(expires <= world.now || world.ask(area) == "hit", "a replica was evicted");
+            }
+        }
+        world.store.invalidate(None, None);
+        prop_assert_eq!(world.store.usage().bytes, 0);
+    }
+}
