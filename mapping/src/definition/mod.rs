@@ -66,15 +66,22 @@ impl Definition {
         Self { file: file.to_owned(), toml: toml.to_owned(), stylesheets: BTreeMap::new() }
     }
 
+    /// A definition that names no stylesheet, as an editor saved it.
+    pub fn decode(file: &str, bytes: &[u8]) -> Result<Self, DefinitionError> {
+        decode_toml(bytes).map(|text| Self::new(file, &text)).map_err(|line| DefinitionError {
+            file: file.to_owned(),
+            line: Some(line),
+            message: "this line is not UTF-8; save the file as UTF-8".to_owned(),
+        })
+    }
+
     /// Reads a definition, and its stylesheets from paths relative to it.
     pub fn load(path: &Path) -> Result<Self, DefinitionError> {
         let file = path.display().to_string();
-        let refuse = |line, message| DefinitionError { file: file.clone(), line, message };
-        let bytes = read(path).map_err(|message| refuse(None, message))?;
-        let text = decode_toml(&bytes).map_err(|line| {
-            refuse(Some(line), "this line is not UTF-8; save the file as UTF-8".to_owned())
-        })?;
-        let mut definition = Self::new(&file, &text);
+        let bytes = read(path);
+        let bytes =
+            bytes.map_err(|message| DefinitionError { file: file.clone(), line: None, message })?;
+        let mut definition = Self::decode(&file, &bytes)?;
 
         let folder = path.parent().unwrap_or(Path::new(""));
         for name in

@@ -176,7 +176,9 @@ impl Service {
         let mut budget = Budget::default();
         let operation = match self.operations_of(view, &mut budget)?[..] {
             [] => {
-                return Err(Reason::NoOperation.because("no operation's `when` matches the request"));
+                return Err(
+                    Reason::NoOperation.because("no operation's `when` matches the request")
+                );
             }
             [only] => only.clone(),
             // Whichever the origin takes it for, a write must not be missed.

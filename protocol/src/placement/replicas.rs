@@ -44,7 +44,7 @@ struct Job {
     order: Order,
     policy: Policy,
     rate: f64,
-    /// Its service was redefined meanwhile. It still holds the turn until it ends.
+    /// Its service was redefined or its copy lost before it was confirmed. It still holds the turn until it ends.
     cancelled: bool,
 }
 
@@ -201,6 +201,9 @@ impl Replicas {
     }
 
     pub(super) fn lost(&mut self, id: CopyId) -> Vec<Action> {
+        if let Some(job) = self.job.as_mut().filter(|job| job.order.id == id) {
+            job.cancelled = true;
+        }
         self.release("invalidated or lost", |replica| replica.order.id == id)
     }
 

@@ -1,0 +1,125 @@
+//! The admin API. `docs/operating.md` lists its routes.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{DefaultBodyLimit, Path, Request, State};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use bytes::Bytes;
+use cellway_mapping::Definition;
+use http::StatusCode;
+use http::header::WWW_AUTHENTICATE;
+use hyper::body::Incoming;
+use hyper::service::Service as _;
+use hyper_util::service::TowerToHyperService;
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::MOST_DEFINITION_BYTES;
+use crate::mesh::{Call, Outcome, Refusal};
+use crate::node::Node;
+
+type Shared = State<Arc<Node>>;
+type Changed = Result<Json<Outcome>, Refusal>;
+
+/// The body of `POST /v1/services/NAME/invalidate`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Invalidation {
+    /// As in `lat=1..2,lon=3..4`; the whole service if left out.
+    pub region: Option<String>,
+}
+
+/// The body of every error reply.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: String,
+}
+
+pub(crate) fn api(node: Arc<Node>) -> axum::Router {
+    let unknown =
+        || async { Refusal::new(StatusCode::NOT_FOUND, "there is no such route; try /v1/status") };
+    axum::Router::new()
+        .route("/v1/status", get(|State(node): Shared| async move { Json(node.status()) }))
+        .route(
+            "/v1/services",
+            get(|State(node): Shared| async move { Json(node.status().services) }).post(register),
+        )
+        .route("/v1/services/{name}", get(definition).delete(unregister))
+        .route("/v1/services/{name}/invalidate", post(invalidate))
+        .fallback(unknown)
+        .layer(DefaultBodyLimit::max(MOST_DEFINITION_BYTES))
+        .layer(middleware::from_fn_with_state(node.clone(), guard))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
+        .with_state(node)
+}
+
+pub(crate) async fn serve(api: axum::Router, request: http::Request<Incoming>) -> Response {
+    let Ok(response) = TowerToHyperService::new(api).call(request).await;
+    response
+}
+
+async fn guard(State(node): Shared, request: Request, next: Next) -> Response {
+    if node.config.token.authorizes(request.headers()) {
+        return next.run(request).await;
+    }
+    let message = "the token is missing or wrong; send the router's CELLWAY_TOKEN, \
+                   or the file `token` in its data folder, as `Authorization: Bearer`";
+    ([(WWW_AUTHENTICATE, "Bearer")], Refusal::new(StatusCode::UNAUTHORIZED, message))
+        .into_response()
+}
+
+async fn readiness(State(node): Shared) -> (StatusCode, &'static str) {
+    match node.catalog() {
+        Some(_) => (StatusCode::OK, "ready\n"),
+        None => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the services from the parent\n"),
+    }
+}
+
+async fn definition(
+    State(node): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Definition>, Refusal> {
+    Ok(Json(node.service(&name)?.definition.clone()))
+}
+
+/// Takes a definition with its stylesheets as JSON, or one without as plain TOML.
+async fn register(State(node): Shared, body: Bytes) -> Changed {
+    let definition = if body.trim_ascii_start().starts_with(b"{") {
+        serde_json::from_slice(&body)
+            .map_err(|error| malformed(error, r#"{"toml": "…", "stylesheets": {}}"#))?
+    } else {
+        Definition::decode("definition", &body)
+            .map_err(|error| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, error))?
+    };
+    node.call(Call::Register(definition)).await.map(Json)
+}
+
+async fn unregister(State(node): Shared, Path(service): Path<String>) -> Changed {
+    node.call(Call::Unregister { service }).await.map(Json)
+}
+
+async fn invalidate(State(node): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
+    let Invalidation { region } = match body.trim_ascii() {
+        b"" => Invalidation::default(),
+        json => serde_json::from_slice(json)
+            .map_err(|error| malformed(error, r#"{"region": "lat=1..2"}"#))?,
+    };
+    node.call(Call::Invalidate { service, region }).await.map(Json)
+}
+
+fn malformed(error: serde_json::Error, example: &str) -> Refusal {
+    Refusal::new(
+        StatusCode::BAD_REQUEST,
+        format!("the body cannot be read: {error}; send JSON like {example}"),
+    )
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::BAD_GATEWAY);
+        (status, Json(ErrorBody { error: self.message })).into_response()
+    }
+}

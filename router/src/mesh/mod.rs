@@ -1,0 +1,95 @@
+//! What routers say to each other. `docs/architecture.md` describes the protocol.
+//!
+//! Everything arrives on the mesh port with the token. The `Cellway-Channel` header says what it
+//! is, so no path is reserved.
+
+mod calls;
+mod children;
+mod link;
+mod parent;
+
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue, Request, StatusCode};
+use hyper::body::Incoming;
+
+pub use self::calls::Outcome;
+pub(crate) use self::calls::{Call, Refusal};
+pub(crate) use self::children::Children;
+pub(crate) use self::link::{Change, Up};
+pub(crate) use self::parent::Parent;
+use crate::net::{self, Response};
+use crate::node::Node;
+use crate::path::Sender;
+
+/// These never pass a client port or reach an origin, in either direction.
+pub(crate) mod header {
+    use http::HeaderName;
+
+    pub(super) const TOKEN: HeaderName = HeaderName::from_static("cellway-token");
+    pub(super) const PROTOCOL: HeaderName = HeaderName::from_static("cellway-protocol");
+    pub(super) const CHANNEL: HeaderName = HeaderName::from_static("cellway-channel");
+    pub(super) const ROUTER: HeaderName = HeaderName::from_static("cellway-router");
+    /// On a reply: the microseconds that the parent took.
+    pub(crate) const SERVICE_TIME: HeaderName = HeaderName::from_static("cellway-service-time");
+    /// On a reply: the age of its data in milliseconds.
+    pub(crate) const AGE: HeaderName = HeaderName::from_static("cellway-age");
+
+    pub(crate) const RELAY: &str = "relay";
+    pub(crate) const FILL: &str = "fill";
+    pub(super) const CALL: &str = "call";
+    pub(super) const LINK: &str = "link";
+}
+
+impl Node {
+    pub(crate) async fn serve_mesh(self: Arc<Self>, request: Request<Incoming>) -> Response {
+        let headers = request.headers();
+        if !self.config.token.accepts(headers.get(header::TOKEN)) {
+            let remedy =
+                "this is a mesh port, for routers only; give every router the same CELLWAY_TOKEN";
+            return text(
+                StatusCode::UNAUTHORIZED,
+                format!("the token is missing or wrong: {remedy}"),
+            );
+        }
+        let version = cellway_protocol::VERSION;
+        if headers.get(header::PROTOCOL) != Some(&version.into()) {
+            return text(
+                StatusCode::BAD_REQUEST,
+                format!("this router speaks mesh protocol {version}; upgrade the older router"),
+            );
+        }
+        match headers.get(header::CHANNEL).and_then(|channel| channel.to_str().ok()) {
+            Some(header::RELAY) => self.serve(request, Sender::Child).await,
+            Some(header::FILL) => self.serve(request, Sender::Fill).await,
+            Some(header::CALL) => self.serve_call(request).await,
+            Some(header::LINK) => self.accept_link(request),
+            _ => text(StatusCode::BAD_REQUEST, "Cellway-Channel is missing or unknown".to_owned()),
+        }
+    }
+
+    pub(crate) fn mesh_headers(&self, channel: &'static str) -> [(HeaderName, HeaderValue); 3] {
+        [
+            (header::TOKEN, self.config.token.bearer()),
+            (header::PROTOCOL, cellway_protocol::VERSION.into()),
+            (header::CHANNEL, HeaderValue::from_static(channel)),
+        ]
+    }
+
+    fn mesh_request(
+        &self,
+        parent: &crate::BaseUrl,
+        channel: &'static str,
+    ) -> http::request::Builder {
+        let request = Request::post(format!("{parent}/"));
+        self.mesh_headers(channel)
+            .into_iter()
+            .fold(request, |request, (name, value)| request.header(name, value))
+    }
+}
+
+fn text(status: StatusCode, message: String) -> Response {
+    let mut response = Response::new(net::full(message));
+    *response.status_mut() = status;
+    response
+}

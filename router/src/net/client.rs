@@ -1,0 +1,122 @@
+//! The pooled HTTP client for origins, parents, providers and replica servers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{Request, StatusCode, request};
+use http_body_util::BodyExt;
+use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use serde::Serialize;
+
+use super::body::BodyError;
+use super::{Body, Buffered, Response, buffer, describe, full, guarded};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Under the five seconds after which many servers close an idle connection, so that a write is
+/// seldom sent into one that is closing.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const MOST_IDLE_PER_HOST: usize = 256;
+const LARGEST_CONTROL_REPLY: usize = 1 << 20;
+
+pub(crate) struct Client(legacy::Client<HttpConnector, Body>);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SendError {
+    /// Nothing was sent.
+    #[error("cannot connect: {0}")]
+    Connect(String),
+    #[error("no reply within {0:?}")]
+    Timeout(Duration),
+    #[error("the connection broke: {0}")]
+    Broken(String),
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl From<BodyError> for SendError {
+    fn from(error: BodyError) -> Self {
+        match error {
+            BodyError::Stalled(patience) => Self::Timeout(patience),
+            BodyError::Broken(error) => Self::Broken(describe(&error)),
+        }
+    }
+}
+
+impl From<http::Error> for SendError {
+    fn from(error: http::Error) -> Self {
+        Self::Invalid(format!("the request cannot be written: {error}"))
+    }
+}
+
+impl Client {
+    pub(crate) fn new() -> Self {
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let client = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(MOST_IDLE_PER_HOST)
+            // Some SOAP servers know `SOAPAction` by that spelling only.
+            .http1_preserve_header_case(true)
+            .http1_title_case_headers(true)
+            .build(connector);
+        Self(client)
+    }
+
+    /// Sends a request, giving up once neither it nor its reply has moved for `patience`.
+    pub(crate) async fn send(
+        &self,
+        request: Request<Body>,
+        patience: Duration,
+    ) -> Result<Response, SendError> {
+        let moved = Arc::new(AtomicBool::new(false));
+        let request = request.map(|body| {
+            if hyper::body::Body::size_hint(&body).exact().is_some_and(|size| size <= 1 << 20) {
+                return body;
+            }
+            let moved = moved.clone();
+            body.inspect_frame(move |_| moved.store(true, Relaxed)).boxed_unsync()
+        });
+        let mut reply = self.0.request(request);
+        loop {
+            return match tokio::time::timeout(patience, &mut reply).await {
+                Ok(Ok(reply)) => Ok(reply.map(|body| guarded(body, patience))),
+                Ok(Err(error)) => {
+                    let cause = std::error::Error::source(&error)
+                        .map_or_else(|| error.to_string(), describe);
+                    Err(if error.is_connect() {
+                        SendError::Connect(cause)
+                    } else {
+                        SendError::Broken(cause)
+                    })
+                }
+                Err(_) if moved.swap(false, Relaxed) => continue,
+                Err(_) => Err(SendError::Timeout(patience)),
+            };
+        }
+    }
+
+    /// Sends JSON, and reads a small reply.
+    pub(crate) async fn call(
+        &self,
+        request: request::Builder,
+        body: &impl Serialize,
+        patience: Duration,
+    ) -> Result<(StatusCode, Bytes), SendError> {
+        let json =
+            serde_json::to_vec(body).map_err(|error| SendError::Invalid(error.to_string()))?;
+        let reply = self
+            .send(request.header(CONTENT_TYPE, "application/json").body(full(json))?, patience)
+            .await?;
+        let status = reply.status();
+        match buffer(reply.into_body(), LARGEST_CONTROL_REPLY).await? {
+            Buffered::Whole(bytes) => Ok((status, bytes)),
+            Buffered::Streaming(_) => Err(SendError::Invalid("the reply is too large".to_owned())),
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Finishes a reply: the router's own addresses, `Cache-Status`, and what a child needs to know.
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use cellway_mapping::{Addresses, Request, Service, rewrite_wsdl};
+use http::header::{AGE, CONTENT_TYPE, LOCATION};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+
+use super::forward::Forwarded;
+use super::{Exchange, Problem, Sender, Served};
+use crate::mesh::header;
+use crate::net::{self, Response};
+use crate::node::Node;
+
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+/// A larger document is relayed as it is.
+const LARGEST_WSDL: usize = 16 << 20;
+
+/// What this router did with a request; displayed as `Cache-Status` parameters (RFC 9211).
+#[derive(Clone, Copy)]
+pub(super) enum Verdict {
+    Hit {
+        source: &'static str,
+        fresh_for: Duration,
+    },
+    /// It shared another request's fetch.
+    Collapsed,
+    Miss {
+        why: &'static str,
+        stored: bool,
+    },
+    Bypass(&'static str),
+    Failed(&'static str),
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Hit { source, fresh_for } => {
+                write!(f, "hit; ttl={}; detail={source}", fresh_for.as_secs())
+            }
+            Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
+            Self::Miss { why, stored: true } => write!(f, "fwd=miss; stored; detail={why}"),
+            Self::Miss { why, stored: false } => write!(f, "fwd=miss; detail={why}"),
+            Self::Bypass(why) => write!(f, "fwd=bypass; detail={why}"),
+            Self::Failed(why) => write!(f, "detail={why}"),
+        }
+    }
+}
+
+impl Node {
+    pub(super) fn deliver(&self, served: Result<Served, Problem>, exchange: &Exchange) -> Response {
+        let router = &self.config.name;
+        let service = exchange.entry.as_ref().map(|entry| &*entry.service.name);
+        let Served { mut response, verdict, age } = served.unwrap_or_else(|problem| Served {
+            response: problem.report(router, service, exchange.soap),
+            verdict: Verdict::Failed(problem.kind().1),
+            age: None,
+        });
+        let is_held = matches!(verdict, Verdict::Hit { .. } | Verdict::Collapsed);
+        if let Some(entry) = &exchange.entry {
+            if is_held { &entry.hits } else { &entry.forwarded }.fetch_add(1, Relaxed);
+        }
+
+        let (status, elapsed) = (response.status().as_u16(), exchange.started.elapsed());
+        let headers = response.headers_mut();
+        add_cache_status(headers, router, verdict);
+        if let Some(age) = age.filter(|_| is_held) {
+            headers.insert(AGE, age.as_secs().into());
+        }
+        if exchange.sender != Sender::Client {
+            headers.insert(header::SERVICE_TIME, (elapsed.as_micros() as u64).into());
+            // Rounded up, so that data never grows younger on its way down.
+            headers.extend(age.map(|age| {
+                (header::AGE, HeaderValue::from((age.as_millis() as u64).saturating_add(1)))
+            }));
+        }
+        let operation = exchange.operation.as_ref().map(|operation| operation.name.as_str());
+        let ms = elapsed.as_micros() as f64 / 1e3;
+        tracing::debug!(
+            router,
+            service,
+            operation,
+            status,
+            ms,
+            cache = verdict.to_string(),
+            "request"
+        );
+        response
+    }
+
+    /// Makes a redirect, WSDL or schema name this router, at `public`, in place of the origin.
+    pub(super) async fn readdress(
+        &self,
+        service: &Service,
+        request: &Request,
+        public: &str,
+        mut response: Response,
+    ) -> Result<Response, Problem> {
+        let mut document = None;
+        if request.method == Method::GET
+            && response.status() == StatusCode::OK
+            && may_be_wsdl(request, response.headers())
+        {
+            (response, document) = Forwarded::buffer(response, LARGEST_WSDL).await?;
+        }
+        let catalog = self.catalog().unwrap_or_default();
+        let is_routed = |path: &str| {
+            catalog.route(path).is_some_and(|entry| entry.service.origin == service.origin)
+        };
+        let addresses = Addresses { origin: &service.origin, public, is_routed: &is_routed };
+        if let Some(rewritten) = document.and_then(|document| rewrite_wsdl(&document, &addresses)) {
+            *response.headers_mut() = rewritten.headers;
+            *response.body_mut() = net::full(rewritten.body);
+        }
+        if let Some(location) = response.headers_mut().get_mut(LOCATION)
+            && let Some(Ok(rewritten)) = location
+                .to_str()
+                .ok()
+                .and_then(|url| addresses.rewrite(url))
+                .map(HeaderValue::try_from)
+        {
+            *location = rewritten;
+        }
+        Ok(response)
+    }
+}
+
+/// Servers label WSDLs and schemas loosely, so the URL counts too.
+fn may_be_wsdl(request: &Request, reply: &HeaderMap) -> bool {
+    let target = request.target.as_str().to_ascii_lowercase();
+    let media = reply.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    ["/xml", "wsdl", "xsd"].iter().any(|word| media.contains(word))
+        || target.contains("wsdl")
+        || target.contains("xsd")
+}
+
+/// Adds this router's entry after those of the routers above, all on one line.
+fn add_cache_status(headers: &mut HeaderMap, router: &str, verdict: Verdict) {
+    let mut line = Vec::new();
+    for above in headers.get_all(CACHE_STATUS) {
+        line.extend([above.as_bytes(), b", "].concat());
+    }
+    // A structured-field token starts with a letter; any other name goes in quotes.
+    let quote = if router.starts_with(char::is_alphabetic) { "" } else { "\"" };
+    line.extend(format!("{quote}{router}{quote}; {verdict}").bytes());
+    if let Ok(line) = HeaderValue::try_from(line) {
+        headers.insert(CACHE_STATUS, line);
+    }
+}

@@ -1,0 +1,187 @@
+//! Feeds the placement state machine, and carries out what it decides.
+
+mod fill;
+mod hosts;
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cellway_mapping::{Query, Service};
+use cellway_protocol::placement::{
+    Action, CopyId, Event, Key, Placement, Policy, Rule, Settings, Step, Timing,
+};
+use cellway_replica::Host;
+use cellway_space::{Hit, Region};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::Config;
+use crate::mesh::Up;
+use crate::node::Node;
+use crate::path::{Outbound, Sender};
+
+/// A variant whose requests are larger is not replicated, which bounds the samples' memory.
+const LARGEST_SAMPLE: usize = 64 << 10;
+const LONGEST_QUEUEING: Duration = Duration::from_secs(30);
+const REMEMBERED_DECISIONS: usize = 32;
+
+pub(crate) struct Placing {
+    pub(crate) machine: Mutex<Placement<Arc<Sample>>>,
+    /// The copies that stand on replica servers.
+    pub(crate) hosts: Mutex<HashMap<CopyId, Host>>,
+    /// The latest, oldest first.
+    pub(crate) decisions: Mutex<VecDeque<Decision>>,
+    fill_ended: Notify,
+}
+
+/// A client's request, from which the request for any cell of its variant is made.
+pub(crate) struct Sample {
+    service: Arc<Service>,
+    outbound: Outbound,
+    pub(crate) query: Query,
+}
+
+pub(crate) struct Decision {
+    pub(crate) at: Duration,
+    pub(crate) key: Key,
+    pub(crate) step: Step,
+    pub(crate) reason: String,
+}
+
+impl Placing {
+    pub(crate) fn new(config: &Config) -> Self {
+        // The rest of the budget holds past answers, and a new copy until the old one goes.
+        let budget = config.budget / 4 * 3;
+        Self {
+            machine: Mutex::new(Placement::new(Settings {
+                epoch: config.epoch,
+                budget,
+                root: config.parents.is_empty(),
+            })),
+            hosts: Mutex::default(),
+            decisions: Mutex::default(),
+            fill_ended: Notify::new(),
+        }
+    }
+}
+
+/// How a router with `budget` bytes places the replicas of `service`.
+pub fn policy(service: &Service, budget: u64) -> Policy {
+    let settings = service.placement;
+    let mut tree = settings.tree;
+    tree.max_cell_bytes = tree.max_cell_bytes.min(budget / 8);
+    Policy {
+        target: service.target_latency,
+        ttl: service.ttl,
+        rule: if settings.printed_rule { Rule::Printed } else { Rule::Slack },
+        hot: settings.hot,
+        ramp_epochs: settings.ramp_epochs,
+        tree,
+    }
+}
+
+impl Node {
+    pub(crate) async fn keep_time(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(self.config.epoch).await;
+            self.store.sweep(self.now());
+            self.place(Event::Epoch);
+        }
+    }
+
+    pub(crate) fn place(self: &Arc<Self>, event: Event) {
+        let ends_fill = matches!(event, Event::Confirmed { .. } | Event::Failed { .. });
+        let actions = self.placing.machine.lock().handle(self.now(), event);
+        if ends_fill {
+            self.placing.fill_ended.notify_waiters();
+        }
+        self.carry_out(actions);
+    }
+
+    /// Starts afresh for a service, or forgets it.
+    pub(crate) fn define(self: &Arc<Self>, name: &Arc<str>, service: Option<&Service>) {
+        let policy = service.map(|service| policy(service, self.config.budget));
+        let actions = self.placing.machine.lock().define(name, policy);
+        self.carry_out(actions);
+        self.forget(Some(name), None);
+    }
+
+    /// Drops what this router holds in `region` of `service`; `None` means all.
+    pub(crate) fn forget(self: &Arc<Self>, service: Option<&Arc<str>>, region: Option<&Region>) {
+        for lost in self.store.invalidate(service, region) {
+            self.place(Event::Lost(lost));
+        }
+    }
+
+    pub(crate) fn time(&self, service: &Service, timing: Timing) {
+        self.placing.machine.lock().time(&service.name, timing);
+    }
+
+    /// Counts an answered read in its variant's cell tree.
+    pub(crate) fn observe(
+        &self,
+        service: &Arc<Service>,
+        outbound: &Outbound,
+        query: &Query,
+        bytes: Option<u64>,
+        client_ms: Option<f64>,
+    ) {
+        let describe = || {
+            let by_provider = service.grant_url.is_some() && !query.private;
+            let replicable =
+                (query.can_fill() || by_provider) && outbound.request.body.len() <= LARGEST_SAMPLE;
+            let sample = replicable.then(|| {
+                let request = service.sample(&outbound.request);
+                let outbound =
+                    Outbound { request, spelling: outbound.spelling.clone(), sender: Sender::Fill };
+                Arc::new(Sample { service: service.clone(), outbound, query: query.clone() })
+            });
+            (service.grid(query), sample)
+        };
+        let hit = Hit { region: query.region.clone(), bytes, client_ms };
+        self.placing.machine.lock().observe(&service.name, query.variant, hit, describe);
+    }
+
+    /// Waits if a cell that `query` touches is being filled. Says whether it waited.
+    pub(crate) async fn wait_for_fill(&self, query: &Query) -> bool {
+        let ended = self.placing.fill_ended.notified();
+        let is_filling = self.placing.machine.lock().in_progress().is_some_and(|order| {
+            order.key.variant == query.variant && order.region.overlaps(&query.region)
+        });
+        is_filling && tokio::time::timeout(LONGEST_QUEUEING, ended).await.is_ok()
+    }
+
+    fn carry_out(self: &Arc<Self>, actions: Vec<Action>) {
+        for action in actions {
+            match action {
+                Action::Report { needs, lifetime } => {
+                    self.tell_parent(Up::Report { needs, lifetime })
+                }
+                Action::Request(order) => self.begin(order, None),
+                Action::Fill(order, grant) => self.begin(order, Some(grant)),
+                Action::Release(id) => self.release(id),
+                Action::Note { key, step, reason } => {
+                    self.note(Decision { at: self.now(), key, step, reason })
+                }
+            }
+        }
+    }
+
+    fn note(&self, decision: Decision) {
+        let Decision { key, step, reason, .. } = &decision;
+        let (router, service, cell) = (&self.config.name, &*key.service, key.cell);
+        match step {
+            Step::Failed => tracing::warn!(router, service, %cell, reason, "replica {step}"),
+            Step::Refreshed => tracing::debug!(router, service, %cell, reason, "replica {step}"),
+            Step::Placed | Step::Released => {
+                tracing::info!(router, service, %cell, reason, "replica {step}")
+            }
+        }
+        let mut decisions = self.placing.decisions.lock();
+        if decisions.len() == REMEMBERED_DECISIONS {
+            decisions.pop_front();
+        }
+        decisions.push_back(decision);
+    }
+}

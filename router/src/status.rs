@@ -1,0 +1,171 @@
+//! What a router reports about itself, at `/v1/status` and in `cellway status --json`.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use cellway_protocol::placement::Replica;
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::Entry;
+use crate::node::Node;
+
+const HOTTEST_CELLS: usize = 10;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub version: String,
+    /// Whether the services are known.
+    pub ready: bool,
+    pub uptime_s: u64,
+    pub listen: String,
+    pub mesh: String,
+    /// `None` at the root.
+    pub parent: Option<ParentStatus>,
+    pub children: Vec<String>,
+    pub held_bytes: u64,
+    pub budget_bytes: u64,
+    pub past_answers: usize,
+    pub services: Vec<ServiceStatus>,
+    /// The latest placement decisions, oldest first.
+    pub decisions: Vec<DecisionStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ParentStatus {
+    pub url: String,
+    pub linked: bool,
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ServiceStatus {
+    pub name: String,
+    pub path: String,
+    pub origin: String,
+    pub target_latency_ms: f64,
+    /// Requests answered here.
+    pub hits: u64,
+    pub forwarded: u64,
+    /// What the next hop's link adds to a read; at the root, the origin's time.
+    pub link_ms: Option<f64>,
+    pub variants: usize,
+    /// Leaves in all the variants' cell trees.
+    pub cells: usize,
+    pub hottest: Vec<CellStatus>,
+    pub replicas: Vec<ReplicaStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CellStatus {
+    pub variant: String,
+    pub cell: String,
+    pub region: String,
+    pub heat: f64,
+    /// What this router's own clients lately saw.
+    pub mean_ms: Option<f64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    pub operation: Option<String>,
+    pub variant: String,
+    pub cell: String,
+    pub region: String,
+    pub bytes: u64,
+    /// The replica server, unless the replica is embedded.
+    pub server: Option<String>,
+    pub requests_per_s: f64,
+    pub expires_in_s: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DecisionStatus {
+    /// The router's uptime then.
+    pub at_s: f64,
+    pub service: String,
+    pub cell: String,
+    /// `placed`, `refreshed`, `released` or `failed`.
+    pub step: String,
+    pub reason: String,
+}
+
+impl Node {
+    pub(crate) fn status(&self) -> Status {
+        let (catalog, usage) = (self.catalog(), self.store.usage());
+        let entries = catalog.iter().flat_map(|catalog| catalog.entries());
+        let mut services: Vec<_> = entries.map(|entry| self.service_status(entry)).collect();
+        services.sort_by(|a, b| a.name.cmp(&b.name));
+        let describe = |decision: &crate::placing::Decision| DecisionStatus {
+            at_s: decision.at.as_secs_f64(),
+            service: decision.key.service.to_string(),
+            cell: decision.key.cell.to_string(),
+            step: decision.step.to_string(),
+            reason: decision.reason.clone(),
+        };
+        let decisions = self.placing.decisions.lock().iter().map(describe).collect();
+        let parent = self.parent.as_ref().map(|parent| parent.lock().status());
+        let children = self.children.lock().names();
+        Status {
+            name: self.config.name.clone(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            ready: catalog.is_some(),
+            uptime_s: self.now().as_secs(),
+            listen: self.config.listen.to_string(),
+            mesh: self.config.mesh.to_string(),
+            parent,
+            children,
+            held_bytes: usage.bytes,
+            budget_bytes: usage.budget,
+            past_answers: usage.past_answers,
+            services,
+            decisions,
+        }
+    }
+
+    fn service_status(&self, entry: &Entry) -> ServiceStatus {
+        let service = &entry.service;
+        let hosts = self.placing.hosts.lock().clone();
+        let machine = self.placing.machine.lock();
+        let trees = || machine.trees(&service.name);
+        let mut leaves: Vec<_> = trees()
+            .flat_map(|(variant, tree)| tree.leaves().map(move |leaf| (variant, leaf)))
+            .collect();
+        leaves.sort_by(|a, b| b.1.heat.total_cmp(&a.1.heat));
+        let hottest = leaves.iter().take(HOTTEST_CELLS).filter(|(_, leaf)| leaf.heat >= 1.0).map(
+            |(variant, leaf)| CellStatus {
+                variant: variant.to_string(),
+                cell: leaf.cell.to_string(),
+                region: service.space.describe(leaf.region),
+                heat: leaf.heat,
+                mean_ms: leaf.mean_ms,
+            },
+        );
+        let describe = |Replica { order, bytes, rate, expires, .. }: &Replica| ReplicaStatus {
+            operation: machine.sample(&order.key).map(|sample| sample.query.operation.name.clone()),
+            variant: order.key.variant.to_string(),
+            cell: order.key.cell.to_string(),
+            region: service.space.describe(&order.region),
+            bytes: *bytes,
+            server: hosts.get(&order.id).map(|host| host.url.clone()),
+            requests_per_s: *rate,
+            expires_in_s: expires.saturating_sub(self.now()).as_secs(),
+        };
+        ServiceStatus {
+            name: service.name.to_string(),
+            path: service.path.clone(),
+            origin: format!("http://{}", service.origin),
+            target_latency_ms: service.target_latency.as_secs_f64() * 1e3,
+            hits: entry.hits.load(Relaxed),
+            forwarded: entry.forwarded.load(Relaxed),
+            link_ms: machine.link_ms(&service.name),
+            variants: trees().count(),
+            cells: leaves.len(),
+            hottest: hottest.collect(),
+            replicas: machine
+                .replicas()
+                .filter(|replica| replica.order.key.service == service.name)
+                .map(describe)
+                .collect(),
+        }
+    }
+}
