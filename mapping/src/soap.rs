@@ -52,7 +52,7 @@ impl SoapVersion {
         )
     }
 
-    fn namespace(self) -> &'static str {
+    pub fn namespace(self) -> &'static str {
         match self {
             Self::V1_1 => "http://schemas.xmlsoap.org/soap/envelope/",
             Self::V1_2 => "http://www.w3.org/2003/05/soap-envelope",

@@ -1,0 +1,74 @@
+//! The `cellway` binary.
+
+mod args;
+mod config;
+mod demo;
+mod explain;
+mod operate;
+mod serve;
+mod table;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use anyhow::Context;
+
+use crate::args::{Cli, Command, LogFormat};
+
+fn main() -> ExitCode {
+    match config::parse().and_then(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            _ = writeln!(std::io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(cli: Cli) -> anyhow::Result<()> {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    match &cli.command {
+        Command::Router(args::Router { server, .. })
+        | Command::Replica(args::Replica { server, .. }) => {
+            start_logging(server.log, server.log_format);
+            if let Some(threads) = server.threads {
+                runtime.worker_threads(threads.into());
+            }
+        }
+        _ => start_logging(tracing::Level::ERROR, LogFormat::Text),
+    }
+    let runtime = runtime.enable_all().build().context("cannot start threads; lower --threads")?;
+    let outcome = runtime.block_on(async {
+        match cli.command {
+            Command::Demo { once } => demo::run(once).await,
+            Command::Router(args) => serve::router(args).await,
+            Command::Replica(args) => serve::replica(args).await,
+            Command::Check { file } => explain::check(&file),
+            Command::Explain { file, request_file } => explain::explain(&file, &request_file),
+            Command::Register { file, admin } => operate::register(&admin, &file).await,
+            Command::Unregister { name, admin } => operate::unregister(&admin, &name).await,
+            Command::Invalidate { service, region, admin } => {
+                operate::invalidate(&admin, &service, region).await
+            }
+            Command::Status { json, admin } => operate::status(&admin, json).await,
+        }
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+fn start_logging(level: tracing::Level, format: LogFormat) {
+    use tracing_subscriber::prelude::*;
+    let ours = tracing_subscriber::filter::Targets::new().with_target("cellway", level);
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(ours).init();
+}
+
+/// Prints a line. A reader that has gone away, as `head` does, is no error.
+fn say(line: impl std::fmt::Display) {
+    _ = writeln!(std::io::stdout(), "{line}");
+}

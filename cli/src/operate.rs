@@ -1,0 +1,193 @@
+//! The commands that talk to a running router's admin API.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use bytesize::ByteSize;
+use cellway_router::status::{ServiceStatus, Status};
+use cellway_router::{BaseUrl, ErrorBody, Invalidation, Outcome, Token};
+use http::Method;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::config::token_from_env;
+use crate::table::{self, millis};
+use crate::{args, explain, say};
+
+/// A router's admin API.
+pub(crate) struct Api {
+    pub(crate) url: BaseUrl,
+    pub(crate) token: Token,
+}
+
+impl Api {
+    fn of(admin: &args::Admin) -> anyhow::Result<Self> {
+        let folder = admin.data.folder();
+        let token =
+            token_from_env("CELLWAY_TOKEN")?.or_else(|| cellway_router::read_token(&folder));
+        let token = token.with_context(|| {
+            format!("there is no token in {}; set CELLWAY_TOKEN, or give the router's folder with --data", folder.display())
+        })?;
+        Ok(Self { url: admin.url.clone(), token })
+    }
+
+    pub(crate) async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<&impl Serialize>,
+    ) -> anyhow::Result<T> {
+        let url = &self.url;
+        let client =
+            reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(60)).build()?;
+        let request = client
+            .request(method, format!("{url}/v1/{path}"))
+            .header("authorization", self.token.bearer());
+        let sent = body.into_iter().fold(request, |request, body| request.json(body)).send().await;
+        let reply = sent.map_err(|error| {
+            let cause = anyhow::Error::from(error).root_cause().to_string();
+            anyhow::anyhow!("cannot reach {url}: {cause}; start the router, or give its admin address with --admin")
+        })?;
+        let (status, json) = (reply.status(), reply.bytes().await?);
+        if let Ok(ErrorBody { error }) = serde_json::from_slice(&json) {
+            bail!(error);
+        }
+        let answer = serde_json::from_slice(&json).ok().filter(|_| status.is_success());
+        answer.with_context(|| {
+            format!("{url} answered {status} and is not a Cellway admin port; check --admin")
+        })
+    }
+}
+
+pub(crate) async fn register(admin: &args::Admin, file: &Path) -> anyhow::Result<()> {
+    let service = explain::load(file)?;
+    let outcome = Api::of(admin)?.call(Method::POST, "services", Some(&service.definition)).await?;
+    report_definition("registered", &outcome);
+    Ok(())
+}
+
+pub(crate) async fn unregister(admin: &args::Admin, name: &str) -> anyhow::Result<()> {
+    let outcome = Api::of(admin)?.call(Method::DELETE, &service_path(name)?, None::<&()>).await?;
+    report_definition("unregistered", &outcome);
+    Ok(())
+}
+
+pub(crate) async fn invalidate(
+    admin: &args::Admin,
+    service: &str,
+    region: Option<String>,
+) -> anyhow::Result<()> {
+    let path = service_path(service)? + "/invalidate";
+    let outcome: Outcome =
+        Api::of(admin)?.call(Method::POST, &path, Some(&Invalidation { region })).await?;
+    say(format!("invalidated {service} on {}", outcome.applied.join(", ")));
+    ensure!(
+        outcome.missing.is_empty(),
+        "not confirmed by {}; they and any routers below them may serve old data until they link again or the ttl passes",
+        outcome.missing.join(", ")
+    );
+    Ok(())
+}
+
+fn service_path(name: &str) -> anyhow::Result<String> {
+    ensure!(
+        cellway_mapping::is_valid_name(name),
+        "there is no service {name:?}; `cellway status` lists them"
+    );
+    Ok(format!("services/{name}"))
+}
+
+fn report_definition(verb: &str, Outcome { service, applied, missing, .. }: &Outcome) {
+    say(format!("{verb} {service} on {}", applied.join(", ")));
+    if !missing.is_empty() {
+        say(format!("not yet on {}; they follow when they link again", missing.join(", ")));
+    }
+}
+
+pub(crate) async fn status(admin: &args::Admin, json: bool) -> anyhow::Result<()> {
+    let status: Status = Api::of(admin)?.call(Method::GET, "status", None::<&()>).await?;
+    if json {
+        say(serde_json::to_string_pretty(&status)?);
+        return Ok(());
+    }
+    let Status { name, version, listen, mesh, past_answers, .. } = &status;
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_s));
+    say(format!(
+        "router    {name} (cellway {version}), up {uptime}; clients at {listen}, mesh at {mesh}"
+    ));
+    say(match &status.parent {
+        None => "parent    none: this is the root".to_owned(),
+        Some(parent) if parent.linked => format!("parent    {}", parent.url),
+        Some(parent) => format!(
+            "parent    {}, not linked: {}",
+            parent.url,
+            parent.error.as_deref().unwrap_or("connecting")
+        ),
+    });
+    say(format!(
+        "children  {}",
+        if status.children.is_empty() { "none".to_owned() } else { status.children.join(", ") }
+    ));
+    let (held, budget) = (ByteSize(status.held_bytes), ByteSize(status.budget_bytes));
+    say(format!("held      {held} of {budget}, with {past_answers} past answers"));
+    if status.services.is_empty() {
+        say(if status.ready {
+            "\nno services; add one with `cellway register FILE`"
+        } else {
+            "\nwaiting for the services"
+        });
+    }
+    status.services.iter().for_each(show_service);
+
+    let latest = status.decisions.iter().rev().take(8).rev();
+    let rows: Vec<_> = latest
+        .map(|d| {
+            vec![
+                format!("{:.0} s", (status.uptime_s as f64 - d.at_s).max(0.0)),
+                d.service.clone(),
+                d.cell.clone(),
+                d.step.clone(),
+                d.reason.clone(),
+            ]
+        })
+        .collect();
+    if !rows.is_empty() {
+        say(format!(
+            "\nlatest decisions\n{}",
+            table::render(&[">ago", "service", "cell", "step", "why"], &rows)
+        ));
+    }
+    Ok(())
+}
+
+fn show_service(service: &ServiceStatus) {
+    let ServiceStatus { name, path, origin, hits, forwarded, cells, variants, .. } = service;
+    say(format!("\nservice {name}: {path} goes to {origin}"));
+    let (link, target) = (millis(service.link_ms), service.target_latency_ms);
+    say(format!(
+        "  {hits} answered here, {forwarded} forwarded; link {link}, target {target} ms; cells {cells}, variants {variants}"
+    ));
+    let hottest = service.hottest.iter().take(5);
+    let rows: Vec<_> = hottest
+        .map(|c| {
+            vec![c.cell.clone(), format!("{:.0}", c.heat), millis(c.mean_ms), c.region.clone()]
+        })
+        .collect();
+    if !rows.is_empty() {
+        say(table::render(&["hot cell", ">heat", ">mean", "region"], &rows));
+    }
+    let row = |replica: &cellway_router::status::ReplicaStatus| {
+        vec![
+            replica.cell.clone(),
+            replica.operation.clone().unwrap_or_default(),
+            ByteSize(replica.bytes).to_string(),
+            replica.server.clone().unwrap_or_else(|| "embedded".to_owned()),
+            replica.region.clone(),
+        ]
+    };
+    let rows: Vec<_> = service.replicas.iter().map(row).collect();
+    if !rows.is_empty() {
+        say(table::render(&["replica", "operation", ">size", "where", "region"], &rows));
+    }
+}
