@@ -1,0 +1,213 @@
+//! The real binary, used as the docs describe.
+#![allow(clippy::unwrap_used)]
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use origin_demo::atlas::{Area, Atlas};
+use origin_demo::load::Panning;
+use origin_demo::service::Origin;
+use origin_demo::soap;
+use serde_json::Value;
+
+const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+/// A home folder to work in, with the shipped definitions.
+struct Home(tempfile::TempDir);
+
+/// A server process, and its first log line that says it has started.
+struct Server(Child, Value);
+
+impl Home {
+    fn new() -> Self {
+        let home = Self(tempfile::tempdir().unwrap());
+        for folder in ["services", "stylesheets"] {
+            for file in Path::new(REPOSITORY).join(folder).read_dir().unwrap().map(Result::unwrap) {
+                let text = std::fs::read_to_string(file.path()).unwrap();
+                home.write(&format!("{folder}/{}", file.file_name().display()), &text);
+            }
+        }
+        home
+    }
+
+    fn write(&self, file: &str, text: &str) {
+        let path = self.0.path().join(file);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, text).unwrap();
+    }
+
+    fn edit(&self, file: &str, from: &str, to: &str) {
+        self.write(
+            file,
+            &std::fs::read_to_string(self.0.path().join(file)).unwrap().replace(from, to),
+        );
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cellway"));
+        command
+            .args(line.split(' '))
+            .current_dir(self.0.path())
+            .env_clear()
+            .env("HOME", self.0.path());
+        command
+    }
+
+    /// What the command prints, or its error.
+    fn run(&self, line: &str) -> Result<String, String> {
+        let output = self.command(line).output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    }
+
+    fn start(&self, line: &str) -> Server {
+        let mut command = self.command(&format!("{line} --log-format json --listen 127.0.0.1:0"));
+        command.envs([("CELLWAY_ADMIN", "127.0.0.1:0"), ("CELLWAY_MESH", "127.0.0.1:0")]);
+        let mut server = Server(command.stderr(Stdio::piped()).spawn().unwrap(), Value::Null);
+        let mut log = BufReader::new(server.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let started = log.find(|line| line.contains(" started")).unwrap();
+        server.1 = serde_json::from_str(&started).unwrap();
+        std::thread::spawn(move || log.for_each(|line| eprintln!("{line}")));
+        server
+    }
+
+    fn status(&self, router: &Server) -> Value {
+        serde_json::from_str(
+            &self.run(&format!("status --json --admin {}", router.url("admin"))).unwrap(),
+        )
+        .unwrap()
+    }
+}
+
+impl Server {
+    fn url(&self, port: &str) -> String {
+        format!("http://{}", self.1[port].as_str().unwrap())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let started = Instant::now();
+    while !holds().await {
+        assert!(started.elapsed() < Duration::from_secs(60), "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_operator_builds_a_tree_with_a_replica_server_and_no_token_of_their_own() {
+    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    home.edit("services/maps.toml", "127.0.0.1:9000", &listener.local_addr().unwrap().to_string());
+    home.edit("services/maps.toml", "100ms", "0ms");
+    tokio::spawn(axum::serve(listener, origin.routes()).into_future());
+
+    let (root, replica) = (home.start("router --name root"), home.start("replica"));
+    let (parent, replica_url) = (root.url("mesh"), replica.url("listen"));
+    home.write(
+        "edge.toml",
+        &format!(
+            "name = 'edge'\nepoch = '100ms'\nparent = ['{parent}']\nreplica = '{replica_url}'"
+        ),
+    );
+    let edge = home.start("router --config edge.toml");
+    until("the link", async || home.status(&edge)["ready"] == true).await;
+    let at_root = |line: &str| home.run(&format!("{line} --admin {}", root.url("admin")));
+    assert_eq!(at_root("register services/maps.toml").unwrap(), "registered maps on root, edge\n");
+
+    let (client, mut panning) =
+        (origin_demo::load::client().unwrap(), Panning::new((48.9, 2.4), 1.0, 0.5, 0));
+    until("an answer from the replica server", async || {
+        let area = panning.next_area();
+        let reply = client
+            .post(edge.url("listen") + "/maps")
+            .body(soap::find_places(area))
+            .send()
+            .await
+            .unwrap();
+        let from_replica =
+            reply.headers()["cache-status"].to_str().unwrap().ends_with("detail=replica-server");
+        assert_eq!(reply.text().await.unwrap(), origin.would_find(area));
+        from_replica
+    })
+    .await;
+    assert!(
+        home.run(&format!("status --admin {}", edge.url("admin"))).unwrap().contains(&replica_url)
+    );
+    assert_eq!(
+        at_root("invalidate maps --region lat=48..49,lon=2..3").unwrap(),
+        "invalidated maps on root, edge\n"
+    );
+
+    drop(edge);
+    assert!(at_root("invalidate maps").unwrap_err().contains("not confirmed by edge"));
+
+    // Killed, not stopped: the registration is on disk already.
+    drop(root);
+    let root = home.start("router");
+    assert_eq!(home.status(&root)["services"][0]["name"], "maps");
+    assert_eq!(
+        home.run(&format!("unregister maps --admin {}", root.url("admin"))).unwrap(),
+        "unregistered maps on router\n"
+    );
+}
+
+#[test]
+fn every_shipped_definition_passes_check() {
+    let home = Home::new();
+    for file in home.0.path().join("services").read_dir().unwrap() {
+        let said =
+            home.run(&format!("check services/{}", file.unwrap().file_name().display())).unwrap();
+        assert!(said.contains(": ok\n"), "{said}");
+    }
+}
+
+#[test]
+fn explain_shows_the_mapping_or_the_reason_for_forwarding() {
+    let home = Home::new();
+    let find = |north| soap::find_places(Area { south: 48.0, west: 2.0, north, east: 3.0 });
+    for (request, expected) in [
+        (find(49.0), "operation  FindPlaces\nregion     lat=48..49,lon=2..3\nvariant    "),
+        (find(49.0), "cell       0320002,"),
+        (format!("POST /maps HTTP/1.1\nCookie: a=1\n\n{}", find(49.0)), "carries credentials"),
+        (find(47.0), "forwarded  empty-range: the range of `lat` is reversed"),
+        (soap::request("RenamePlace", &[]), "it invalidates the whole service"),
+        ("http://localhost/maps?wsdl\n".to_owned(), "forwarded  no-operation"),
+    ] {
+        home.write("request", &request);
+        let said = home.run("explain services/maps.toml request").unwrap();
+        assert!(said.contains(expected), "{said}");
+    }
+}
+
+#[test]
+fn mistakes_are_reported_with_file_line_and_remedy() {
+    let home = Home::new();
+    home.edit("services/places.toml", "ttl =", "tll =");
+    home.edit("stylesheets/centre.xsl", "<range ", r#"<xsl:call-template name="around"/><range "#);
+    home.write("around.xml", &soap::request("PlacesAround", &[]));
+    home.write("typo.toml", "name = 'a'\nepok = '1s'");
+    home.write("unit.toml", "\nepoch = 5");
+    for (line, expected) in [
+        (
+            "check services/places.toml",
+            "services/places.toml:5: unknown field `tll`, expected one of",
+        ),
+        ("check missing.toml", "missing.toml: cannot read it"),
+        ("explain services/maps.toml around.xml", "the stylesheet failed"),
+        ("router --config typo.toml", "typo.toml:2: there is no setting \"epok\""),
+        ("router --config unit.toml", "unit.toml:2: invalid value '5'"),
+        ("status", "set CELLWAY_TOKEN"),
+    ] {
+        let said = home.run(line).unwrap_err();
+        assert!(said.contains(expected), "{line}: {said}");
+    }
+}

@@ -1,0 +1,79 @@
+"""Starts real origins and routers on loopback, and stops them after each test."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import requests
+
+REPOSITORY = Path(__file__).resolve().parents[2]
+BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target")) / "release"
+
+
+def until(what, probe):
+    deadline = time.monotonic() + 60
+    while not (found := probe()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return found
+
+
+class Lab:
+    def __init__(self, folder):
+        self.folder = folder
+        self.processes = []
+
+    def start(self, command, marker):
+        """Runs a server, and returns the first line it prints that has `marker` in it."""
+        log = self.folder / f"{len(self.processes)}.log"
+        with log.open("w") as output:
+            environment = {**os.environ, "CELLWAY_TOKEN": "interop"}
+            process = subprocess.Popen(command, stdout=output, stderr=output, env=environment)
+        self.processes.append(process)
+
+        def line():
+            assert process.poll() is None, log.read_text()
+            return next((x for x in log.read_text().split("\n")[:-1] if marker in x), None)
+
+        return until(marker, line)
+
+    def spyne(self):
+        script = REPOSITORY / "tests/origins/soap_places.py"
+        return "http://127.0.0.1:" + self.start([sys.executable, script, "0"], "ready").split()[1]
+
+    def origin_demo(self):
+        command = [BINARIES / "origin-demo", "serve", "--listen", "127.0.0.1:0"]
+        return "http://" + self.start(command, "listening").split()[-1]
+
+    def definition(self, name, *replacements):
+        text = (REPOSITORY / "services" / name).read_text()
+        for old, new in [("../stylesheets", str(REPOSITORY / "stylesheets")), *replacements]:
+            text = text.replace(old, new)
+        (self.folder / name).write_text(text)
+        return self.folder / name
+
+    def chain(self, definition):
+        """Three routers in a row; returns the entry router's URL."""
+        link = ["--service", definition]
+        for name in ["root", "middle", "entry"]:
+            command = [BINARIES / "cellway", "router", "--name", name, "--epoch", "1s", *link]
+            command += ["--data", self.folder / name, "--log-format", "json"]
+            command += [f"--{port}=127.0.0.1:0" for port in ["listen", "admin", "mesh"]]
+            router = json.loads(self.start(command, "router started"))
+            link = ["--parent", f"http://{router['mesh']}"]
+        until("readiness", lambda: requests.get(f"http://{router['admin']}/readyz").ok)
+        return f"http://{router['listen']}"
+
+
+@pytest.fixture
+def lab(tmp_path):
+    lab = Lab(tmp_path)
+    yield lab
+    for process in lab.processes:
+        process.terminate()
+    for process in lab.processes:
+        process.wait()
