@@ -30,6 +30,7 @@ async fn a_registered_service_reaches_every_router_and_outlives_the_root() {
     assert_eq!(names(&root), ["maps"]);
     wire.plug(root.mesh, 0);
     until("the child is back", async || root.status().children == ["early"]).await;
+    until("the child is welcomed", async || early.status().parent.unwrap().linked).await;
 
     assert_eq!(admin(&late, "DELETE", "services/maps", "").await.status, 200);
     assert_eq!(get(late.listen, "/maps", &[]).await.status, 404);
