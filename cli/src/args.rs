@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use cellway_router::BaseUrl;
+use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 /// A tree of SOAP/HTTP routers that learns a service's hot regions and answers them from replicas.
@@ -24,7 +25,7 @@ pub(crate) enum Command {
     /// Watch a tree of routers speed up a map service over slow links
     Demo {
         /// Exit after the results instead of staying up
-        #[arg(long, env = "CELLWAY_ONCE")]
+        #[arg(long, env = "CELLWAY_ONCE", value_parser = BoolishValueParser::new())]
         once: bool,
     },
     /// Run a router
@@ -39,7 +40,12 @@ pub(crate) enum Command {
         file: PathBuf,
         /// A SOAP envelope, a whole HTTP request, or a URL
         request_file: PathBuf,
+        /// The origin's reply to it, as XML: show how it divides into records
+        #[arg(long, value_name = "FILE", env = "CELLWAY_REPLY")]
+        reply: Option<PathBuf>,
     },
+    /// Run an experiment in the simulator, or list them
+    Sim(Sim),
     /// Add or replace a service on every router of a tree
     Register {
         /// The service definition
@@ -65,7 +71,7 @@ pub(crate) enum Command {
     /// Show a router's links, services, hot cells and replicas
     Status {
         /// Print JSON
-        #[arg(long, env = "CELLWAY_JSON")]
+        #[arg(long, env = "CELLWAY_JSON", value_parser = BoolishValueParser::new())]
         json: bool,
         #[command(flatten)]
         admin: Admin,
@@ -75,7 +81,7 @@ pub(crate) enum Command {
 #[derive(Args)]
 pub(crate) struct Router {
     /// This router's name in Cache-Status, logs and receipts
-    #[arg(long, default_value = "router", env = "CELLWAY_NAME")]
+    #[arg(long, default_value = "router", env = "CELLWAY_NAME", value_parser = name)]
     pub(crate) name: String,
     /// Where clients connect
     #[arg(long, default_value = "127.0.0.1:8080", value_name = "ADDR", env = "CELLWAY_LISTEN", value_parser = address)]
@@ -111,11 +117,28 @@ pub(crate) struct Replica {
     pub(crate) server: Server,
 }
 
+#[derive(Args)]
+pub(crate) struct Sim {
+    pub(crate) experiment: Option<String>,
+    /// The same seed gives the same result
+    #[arg(long, default_value_t = 1, value_name = "N", env = "CELLWAY_SEED")]
+    pub(crate) seed: u64,
+    /// Print one JSON object
+    #[arg(long, env = "CELLWAY_JSON", value_parser = BoolishValueParser::new())]
+    pub(crate) json: bool,
+    /// Write SVG plots into this folder
+    #[arg(long, value_name = "DIR", env = "CELLWAY_PLOTS")]
+    pub(crate) plots: Option<PathBuf>,
+    /// For `compose`: the log of the load container in a real run
+    #[arg(long, value_name = "FILE", env = "CELLWAY_MEASURED")]
+    pub(crate) measured: Option<PathBuf>,
+}
+
 /// What routers and replica servers have in common.
 #[derive(Args)]
 pub(crate) struct Server {
     /// The most memory for held data
-    #[arg(long, default_value = "256MiB", value_name = "SIZE", env = "CELLWAY_BUDGET")]
+    #[arg(long, default_value = "256MiB", value_name = "SIZE", env = "CELLWAY_BUDGET", value_parser = budget)]
     pub(crate) budget: ByteSize,
     #[command(flatten)]
     pub(crate) data: Data,
@@ -182,4 +205,15 @@ fn epoch(text: &str) -> Result<Duration, &'static str> {
     let usable = Duration::from_millis(10)..=Duration::from_secs(3600);
     let epoch = humantime::parse_duration(text).ok().filter(|epoch| usable.contains(epoch));
     epoch.ok_or("write a time from 10ms to 1h, with its unit, such as 5s")
+}
+
+fn budget(text: &str) -> Result<ByteSize, &'static str> {
+    let size =
+        text.parse().ok().filter(|&size| size >= ByteSize::kb(10) && size <= ByteSize::pb(1));
+    size.ok_or("write a size of at least 10KB, with its unit, such as 256MiB")
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    let rule = "use up to 64 letters, digits, `-`, `_` and `.`, starting with a letter or digit";
+    cellway_mapping::is_valid_name(text).then(|| text.to_owned()).ok_or(rule)
 }

@@ -3,13 +3,13 @@
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use cellway_mapping::{
-    Definition, MAX_REQUEST_BYTES, Mapped, Query, Reason, Request, Service, SoapVersion,
+    Definition, MAX_REPLY_BYTES, Mapped, Query, Reason, Reply, Request, Service, SoapVersion,
 };
 use cellway_space::CellId;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
 use crate::{say, table};
 
@@ -22,7 +22,8 @@ pub(crate) fn check(file: &Path) -> anyhow::Result<()> {
     let Service { name, path, origin, ttl, target_latency, .. } = &service;
     say(format!("{}: ok", file.display()));
     say(format!(
-        "service {name}: {path} goes to http://{origin}; ttl {ttl:?}, target {target_latency:?}"
+        "service {name}: {path} goes to http://{origin}; ttl {ttl:?}, target {} ms",
+        target_latency.as_secs_f64() * 1e3
     ));
     if service.operations.is_empty() {
         say("it has no operations, so every request is relayed");
@@ -44,10 +45,14 @@ pub(crate) fn check(file: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub(crate) fn explain(file: &Path, request_file: &Path) -> anyhow::Result<()> {
+pub(crate) fn explain(
+    file: &Path,
+    request_file: &Path,
+    reply: Option<&Path>,
+) -> anyhow::Result<()> {
     let service = load(file)?;
-    let request =
-        read_request(&service, request_file).with_context(|| request_file.display().to_string())?;
+    let request = read_request(&service, read(request_file)?)
+        .with_context(|| request_file.display().to_string())?;
     let line = |label: &str, text: &dyn std::fmt::Display| say(format!("{label:<10} {text}"));
     if !service.claims(request.target.path()) {
         bail!(
@@ -66,6 +71,9 @@ pub(crate) fn explain(file: &Path, request_file: &Path) -> anyhow::Result<()> {
             line("variant", &query.variant);
             line("cell", &format!("{cell}, the smallest that contains the region"));
             line("replicas", &replicas(&service, &request, &query));
+            if let Some(path) = reply {
+                line("reply", &division(&service, &query, path)?);
+            }
         }
         Mapped::Write { operation, region } => {
             let scope = region
@@ -84,6 +92,22 @@ pub(crate) fn explain(file: &Path, request_file: &Path) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+fn division(service: &Service, query: &Query, path: &Path) -> anyhow::Result<String> {
+    let reply =
+        Reply { status: StatusCode::OK, headers: HeaderMap::new(), body: read(path)?.into() };
+    let records = service
+        .divide(query, &reply)
+        .with_context(|| format!("{} would not be held", path.display()))?;
+    Ok(match records.len() {
+        0 if !query.operation.has_records() => "held whole, for exact repeats".to_owned(),
+        0 => "no records; if it has some, check `each` and its namespaces".to_owned(),
+        count if records.envelope().is_bare() => format!("{count} records"),
+        count => format!(
+            "{count} records, in an envelope that is reused only once two replies agree on it"
+        ),
+    })
 }
 
 /// Whether this variant can be replicated, tried on the largest cell that might be.
@@ -110,13 +134,30 @@ fn replicas(service: &Service, request: &Request, query: &Query) -> String {
     }
 }
 
-/// Reads a whole HTTP request, a URL to get, or else a body to post to the service's path.
-fn read_request(service: &Service, path: &Path) -> anyhow::Result<Request> {
+fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path)
-        .and_then(|file| file.take(2 * MAX_REQUEST_BYTES as u64).read_to_end(&mut bytes));
-    read.context("cannot read it; check the path")?;
-    let text = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes).trim_ascii_start();
+        .and_then(|file| file.take(MAX_REPLY_BYTES as u64 + 1).read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}; check the path", path.display()))?;
+    ensure!(
+        bytes.len() <= MAX_REPLY_BYTES,
+        "{} is over 32 MiB; check that it is the right file",
+        path.display()
+    );
+    Ok(bytes)
+}
+
+/// Reads UTF-8, or UTF-16 with a byte-order mark.
+pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
+    Ok(encoding_rs::UTF_8.decode(&read(path)?).0.into_owned())
+}
+
+/// Reads a whole HTTP request, a URL to get, or else a body to post to the service's path.
+fn read_request(service: &Service, bytes: Vec<u8>) -> anyhow::Result<Request> {
+    let marked =
+        encoding_rs::Encoding::for_bom(&bytes).map(|(encoding, _)| encoding.decode(&bytes).0);
+    let text = marked.as_ref().map_or(&bytes[..], |text| text.as_bytes()).trim_ascii_start();
+    ensure!(!text.is_empty(), "it is empty; give a SOAP envelope, an HTTP request or a URL");
     let target = |url: &[u8]| {
         let url = Uri::try_from(url).ok().and_then(|url| url.into_parts().path_and_query);
         url.context("its URL is not valid; percent-encode it as a client would")
@@ -137,6 +178,12 @@ fn read_request(service: &Service, path: &Path) -> anyhow::Result<Request> {
             body: text.get(length..).unwrap_or_default().to_vec().into(),
         });
     }
+    let first_line =
+        String::from_utf8_lossy(text.split(|&byte| byte == b'\n').next().unwrap_or_default());
+    ensure!(
+        first_line.starts_with('<') || !first_line.contains(" HTTP/"),
+        "its HTTP head is malformed; write `METHOD /path HTTP/1.1`, one header a line, and a blank line, with no stray spaces"
+    );
     if text.starts_with(b"/") || text.starts_with(b"http") {
         return Ok(Request {
             method: Method::GET,

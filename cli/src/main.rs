@@ -6,6 +6,7 @@ mod demo;
 mod explain;
 mod operate;
 mod serve;
+mod sim;
 mod table;
 
 use std::io::{IsTerminal, Write};
@@ -44,7 +45,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Router(args) => serve::router(args).await,
             Command::Replica(args) => serve::replica(args).await,
             Command::Check { file } => explain::check(&file),
-            Command::Explain { file, request_file } => explain::explain(&file, &request_file),
+            Command::Explain { file, request_file, reply } => {
+                explain::explain(&file, &request_file, reply.as_deref())
+            }
+            Command::Sim(args) => sim::run(&args),
             Command::Register { file, admin } => operate::register(&admin, &file).await,
             Command::Unregister { name, admin } => operate::unregister(&admin, &name).await,
             Command::Invalidate { service, region, admin } => {

@@ -27,7 +27,7 @@ impl Api {
         let token =
             token_from_env("CELLWAY_TOKEN")?.or_else(|| cellway_router::read_token(&folder));
         let token = token.with_context(|| {
-            format!("there is no token in {}; set CELLWAY_TOKEN, or give the router's folder with --data", folder.display())
+            format!("there is no token in {}; start a router first, or set CELLWAY_TOKEN, or give the router's folder with --data", folder.display())
         })?;
         Ok(Self { url: admin.url.clone(), token })
     }
@@ -50,6 +50,10 @@ impl Api {
             anyhow::anyhow!("cannot reach {url}: {cause}; start the router, or give its admin address with --admin")
         })?;
         let (status, json) = (reply.status(), reply.bytes().await?);
+        ensure!(
+            status != 401,
+            "{url} refuses the token; set CELLWAY_TOKEN to that router's, or unset it and give the router's folder with --data"
+        );
         if let Ok(ErrorBody { error }) = serde_json::from_slice(&json) {
             bail!(error);
         }
@@ -98,10 +102,13 @@ fn service_path(name: &str) -> anyhow::Result<String> {
     Ok(format!("services/{name}"))
 }
 
-fn report_definition(verb: &str, Outcome { service, applied, missing, .. }: &Outcome) {
+fn report_definition(verb: &str, Outcome { service, applied, missing, note, .. }: &Outcome) {
     say(format!("{verb} {service} on {}", applied.join(", ")));
     if !missing.is_empty() {
         say(format!("not yet on {}; they follow when they link again", missing.join(", ")));
+    }
+    if let Some(note) = note {
+        say(format!("note: {note}"));
     }
 }
 

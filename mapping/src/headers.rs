@@ -88,7 +88,9 @@ pub(crate) fn is_credential(name: &HeaderName) -> bool {
 
 /// Reply headers that would be false on another reply made from the same records.
 pub(crate) fn is_dropped_from_reply(name: &HeaderName) -> bool {
+    let is_id = |end: &&str| name.as_str().ends_with(end);
     is_per_message(name.as_str())
+        || ["request-id", "requestid", "trace-id", "traceid", "correlation-id"].iter().any(is_id)
         || matches!(
             name.as_str(),
             "accept-ranges"

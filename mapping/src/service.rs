@@ -1,6 +1,7 @@
 //! A compiled service definition.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cellway_space::{End, Space, TreeRules};
@@ -33,6 +34,7 @@ pub struct Service {
     /// A digest of `definition`.
     pub(crate) revision: blake3::Hash,
     pub(crate) ignored_headers: Vec<HeaderName>,
+    pub(crate) separating_headers: Vec<HeaderName>,
     pub(crate) ignore_cache_control: bool,
 }
 
@@ -42,7 +44,7 @@ pub struct PlacementSettings {
     /// Use the rule printed in the paper instead of the slack rule.
     pub printed_rule: bool,
     pub hot: f64,
-    pub ramp_epochs: u32,
+    pub ramp_epochs: Option<u32>,
     pub queue_during_fill: bool,
     pub tree: TreeRules,
 }
@@ -96,6 +98,14 @@ impl Service {
 }
 
 impl Operation {
+    /// Notes that the origin was seen to cut a reply off at `count` records, though the definition
+    /// does not say so. From now on, a reply that long proves nothing.
+    pub fn learn_cap(&self, count: usize) {
+        if let Some(layout) = &self.records {
+            layout.learnt_cap.fetch_min(count, Relaxed);
+        }
+    }
+
     /// Whether its replies divide into records, so that one can answer for part of its region.
     pub fn has_records(&self) -> bool {
         self.records.is_some()

@@ -1,5 +1,7 @@
 //! The map's data: named places, generated or read from a GeoNames file.
 
+use std::borrow::Cow;
+
 use anyhow::{Context, bail};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -17,9 +19,19 @@ pub const CITIES: [(&str, f64, f64); 8] = [
     ("Sydney", -33.87, 151.21),
 ];
 
-/// Places, sorted by latitude.
-#[derive(Clone, Debug, Default)]
-pub struct Atlas(Vec<Place>);
+/// The lattice has this many places to a degree, each way, and is this many degrees across.
+const LATTICE_STEPS: f64 = 180.0;
+const LATTICE_SIDE: f64 = 64.0;
+/// Makes a lattice place about 340 bytes of XML.
+const LATTICE_NAME_BYTES: usize = 223;
+
+#[derive(Clone, Debug)]
+pub enum Atlas {
+    /// Sorted by latitude.
+    Listed(Vec<Place>),
+    /// Places made up on demand, evenly from 0 to 64 degrees north and east: 11 MB to a square degree.
+    Lattice,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Place {
@@ -53,7 +65,7 @@ impl Area {
 impl Atlas {
     pub fn new(mut places: Vec<Place>) -> Self {
         places.sort_by(|a, b| a.lat.total_cmp(&b.lat));
-        Self(places)
+        Self::Listed(places)
     }
 
     /// `count` made-up places, always the same: half near the [`CITIES`], half anywhere.
@@ -98,6 +110,7 @@ impl Atlas {
                 population: columns.get(14)?.trim().parse().ok()?,
             })
         };
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let lines = text
             .trim_start_matches('\u{FEFF}')
             .lines()
@@ -111,23 +124,28 @@ impl Atlas {
                 )
             })
         });
-        let atlas = Self::new(places.collect::<Result<_, _>>()?);
-        if atlas.0.is_empty() {
+        let places: Vec<_> = places.collect::<Result<_, _>>()?;
+        if places.is_empty() {
             bail!("there are no places in it; give a dump such as cities15000.txt");
         }
-        Ok(atlas)
+        Ok(Self::new(places))
     }
 
     /// The places in `area`, in no particular order.
-    pub fn within(&self, area: Area) -> impl Iterator<Item = &Place> {
-        let northwards = &self.0[self.0.partition_point(|place| place.lat < area.south)..];
+    pub fn within(&self, area: Area) -> Box<dyn Iterator<Item = Cow<'_, Place>> + '_> {
+        let Self::Listed(places) = self else { return Box::new(lattice(area).map(Cow::Owned)) };
+        let northwards = &places[places.partition_point(|place| place.lat < area.south)..];
         let band = northwards.iter().take_while(move |place| place.lat <= area.north);
-        band.filter(move |place| (area.west..=area.east).contains(&place.lon))
+        Box::new(
+            band.filter(move |place| (area.west..=area.east).contains(&place.lon))
+                .map(Cow::Borrowed),
+        )
     }
 
-    /// Says whether there is such a place.
+    /// Says whether there is such a place. Those of the lattice cannot be renamed.
     pub fn rename(&mut self, id: u64, name: &str) -> bool {
-        self.0
+        let Self::Listed(places) = self else { return false };
+        places
             .iter_mut()
             .find(|place| place.id == id)
             .map(|place| name.clone_into(&mut place.name))
@@ -135,9 +153,35 @@ impl Atlas {
     }
 }
 
+fn lattice(area: Area) -> impl Iterator<Item = Place> {
+    let lines = |low: f64, high: f64| {
+        let step = |degrees: f64| (degrees.clamp(0.0, LATTICE_SIDE) * LATTICE_STEPS) as u64;
+        let degrees = |line: u64| (line, ((line as f64 + 0.5) / LATTICE_STEPS * 1e5).round() / 1e5);
+        (step(low)..=step(high))
+            .map(degrees)
+            .filter(move |(_, at)| (low..=high.min(LATTICE_SIDE)).contains(at))
+    };
+    lines(area.south, area.north).flat_map(move |(row, lat)| {
+        lines(area.west, area.east).map(move |(column, lon)| {
+            let id = (row + 10_000) * 100_000 + column;
+            Place { id, name: format!("{id:-<LATTICE_NAME_BYTES$}"), lat, lon, population: 1000 }
+        })
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_lattice_has_the_papers_reply_and_cell_sizes() {
+        let bytes = |side| {
+            let places = Atlas::Lattice.within(Area::around(30.5, 20.5, side, side));
+            crate::soap::places_reply(crate::soap::SOAP_1_1, "FindPlaces", places).len() as f64
+        };
+        assert!((bytes(1.0 / 18.0) / 34e3 - 1.0).abs() < 0.01, "{}", bytes(1.0 / 18.0));
+        assert!((bytes(1.0) / 11e6 - 1.0).abs() < 0.01, "{}", bytes(1.0));
+    }
 
     #[test]
     fn a_geonames_row_gives_a_place_and_a_bad_one_its_line() {

@@ -18,6 +18,8 @@ pub struct Panning {
     spread: f64,
     /// A box's side, in degrees.
     size: f64,
+    /// Requests are padded to this size.
+    request_bytes: usize,
     random: StdRng,
 }
 
@@ -43,7 +45,11 @@ pub fn client() -> reqwest::Result<reqwest::Client> {
 
 impl Panning {
     pub fn new(centre: (f64, f64), spread: f64, size: f64, seed: u64) -> Self {
-        Self { centre, spread, size, random: StdRng::seed_from_u64(seed) }
+        Self { centre, spread, size, request_bytes: 0, random: StdRng::seed_from_u64(seed) }
+    }
+
+    pub fn padded_to(self, request_bytes: usize) -> Self {
+        Self { request_bytes, ..self }
     }
 
     pub fn next_area(&mut self) -> Area {
@@ -66,7 +72,9 @@ impl Panning {
         loop {
             turns.tick().await;
             let (area, started) = (self.next_area(), Instant::now());
-            let reply = ask(&client, &url, soap::find_places(area)).await;
+            let mut request = soap::find_places(area);
+            request += &" ".repeat(self.request_bytes.saturating_sub(request.len()));
+            let reply = ask(&client, &url, request).await;
             report(Exchange { area, took: started.elapsed(), reply });
         }
     }

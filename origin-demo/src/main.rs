@@ -1,19 +1,18 @@
 //! The `origin-demo` binary.
 
+mod watch;
+
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::Parser;
 use humantime::parse_duration;
 use origin_demo::atlas::Atlas;
-use origin_demo::load::{self, Panning, Tally};
 use origin_demo::service::Origin;
 use origin_demo::{provider, shaper};
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
 /// A SOAP map service, a load generator and a link shaper, for trying Cellway.
@@ -30,6 +29,12 @@ enum Command {
         /// Serve a GeoNames dump such as cities15000.txt instead
         #[arg(long, value_name = "FILE")]
         geonames: Option<PathBuf>,
+        /// Serve a dense lattice instead: 11 MB to a square degree, from 0 to 64 north and east
+        #[arg(long, conflicts_with = "geonames")]
+        lattice: bool,
+        /// How many calls it works on at once
+        #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..))]
+        workers: u16,
         /// How long each call takes
         #[arg(long, default_value = "0ms", value_parser = parse_duration)]
         delay: Duration,
@@ -50,8 +55,10 @@ enum Command {
         #[arg(long, env = "CELLWAY_PROVIDER_TOKEN", hide_env_values = true)]
         token: String,
     },
-    /// Pan a map, and print each second how long the replies took
-    Load(Load),
+    /// Pan a map, and keep printing how long the replies take
+    Load(watch::Load),
+    /// Succeed if a URL answers, or a HOST:PORT accepts a connection: a health check
+    Probe { target: String },
     /// Relay TCP with a delay and limited bandwidth
     Shape {
         #[arg(long)]
@@ -64,31 +71,6 @@ enum Command {
         #[arg(long, default_value_t = 20.0)]
         rate: f64,
     },
-}
-
-#[derive(clap::Args)]
-struct Load {
-    #[arg(long, default_value = "http://127.0.0.1:8080/maps")]
-    url: String,
-    #[arg(long, default_value_t = 48.86, allow_negative_numbers = true)]
-    lat: f64,
-    #[arg(long, default_value_t = 2.35, allow_negative_numbers = true)]
-    lon: f64,
-    /// How many degrees boxes stray from there
-    #[arg(long, default_value_t = 1.0)]
-    spread: f64,
-    /// A box's side, in degrees
-    #[arg(long, default_value_t = 0.4)]
-    size: f64,
-    #[arg(long, default_value_t = 4)]
-    clients: u16,
-    /// The most requests a second from each client
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=10_000))]
-    rate: u32,
-    #[arg(long, default_value = "30s", value_parser = parse_duration)]
-    duration: Duration,
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
 }
 
 #[tokio::main]
@@ -104,7 +86,7 @@ async fn main() -> std::process::ExitCode {
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Serve { listen, places, geonames, delay, site, token } => {
+        Command::Serve { listen, places, geonames, lattice, workers, delay, site, token } => {
             let atlas = match geonames {
                 Some(path) => {
                     let text =
@@ -112,9 +94,10 @@ async fn run(command: Command) -> anyhow::Result<()> {
                     text.and_then(|text| Atlas::from_geonames(&text))
                         .with_context(|| path.display().to_string())?
                 }
+                None if lattice => Atlas::Lattice,
                 None => Atlas::generate(places),
             };
-            let origin = Origin::new(atlas, delay);
+            let origin = Origin::with_workers(atlas, delay, workers);
             let granting = token.map(|token| {
                 provider::granting(origin.clone(), site.into_iter().collect(), &token)
             });
@@ -124,7 +107,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Replica { listen, origin, token } => {
             axum::serve(bind(listen).await?, provider::replica(&origin, &token)?).await?
         }
-        Command::Load(load) => drive(load).await?,
+        Command::Load(load) => load.run().await?,
+        Command::Probe { target } => probe(&target).await?,
         Command::Shape { listen, to, round_trip, rate } => {
             ensure!(rate >= 0.001, "--rate is too low; give at least 0.001 megabits a second");
             shaper::shape(
@@ -138,43 +122,15 @@ async fn run(command: Command) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn drive(load: Load) -> anyhow::Result<()> {
-    let (tally, client) = (Arc::new(Mutex::new(Tally::default())), load::client()?);
-    let last_error = Arc::new(Mutex::new(None));
-    for index in 0..load.clients {
-        let panning = Panning::new(
-            (load.lat, load.lon),
-            load.spread,
-            load.size,
-            load.seed << 16 | u64::from(index),
-        );
-        let (tally, last_error) = (tally.clone(), last_error.clone());
-        let report = move |exchange: load::Exchange| {
-            tally.lock().add(&exchange);
-            if let Err(error) = exchange.reply {
-                *last_error.lock() = Some(error);
-            }
-        };
-        tokio::spawn(panning.drive(
-            client.clone(),
-            load.url.clone(),
-            Duration::from_secs(1) / load.rate,
-            report,
-        ));
+async fn probe(target: &str) -> anyhow::Result<()> {
+    if target.starts_with("http://") {
+        origin_demo::load::client()?.get(target).send().await?.error_for_status()?;
+    } else {
+        tokio::net::TcpStream::connect(target)
+            .await
+            .with_context(|| format!("cannot connect to {target}"))?;
     }
-    let started = tokio::time::Instant::now();
-    for second in 1..=load.duration.as_secs() {
-        tokio::time::sleep_until(started + Duration::from_secs(second)).await;
-        let tally = std::mem::take(&mut *tally.lock());
-        let mean = tally.mean_ms().map_or("-".to_owned(), |ms| format!("{ms:.1}"));
-        let Tally { requests, held, failed, .. } = tally;
-        writeln!(
-            std::io::stdout(),
-            "second={second} requests={requests} held={held} failed={failed} mean_ms={mean}"
-        )?;
-    }
-    let error = last_error.lock().take();
-    error.map_or(Ok(()), |error| Err(error).context("some requests failed; check --url"))
+    Ok(())
 }
 
 async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {

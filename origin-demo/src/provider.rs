@@ -1,6 +1,7 @@
 //! A provider that grants, places and serves replicas with its own code, as `docs/replicas.md`
 //! describes. Its replicas copy places from the origin directly, not through the routers.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -68,7 +69,7 @@ pub fn granting(origin: Arc<Origin>, sites: HashMap<String, String>, token: &str
         })
     };
     let export = move |Json(area): Json<Area>| async move {
-        Json(origin.atlas.read().within(area).cloned().collect::<Vec<_>>())
+        Json(origin.atlas.read().within(area).map(Cow::into_owned).collect::<Vec<_>>())
     };
     guarded(Router::new().route("/grant", post(grant)).route("/export", post(export)), token)
 }

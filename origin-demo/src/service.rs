@@ -11,9 +11,12 @@ use axum::http::header::HOST;
 use axum::response::Response;
 use axum::routing::get;
 use parking_lot::RwLock;
+use tokio::sync::Semaphore;
 
 use crate::atlas::{Area, Atlas};
 use crate::soap::{self, Call, Fault, Operation, SOAP_1_1};
+
+const MOST_PLACES: usize = 200_000;
 
 /// The origin's state.
 #[derive(Debug)]
@@ -21,12 +24,24 @@ pub struct Origin {
     pub atlas: RwLock<Atlas>,
     /// How long each call takes, as if there were a database behind it.
     delay: Duration,
+    /// The database's connections.
+    workers: Semaphore,
     calls: AtomicU64,
 }
 
 impl Origin {
     pub fn new(atlas: Atlas, delay: Duration) -> Arc<Self> {
-        Arc::new(Self { atlas: RwLock::new(atlas), delay, calls: AtomicU64::new(0) })
+        Self::with_workers(atlas, delay, u16::MAX)
+    }
+
+    /// Calls beyond `workers` at once wait their turn.
+    pub fn with_workers(atlas: Atlas, delay: Duration, workers: u16) -> Arc<Self> {
+        Arc::new(Self {
+            atlas: RwLock::new(atlas),
+            delay,
+            workers: Semaphore::new(workers.into()),
+            calls: AtomicU64::new(0),
+        })
     }
 
     /// `POST /maps` for calls, `GET /maps?wsdl` for the WSDL, and `GET /__count` for [`Self::calls`].
@@ -58,11 +73,20 @@ async fn call(State(origin): State<Arc<Origin>>, body: String) -> Result<Respons
     origin.calls.fetch_add(1, Relaxed);
     let Call { soap, operation } = Call::parse(&body)?;
     if !origin.delay.is_zero() {
+        let _worker = origin.workers.acquire().await;
         tokio::time::sleep(origin.delay).await;
     }
     let reply = match operation {
         Operation::Find { name, area, min_population } => {
             let atlas = origin.atlas.read();
+            if atlas.within(area).nth(MOST_PLACES).is_some() {
+                return Err(Fault {
+                    soap,
+                    message: format!(
+                        "there are over {MOST_PLACES} places there; ask for a smaller box"
+                    ),
+                });
+            }
             soap::places_reply(
                 soap,
                 name,

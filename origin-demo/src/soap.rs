@@ -1,5 +1,6 @@
 //! The map service's messages, in SOAP 1.1 and 1.2.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 use std::str::FromStr;
 
@@ -110,13 +111,13 @@ pub fn find_places(Area { south, west, north, east }: Area) -> String {
 pub fn places_reply<'a>(
     soap: &str,
     operation: &str,
-    places: impl Iterator<Item = &'a Place>,
+    places: impl Iterator<Item = Cow<'a, Place>>,
 ) -> String {
     let mut places: Vec<_> = places.collect();
     places.sort_by_key(|place| place.id);
     places.dedup_by_key(|place| place.id);
     let mut list = String::new();
-    for Place { id, name, lat, lon, population } in places {
+    for Place { id, name, lat, lon, population } in places.iter().map(Cow::as_ref) {
         _ = write!(
             list,
             "\n<Place><id>{id}</id><name>{}</name><lat>{lat}</lat><lon>{lon}</lon><population>{population}</population></Place>",

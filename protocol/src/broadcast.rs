@@ -17,11 +17,18 @@ const MOST_DEPARTED: usize = 1024;
 #[derive(Debug)]
 pub struct Broadcasts<T> {
     name: String,
-    children: BTreeMap<ChildId, String>,
+    children: BTreeMap<ChildId, Peer>,
     /// Children that lost their link, and until when they may still answer from held data.
-    departed: BTreeMap<String, Duration>,
+    departed: Vec<(Peer, Duration)>,
     open: BTreeMap<u64, Open<T>>,
     next_id: u64,
+}
+
+/// A child. Names may repeat; an instance is one process.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Peer {
+    pub name: String,
+    pub instance: String,
 }
 
 /// Who applied a change.
@@ -61,27 +68,32 @@ impl<T> Broadcasts<T> {
         Self {
             name: name.to_owned(),
             children: BTreeMap::new(),
-            departed: BTreeMap::new(),
+            departed: Vec::new(),
             open: BTreeMap::new(),
             next_id: 0,
         }
     }
 
     pub fn children(&self) -> impl Iterator<Item = &str> {
-        self.children.values().map(String::as_str)
+        self.children.values().map(|peer| peer.name.as_str())
     }
 
-    pub fn joined(&mut self, child: ChildId, name: &str) {
-        self.departed.remove(name);
-        self.children.insert(child, name.to_owned());
+    pub fn joined(&mut self, child: ChildId, peer: Peer) {
+        // It has returned, or it takes the place of one of its name that was restarted.
+        let returned = self.departed.iter().position(|(gone, _)| *gone == peer);
+        let replaced = || self.departed.iter().position(|(gone, _)| gone.name == peer.name);
+        if let Some(index) = returned.or_else(replaced) {
+            self.departed.remove(index);
+        }
+        self.children.insert(child, peer);
     }
 
     /// A child's link has ended. It counts as missing until `stale_at`, when all it holds has expired.
     pub fn left(&mut self, child: ChildId, stale_at: Duration) -> Vec<Action<T>> {
-        let Some(name) = self.children.remove(&child) else { return Vec::new() };
-        let relinked = self.children.values().any(|other| *other == name);
+        let Some(peer) = self.children.remove(&child) else { return Vec::new() };
+        let relinked = self.children.values().any(|other| *other == peer);
         if !relinked && self.departed.len() < MOST_DEPARTED {
-            self.departed.insert(name, stale_at);
+            self.departed.push((peer, stale_at));
         }
         for open in self.open.values_mut() {
             open.receipt.missing.extend(open.awaited.remove(&child));
@@ -91,12 +103,13 @@ impl<T> Broadcasts<T> {
 
     /// Begins to spread a change that this router has applied. Call [`Self::tick`] after `patience`.
     pub fn start(&mut self, now: Duration, patience: Duration, requester: T) -> Vec<Action<T>> {
-        self.departed.retain(|_, stale_at| *stale_at > now);
+        self.departed.retain(|(_, stale_at)| *stale_at > now);
         let id = self.next_id;
         self.next_id += 1;
-        let missing = self.departed.keys().cloned().collect();
+        let missing = self.departed.iter().map(|(peer, _)| peer.name.clone()).collect();
         let receipt = Receipt { applied: vec![self.name.clone()], missing };
-        let awaited = self.children.clone();
+        let awaited =
+            self.children.iter().map(|(&child, peer)| (child, peer.name.clone())).collect();
         self.open.insert(id, Open { requester, deadline: now + patience, awaited, receipt });
 
         // A child gives up sooner than its parent, so that its own answer arrives in time.

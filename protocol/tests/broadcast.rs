@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cellway_protocol::broadcast::{Action, Broadcasts, Receipt};
+use cellway_protocol::broadcast::{Action, Broadcasts, Peer, Receipt};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -15,10 +15,14 @@ fn finish(applied: &[&str], missing: &[&str]) -> Action<()> {
     Action::Finish { requester: (), receipt: receipt(applied, missing) }
 }
 
+fn peer(name: &str, instance: u8) -> Peer {
+    Peer { name: name.to_owned(), instance: instance.to_string() }
+}
+
 fn root_of_two() -> Broadcasts<()> {
     let mut root = Broadcasts::new("root");
-    root.joined(1, "oslo");
-    root.joined(2, "lima");
+    root.joined(1, peer("oslo", 1));
+    root.joined(2, peer("lima", 2));
     root
 }
 
@@ -48,8 +52,23 @@ fn a_silent_child_is_named_and_cut_off() {
 #[test]
 fn a_departed_child_is_named_until_its_data_has_expired() {
     let mut root = Broadcasts::new("root");
-    root.joined(1, "oslo");
+    root.joined(1, peer("oslo", 1));
     root.left(1, 300 * SECOND);
     assert_eq!(root.start(299 * SECOND, SECOND, ()), [finish(&["root"], &["oslo"])]);
     assert_eq!(root.start(300 * SECOND, SECOND, ()), [finish(&["root"], &[])]);
+}
+
+#[test]
+fn a_namesake_does_not_vouch_for_a_departed_child_but_a_restart_does() {
+    let mut root = Broadcasts::new("root");
+    root.joined(1, peer("edge", 1));
+    root.joined(2, peer("edge", 2));
+    root.left(1, 300 * SECOND);
+    root.left(2, 300 * SECOND);
+    root.joined(3, peer("edge", 3));
+    root.start(SECOND, SECOND, ());
+    assert_eq!(
+        root.acknowledged(3, 0, receipt(&["edge"], &[])),
+        [finish(&["root", "edge"], &["edge"])]
+    );
 }

@@ -23,6 +23,14 @@ pub struct Fetched<'a> {
     pub expires: Duration,
 }
 
+/// The data for a replica.
+#[derive(Debug)]
+pub struct Filling {
+    pub records: Arc<Records>,
+    /// The origin's reply for a region of the same variant that has no records.
+    pub empty: Option<Arc<Records>>,
+}
+
 /// A replica server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Host {
@@ -83,13 +91,13 @@ impl Holding {
 }
 
 impl Indexed {
-    pub(crate) fn new(records: Records, query: &Query) -> Self {
+    pub(crate) fn new(records: Arc<Records>, query: &Query) -> Self {
         let axis = query.ranges.iter().next();
         let mut along_axis: Vec<_> = (0..records.len() as u32).collect();
         if let Some(axis) = axis {
             along_axis.sort_unstable_by_key(|&record| &records.position(record as usize)[axis]);
         }
-        Self { records: Arc::new(records), axis, along_axis }
+        Self { records, axis, along_axis }
     }
 
     /// The records in `region`, in no particular order.

@@ -12,6 +12,6 @@ mod token;
 pub mod wire;
 
 pub use answer::{Answer, Lookup, Miss, Referral};
-pub use holding::{Fetched, Host};
+pub use holding::{Fetched, Filling, Host};
 pub use store::{Refusal, Store, Ticket, Usage, Wanted};
 pub use token::Token;

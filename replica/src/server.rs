@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
 use crate::wire::{ANSWER_PATH, Confirmation, Placement, REPLICAS_HEADER, REPLICAS_PATH};
-use crate::{Fetched, Lookup, Refusal, Store, Token, Wanted};
+use crate::{Fetched, Filling, Lookup, Refusal, Store, Token, Wanted};
 
 const LONGEST_TTL: Duration = Duration::from_secs(366 * 86_400);
 
@@ -150,6 +150,7 @@ impl Server {
         let records = service.divide(&query, &reply).map_err(|error| invalid(&error))?;
         let empty =
             fill.empty_reply.and_then(|empty| service.divide(&query, &empty.to_reply()?).ok());
+        let filling = Filling { records: Arc::new(records), empty: empty.map(Arc::new) };
 
         let now = self.started.elapsed();
         self.store.sweep(now);
@@ -159,7 +160,7 @@ impl Server {
         let fetched =
             Fetched { service: &service.name, query: &query, ticket: self.store.ticket(), expires };
         let bytes =
-            self.store.place(now, number, fetched, records, empty).map_err(
+            self.store.place(now, number, fetched, &filling, true).map_err(
                 |refusal| match refusal {
                     Refusal::NoRoom => (
                         StatusCode::INSUFFICIENT_STORAGE,

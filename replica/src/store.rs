@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cellway_mapping::{Query, Records, Reply};
+use cellway_mapping::{Query, Records};
 use cellway_space::{Region, Variant};
 use parking_lot::RwLock;
 
 use crate::answer::{Lookup, Miss, Offer};
-use crate::holding::{Content, Fetched, Holding, Host, Indexed};
-use crate::shelf::Shelf;
+use crate::holding::{Content, Fetched, Filling, Holding, Host, Indexed};
+use crate::shelf::{Shape, Shelf};
 
 /// Bounds the scan that each lookup makes.
 const MOST_ANSWERS_PER_VARIANT: usize = 1024;
@@ -56,7 +56,9 @@ pub enum Refusal {
         "it has no records but does not look like an empty reply; check `each` in the definition"
     )]
     NotPlainlyEmpty,
-    #[error("its envelope has values that may depend on the query")]
+    #[error(
+        "its envelope may depend on the query; if only a header varies, list it in `ignore_headers`"
+    )]
     EnvelopeVaries,
 }
 
@@ -114,8 +116,8 @@ impl Store {
             holdings.sort_by_key(|holding| holding.replica.is_none());
             Some(Offer {
                 holdings,
-                empty: shelf.empty.clone(),
-                envelope_is_reusable: shelf.envelope_is_reusable(now),
+                empty: shelf.shape.empty.clone(),
+                envelope_is_reusable: shelf.shape.is_reusable(now),
             })
         };
         let label = Label::of(service, query);
@@ -133,35 +135,50 @@ impl Store {
 
     /// Keeps a past answer, until it expires or its room is needed.
     pub fn keep(&self, fetched: Fetched<'_>, records: Records) -> Result<(), Refusal> {
-        let holding =
-            Holding::new(fetched, None, Content::Here(Indexed::new(records, fetched.query)));
+        let records = Arc::new(records);
+        let holding = Holding::new(
+            fetched,
+            None,
+            Content::Here(Indexed::new(records.clone(), fetched.query)),
+        );
         if holding.bytes > self.budget / 4 {
             return Err(Refusal::NoRoom);
         }
-        self.insert(fetched, holding, |_| Ok(()))
+        self.insert(fetched, holding, |shape| shape.learn(fetched, &records))
     }
 
-    /// Holds a replica until it is released, and returns its size. `empty` is the origin's reply
-    /// for a region of the same variant that has no records.
+    /// Holds a replica until it is released, and returns its size. If a router has `vouched` for
+    /// the fill, its envelope is not questioned.
     pub fn place(
         &self,
         now: Duration,
         id: u64,
         fetched: Fetched<'_>,
-        records: Records,
-        empty: Option<Records>,
+        fill: &Filling,
+        vouched: bool,
     ) -> Result<u64, Refusal> {
-        let holding =
-            Holding::new(fetched, Some(id), Content::Here(Indexed::new(records, fetched.query)));
+        let holding = Holding::new(
+            fetched,
+            Some(id),
+            Content::Here(Indexed::new(fill.records.clone(), fetched.query)),
+        );
         let bytes = holding.bytes;
-        self.insert(fetched, holding, |shelf| {
-            if let Some(empty) = empty.filter(Records::is_empty) {
-                // If it is in doubt, empty regions are forwarded; the replica is still of use.
-                _ = shelf.witness_empty(&Arc::new(empty));
-            }
-            if shelf.envelope_is_reusable(now) { Ok(()) } else { Err(Refusal::EnvelopeVaries) }
+        self.insert(fetched, holding, |shape| {
+            shape.vouched |= vouched;
+            shape.learn_fill(now, fetched, fill)
         })?;
         Ok(bytes)
+    }
+
+    /// Checks a fill as [`Self::place`] would, for a replica server. Gives the empty reply to use with it.
+    pub fn vouch(
+        &self,
+        now: Duration,
+        fetched: Fetched<'_>,
+        fill: &Filling,
+    ) -> Result<Option<Arc<Records>>, Refusal> {
+        let mut shape = self.shape(fetched.service, fetched.query);
+        shape.learn_fill(now, fetched, fill).map(|()| shape.empty)
     }
 
     /// Notes that a replica of `fetched.query`'s region stands on another server.
@@ -175,8 +192,27 @@ impl Store {
     }
 
     /// The origin's reply for a region with no records, if one has been seen for this variant.
-    pub fn empty_reply(&self, service: &Arc<str>, query: &Query) -> Option<Reply> {
-        Some(self.state.read().shelves.get(&Label::of(service, query))?.empty.as_ref()?.whole())
+    pub fn empty_reply(&self, service: &Arc<str>, query: &Query) -> Option<Arc<Records>> {
+        self.shape(service, query).empty
+    }
+
+    /// A part of `query`'s region where a past answer has more records than `records` has.
+    pub fn shortfall(
+        &self,
+        service: &Arc<str>,
+        query: &Query,
+        records: &Arc<Records>,
+    ) -> Option<Region> {
+        let holdings = self.state.read().shelves.get(&Label::of(service, query))?.holdings.clone();
+        let answers = holdings
+            .iter()
+            .rev()
+            .filter(|old| old.replica.is_none() && old.region.overlaps(&query.region));
+        let new = Indexed::new(records.clone(), query);
+        answers
+            .filter_map(|old| Some((old.indexed()?, old.region.intersection(&query.region))))
+            .find(|(old, both)| old.within(both).count() > new.within(both).count())
+            .map(|(_, both)| both)
     }
 
     pub fn release(&self, id: u64) {
@@ -207,6 +243,15 @@ impl Store {
         Usage { bytes: state.bytes, budget: self.budget, past_answers }
     }
 
+    fn shape(&self, service: &Arc<str>, query: &Query) -> Shape {
+        self.state
+            .read()
+            .shelves
+            .get(&Label::of(service, query))
+            .map(|shelf| shelf.shape.clone())
+            .unwrap_or_default()
+    }
+
     fn touch(&self, holding: &Holding) {
         holding.last_used.store(self.uses.fetch_add(1, Relaxed) + 1, Relaxed);
     }
@@ -215,7 +260,7 @@ impl Store {
         &self,
         fetched: Fetched<'_>,
         holding: Holding,
-        check: impl FnOnce(&mut Shelf) -> Result<(), Refusal>,
+        learn: impl FnOnce(&mut Shape) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         self.touch(&holding);
         let mut label = Label::of(fetched.service, fetched.query);
@@ -227,16 +272,7 @@ impl Store {
         state.make_room(holding.bytes, self.budget)?;
 
         let mut shelf = state.shelves.remove(&label).unwrap_or_default();
-        let learnt = match holding.indexed().map(|indexed| &indexed.records) {
-            Some(_) if !fetched.query.operation.has_records() => Ok(()),
-            Some(records) if records.is_empty() => shelf.witness_empty(records),
-            Some(records) => {
-                shelf.witness(fetched.query, records, fetched.expires);
-                Ok(())
-            }
-            None => Ok(()),
-        };
-        let accepted = learnt.and_then(|()| check(&mut shelf));
+        let accepted = learn(&mut shelf.shape);
         if accepted.is_ok() {
             state.bytes += holding.bytes;
             state.bytes -= shelve(&mut shelf, holding);
@@ -251,7 +287,7 @@ impl Store {
 /// Adds a holding and drops the past answers that it makes needless. Returns the bytes freed.
 fn shelve(shelf: &mut Shelf, new: Holding) -> u64 {
     // Where the envelope cannot be reused, an answer serves only its own region.
-    let divisible = new.indexed().is_some() && shelf.envelope_is_reusable(Duration::ZERO);
+    let divisible = new.indexed().is_some() && shelf.shape.is_reusable(Duration::ZERO);
     let needless = |old: &mut Arc<Holding>| {
         let covered =
             if divisible { new.region.contains(&old.region) } else { new.region == old.region };

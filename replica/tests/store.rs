@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use cellway_mapping::{Definition, Mapped, Query, Records, Reply, Request, Service};
-use cellway_replica::{Fetched, Lookup, Refusal, Store, Ticket, Wanted};
+use cellway_replica::{Fetched, Filling, Lookup, Refusal, Store, Ticket, Wanted};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -102,7 +102,10 @@ impl World {
         let fetched =
             Fetched { service: &self.service.name, query: &query, ticket, expires: self.now + TTL };
         match replica {
-            Some(id) => self.store.place(self.now, id, fetched, records, None).map(drop),
+            Some(id) => {
+                let fill = Filling { records: records.into(), empty: None };
+                self.store.place(self.now, id, fetched, &fill, false).map(drop)
+            }
             None => self.store.keep(fetched, records),
         }
     }
@@ -198,6 +201,17 @@ fn an_envelope_with_a_constant_is_reused_once_two_replies_agree() {
 }
 
 #[test]
+fn an_element_with_nothing_in_it_may_still_be_a_flag() {
+    let flagged = World { preamble: |_| "<truncated/>".into(), ..World::new(&DOTS) };
+    flagged.keep(ALL).unwrap();
+    assert_eq!(flagged.ask(LEFT), "envelope-varies");
+
+    let refusing = World { preamble: |_| "<tooManyResults/>".into(), ..World::new(&[]) };
+    refusing.keep(ALL).unwrap();
+    assert_eq!(refusing.ask(LEFT), "envelope-varies");
+}
+
+#[test]
 fn a_reply_is_not_taken_for_empty_because_the_selector_is_wrong() {
     let world = World::defined(&DEFINITION.replace("dots/dot", "dots/spot"), &DOTS);
     assert_eq!(world.keep(ALL), Err(Refusal::NotPlainlyEmpty));
@@ -280,7 +294,7 @@ proptest! {
                     world.now += Duration::from_secs(seconds);
                     world.store.sweep(world.now);
                 }
-                Step::Ask(area) => prop_assert!(["hit", "not-held", "empty-reply-unseen"].contains(&world.ask(area))),
+                Step::Ask(area) => prop_assert!(["hit", "not-held", "empty-reply-unseen", "envelope-varies"].contains(&world.ask(area))),
             }
             prop_assert!(world.store.usage().bytes <= budget);
             for &(_, area, expires) in &replicas {

@@ -49,6 +49,12 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .route("/v1/services/{name}", get(definition).delete(unregister))
         .route("/v1/services/{name}/invalidate", post(invalidate))
         .fallback(unknown)
+        .method_not_allowed_fallback(|| async {
+            Refusal::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this route takes another method; see the Allow header",
+            )
+        })
         .layer(DefaultBodyLimit::max(MOST_DEFINITION_BYTES))
         .layer(middleware::from_fn_with_state(node.clone(), guard))
         .route("/healthz", get("ok\n"))

@@ -28,7 +28,6 @@ pub use crate::data::{DataError, read_token, token_in};
 pub use crate::mesh::Outcome;
 pub use crate::net::BaseUrl;
 use crate::node::Node;
-pub use crate::placing::policy;
 use crate::registry::Registry;
 
 /// How to run one router.
@@ -89,7 +88,7 @@ impl Config {
             services: Vec::new(),
             data: None,
             token,
-            epoch: Duration::from_secs(5),
+            epoch: cellway_protocol::placement::Settings::DEFAULT_EPOCH,
             budget: 256 << 20,
             replica: None,
             provider_token: None,
@@ -110,9 +109,10 @@ impl Router {
         let given = std::mem::take(&mut config.services);
         let node = if config.parents.is_empty() {
             let registry = Registry::open(config.data.as_deref())?;
+            let from_files = given.iter().map(|service| service.name.clone()).collect();
             let services =
                 catalog::at_start(given, registry.definitions()?).map_err(StartError::Services)?;
-            let node = Node::new(config, Some(registry));
+            let node = Node::new(config, Some(registry), from_files);
             node.install(services);
             node
         } else {
@@ -121,7 +121,7 @@ impl Router {
                     "--service is ignored below the root; give it to the root, or use `cellway register`"
                 );
             }
-            let node = Node::new(config, None);
+            let node = Node::new(config, None, Vec::new());
             node.spawn(node.clone().stay_linked());
             node
         };

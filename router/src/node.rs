@@ -10,7 +10,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::Config;
 use crate::catalog::Catalog;
-use crate::mesh::{Children, Parent};
+use crate::mesh::{Children, Pacers, Parent};
 use crate::net::Client;
 use crate::path::Flights;
 use crate::placing::Placing;
@@ -26,29 +26,38 @@ pub(crate) struct Node {
     pub(crate) catalog: RwLock<Option<Arc<Catalog>>>,
     /// The root's stored definitions. Whoever holds the lock may change the catalog.
     pub(crate) registry: Option<Mutex<Registry>>,
+    /// The services given at start, which the registry does not hold.
+    pub(crate) from_files: Vec<Arc<str>>,
     pub(crate) store: Store,
     pub(crate) flights: Flights,
     pub(crate) placing: Placing,
     /// `None` at the root.
     pub(crate) parent: Option<Mutex<Parent>>,
     pub(crate) children: Mutex<Children>,
+    pub(crate) pacers: Pacers,
     pub(crate) client: Client,
     pub(crate) stopping: CancellationToken,
     pub(crate) tasks: TaskTracker,
 }
 
 impl Node {
-    pub(crate) fn new(config: Config, registry: Option<Registry>) -> Arc<Self> {
+    pub(crate) fn new(
+        config: Config,
+        registry: Option<Registry>,
+        from_files: Vec<Arc<str>>,
+    ) -> Arc<Self> {
         let instance = format!("{:016x}", rand::random::<u64>());
         Arc::new(Self {
             started: Instant::now(),
             catalog: RwLock::default(),
             registry: registry.map(Mutex::new),
+            from_files,
             store: Store::new(config.budget),
             flights: Flights::default(),
             placing: Placing::new(&config),
             parent: config.parents.first().map(|url| Mutex::new(Parent::new(url.clone()))),
             children: Mutex::new(Children::new(&config.name)),
+            pacers: Pacers::default(),
             client: Client::new(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),

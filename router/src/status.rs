@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use cellway_protocol::placement::Replica;
+use cellway_protocol::placement::{Key, Replica};
+use cellway_space::Region;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Entry;
@@ -84,7 +85,7 @@ pub struct DecisionStatus {
     pub at_s: f64,
     pub service: String,
     pub cell: String,
-    /// `placed`, `refreshed`, `released` or `failed`.
+    /// `placed`, `refreshed`, `split`, `released` or `failed`.
     pub step: String,
     pub reason: String,
 }
@@ -127,6 +128,12 @@ impl Node {
         let hosts = self.placing.hosts.lock().clone();
         let machine = self.placing.machine.lock();
         let trees = || machine.trees(&service.name);
+        let describe_cell = |variant, cell, region: &Region| {
+            let sample = machine.sample(&Key { service: service.name.clone(), variant, cell });
+            service
+                .space
+                .describe(&sample.map_or_else(|| region.clone(), |sample| sample.narrow(region)))
+        };
         let mut leaves: Vec<_> = trees()
             .flat_map(|(variant, tree)| tree.leaves().map(move |leaf| (variant, leaf)))
             .collect();
@@ -135,7 +142,7 @@ impl Node {
             |(variant, leaf)| CellStatus {
                 variant: variant.to_string(),
                 cell: leaf.cell.to_string(),
-                region: service.space.describe(leaf.region),
+                region: describe_cell(*variant, leaf.cell, leaf.region),
                 heat: leaf.heat,
                 mean_ms: leaf.mean_ms,
             },
@@ -144,7 +151,7 @@ impl Node {
             operation: machine.sample(&order.key).map(|sample| sample.query.operation.name.clone()),
             variant: order.key.variant.to_string(),
             cell: order.key.cell.to_string(),
-            region: service.space.describe(&order.region),
+            region: describe_cell(order.key.variant, order.key.cell, &order.region),
             bytes: *bytes,
             server: hosts.get(&order.id).map(|host| host.url.clone()),
             requests_per_s: *rate,

@@ -75,6 +75,10 @@ impl Dimension {
         self.kind
     }
 
+    pub(crate) fn limits(&self) -> (&Value, &Value) {
+        (&self.min, &self.max)
+    }
+
     /// The whole dimension.
     pub fn extent(&self) -> Interval {
         self.interval((self.min.clone(), End::Inclusive), (self.max.clone(), End::Inclusive))
@@ -144,6 +148,8 @@ impl Kind {
     pub fn parse(self, text: &str) -> Option<Value> {
         let trimmed = text.trim_matches([' ', '\t', '\r', '\n']);
         match self {
+            // A long whole number is an id more often than a quantity, and rounding would confuse two.
+            Self::Number if !trimmed.contains(['.', 'e', 'E']) => number(trimmed, LARGEST_INTEGER),
             Self::Number => number(trimmed, LARGEST_NUMBER),
             Self::Integer => {
                 trimmed.parse::<i64>().ok()?;
@@ -167,8 +173,8 @@ impl Kind {
     /// What a valid value looks like, for error messages.
     pub fn expected(self) -> &'static str {
         match self {
-            Self::Number => "a finite number such as 48.85",
-            Self::Integer => "a whole number such as 42",
+            Self::Number => "a finite number such as 48.85 or 1e20",
+            Self::Integer => "a whole number of up to 15 digits",
             Self::Time(TimeFormat::Rfc3339) => "a time such as 2024-05-01T12:00:00Z",
             Self::Time(TimeFormat::Local) => "a time such as 2024-05-01T12:00:00",
             Self::Time(TimeFormat::Date) => "a date such as 2024-05-01",
@@ -223,7 +229,8 @@ impl TimeFormat {
         let shaped = |separator: Option<u8>| {
             text.as_bytes().get(4) == Some(&b'-')
                 && text.as_bytes().get(10).copied() == separator
-                && !text.contains('[')
+                && !text.contains(['[', 'z', ','])
+                && text.get(17..19) != Some("60")
         };
         let instant = match self {
             Self::Unix => return decimal(text, 9),

@@ -32,14 +32,17 @@ impl Interval {
     }
 
     fn overlaps(&self, other: &Self) -> bool {
-        (&self.start).max(&other.start) < (&self.end).min(&other.end)
+        self.start < other.end && other.start < self.end && !self.is_empty() && !other.is_empty()
     }
 
-    fn width(&self) -> f64 {
+    /// Text is measured from byte `from` on.
+    fn width(&self, from: usize) -> f64 {
         match (&self.start, &self.end) {
             (Value::Number(start), Value::Number(end)) => end - start,
             (&Value::Time(start), &Value::Time(end)) => end.abs_diff(start) as f64,
-            (Value::Text(start), Value::Text(end)) => text::position(end) - text::position(start),
+            (Value::Text(start), Value::Text(end)) => {
+                text::position(end, from) - text::position(start, from)
+            }
             _ => 0.0,
         }
     }
@@ -86,7 +89,11 @@ impl Region {
 
     /// This region's volume as a multiple of `other`'s, measured along `axes`.
     pub fn volume_over(&self, other: &Self, axes: Axes) -> f64 {
-        let ratio = |axis: usize| self.0[axis].width() / other.0[axis].width();
+        let ratio = |axis: usize| {
+            let (ours, theirs) = (&self.0[axis], &other.0[axis]);
+            let from = text::shared_prefix([&ours.start, &ours.end, &theirs.start, &theirs.end]);
+            ours.width(from) / theirs.width(from)
+        };
         axes.iter().map(ratio).filter(|ratio| ratio.is_finite()).product()
     }
 

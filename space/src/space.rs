@@ -83,36 +83,52 @@ impl Space {
         })
     }
 
-    /// Reads `lat=1..2,lon=3`. Ends are inclusive; an end or dimension left out has no limit.
+    /// Reads what [`Self::describe`] writes. An end or dimension left out has no limit.
     pub fn parse_region(&self, text: &str) -> Result<Region, SpaceError> {
         let mut region = self.whole.clone();
-        let mut seen = Vec::new();
-        for part in text.split(',') {
+        let (mut seen, mut rest) = (Vec::new(), Some(text));
+        while let Some(text) = rest {
+            let (part, after) = split_unquoted(text, ",");
+            rest = after;
             let (name, range) =
                 part.split_once('=').ok_or_else(|| SpaceError::Syntax { part: part.to_owned() })?;
             let index = self.index_of(name.trim())?;
-            let dimension = &self.dimensions[index];
+            let dimension = self.dimensions[index].name().to_owned();
             if seen.contains(&index) {
-                return Err(SpaceError::Repeated { dimension: dimension.name().to_owned() });
+                return Err(SpaceError::Repeated { dimension });
             }
             seen.push(index);
-
-            let point = |text: &str| {
-                let value = (self.value(index, text)?, End::Inclusive);
-                Ok(dimension.interval(value.clone(), value))
-            };
-            let end =
-                |text: &str| if text.is_empty() { Ok(dimension.extent()) } else { point(text) };
-            let interval = match range.split_once("..") {
-                Some((low, high)) => Interval { start: end(low)?.start, end: end(high)?.end },
-                None => point(range)?,
-            };
-            region.set(index, interval);
+            region.set(index, self.parse_range(index, range)?);
             if !region.overlaps(&self.whole) {
-                return Err(SpaceError::Empty { dimension: dimension.name().to_owned() });
+                return Err(SpaceError::Empty { dimension });
             }
         }
         Ok(region)
+    }
+
+    fn parse_range(&self, index: usize, range: &str) -> Result<Interval, SpaceError> {
+        let dimension = &self.dimensions[index];
+        let value = |text: &str| match text.trim() {
+            quoted if quoted.starts_with('"') => {
+                let plain = serde_json::from_str::<String>(quoted);
+                self.value(
+                    index,
+                    &plain.map_err(|_| SpaceError::Syntax { part: range.to_owned() })?,
+                )
+            }
+            plain => self.value(index, plain),
+        };
+        let (low, Some(high)) = split_unquoted(range, "..") else {
+            let point = (value(range)?, End::Inclusive);
+            return Ok(dimension.interval(point.clone(), point));
+        };
+        let (high, end) =
+            high.strip_prefix('<').map_or((high, End::Inclusive), |high| (high, End::Exclusive));
+        let or_limit = |text: &str, limit: &Value| {
+            if text.trim().is_empty() { Ok(limit.clone()) } else { value(text) }
+        };
+        let (min, max) = dimension.limits();
+        Ok(dimension.interval((or_limit(low, min)?, End::Inclusive), (or_limit(high, max)?, end)))
     }
 
     pub fn bounds(&self, region: &Region) -> Vec<Bounds> {
@@ -130,15 +146,22 @@ impl Space {
     }
 
     /// A region in one line: `lat=1..2,lon=3..<4`, where `<` marks an exclusive end.
+    /// Text is quoted as in JSON, and left out where it has no limit.
     pub fn describe(&self, region: &Region) -> String {
         let describe = |(dimension, bounds): (&Dimension, Bounds)| {
             let show = |text: &str| match dimension.kind() {
-                Kind::Text => format!("{text:?}"),
+                Kind::Text
+                    if text == char::MAX.to_string()
+                        || text.is_empty() && bounds.low != bounds.high =>
+                {
+                    String::new()
+                }
+                Kind::Text => serde_json::Value::from(text).to_string(),
                 _ => text.to_owned(),
             };
             let (name, low, high) = (&bounds.dimension, show(&bounds.low), show(&bounds.high));
             match bounds.high_inclusive {
-                true if low == high => format!("{name}={low}"),
+                true if bounds.low == bounds.high => format!("{name}={low}"),
                 true => format!("{name}={low}..{high}"),
                 false => format!("{name}={low}..<{high}"),
             }
@@ -146,4 +169,17 @@ impl Space {
         let parts: Vec<_> = self.dimensions.iter().zip(self.bounds(region)).map(describe).collect();
         if parts.is_empty() { "everything".to_owned() } else { parts.join(",") }
     }
+}
+
+/// Splits at the first `separator` that is not between double quotes.
+fn split_unquoted<'a>(text: &'a str, separator: &str) -> (&'a str, Option<&'a str>) {
+    let (mut quoted, mut escaped) = (false, false);
+    for (at, c) in text.char_indices() {
+        if !quoted && let Some(rest) = text[at..].strip_prefix(separator) {
+            return (&text[..at], Some(rest));
+        }
+        quoted ^= c == '"' && !escaped;
+        escaped = c == '\\' && !escaped;
+    }
+    (text, None)
 }

@@ -3,6 +3,8 @@
 //! Cell borders are written into requests, so they use visible characters only, and they lean
 //! towards ASCII, where most keys lie.
 
+use crate::Value;
+
 const FIRST: u32 = '!' as u32;
 const PAST_ASCII: u32 = '~' as u32 + 1;
 const PAST_UNICODE: u32 = char::MAX as u32 + 1;
@@ -37,10 +39,17 @@ fn is_visible(c: char) -> bool {
     !c.is_control() && !c.is_whitespace() && !matches!(c, '\u{FFFE}' | '\u{FFFF}')
 }
 
-/// Where `text` lies between 0 and 1, judged by its first few characters.
-pub(crate) fn position(text: &str) -> f64 {
+/// How many bytes all the values begin with, if they are texts.
+pub(crate) fn shared_prefix(values: [&Value; 4]) -> usize {
+    let [Value::Text(a), Value::Text(b), Value::Text(c), Value::Text(d)] = values else { return 0 };
+    let shared = |other: &str| a.bytes().zip(other.bytes()).take_while(|(x, y)| x == y).count();
+    shared(b).min(shared(c)).min(shared(d))
+}
+
+/// Where `text` lies between 0 and 1, judged by a few bytes starting at `from`.
+pub(crate) fn position(text: &str, from: usize) -> f64 {
     let (mut position, mut scale) = (0.0, 1.0);
-    for byte in text.bytes().take(6) {
+    for byte in text.bytes().skip(from).take(6) {
         scale /= 256.0;
         position += f64::from(byte) * scale;
     }

@@ -11,7 +11,7 @@ use crate::{CellId, Grid, Region};
 /// How many of its latest hits a leaf remembers, to tell where in it the heat lies.
 const REMEMBERED_HITS: usize = 8;
 /// A request that spans more leaves than this says nothing about locality and is not counted.
-const WIDEST_HIT: usize = 32;
+const WIDEST_HIT: usize = 128;
 /// Service times fade faster than heat, so that the mean follows a change within a few epochs.
 const TIME_DECAY: f64 = 0.5;
 
@@ -105,8 +105,6 @@ pub struct Leaf<'a> {
     pub mean_ms: Option<f64>,
     /// The estimated size of all records in the cell.
     pub bytes: u64,
-    /// The mean size of a recent reply.
-    pub reply_bytes: u64,
     /// Whether the cell is small enough to replicate.
     pub replicable: bool,
 }
@@ -167,7 +165,12 @@ impl CellTree {
         node.cell == cell && node.oversized
     }
 
-    /// Ends an epoch: counts fade, and cold siblings collapse into their parent.
+    /// Changes the size above which cells are too large. Leaves split as their next hits come.
+    pub fn limit_cell_bytes(&mut self, bytes: u64) {
+        self.rules.max_cell_bytes = bytes;
+    }
+
+    /// Ends an epoch: cold siblings collapse into their parent, and counts fade.
     pub fn decay(&mut self) {
         self.leaves = self.root.decay(&self.rules);
     }
@@ -206,10 +209,9 @@ impl Node {
     fn summary(&self, grid: &Grid, rules: &TreeRules) -> Leaf<'_> {
         let usage = &self.usage;
         // The cell is taken to be as dense as the regions recently asked for.
-        let (mut replies, mut total, mut share) = (0, 0, 0.0);
+        let (mut total, mut share) = (0, 0.0);
         for hit in &usage.recent {
             let Some(bytes) = hit.bytes else { continue };
-            replies += 1;
             total += bytes;
             share += hit.region.volume_over(&self.region, grid.axes());
         }
@@ -225,9 +227,12 @@ impl Node {
             mean_ms: (usage.timed >= 0.2).then(|| usage.total_ms / usage.timed),
             // At the deepest level the estimate may rest on regions with no volume.
             bytes: if small { bytes.min(rules.max_cell_bytes) } else { bytes },
-            reply_bytes: total / replies.max(1),
             replicable: small && !self.oversized,
         }
+    }
+
+    fn heat(&self) -> f64 {
+        self.usage.heat + self.children.iter().map(Self::heat).sum::<f64>()
     }
 
     /// Returns the number of leaves left under this node.
@@ -239,9 +244,9 @@ impl Node {
             self.usage.total_ms *= TIME_DECAY;
             return 1;
         }
+        let heat = self.heat();
         let leaves = self.children.iter_mut().map(|child| child.decay(rules)).sum();
-        let heat: f64 = self.children.iter().map(|child| child.usage.heat).sum();
-        if leaves > self.children.len() || heat >= rules.split_heat / 4.0 {
+        if heat >= rules.split_heat / 4.0 {
             return leaves;
         }
         for child in std::mem::take(&mut self.children) {

@@ -142,7 +142,7 @@ proptest! {
                     let ranges: Vec<_> = corner[..kinds.len()].iter().enumerate().map(range).collect();
                     let region = tree.grid().space().parse_region(&ranges.join(",")).unwrap();
                     let touched = tree.leaves().filter(|leaf| leaf.region.overlaps(&region)).count();
-                    expected += if touched <= 32 { touched as f64 } else { 0.0 };
+                    expected += touched as f64;
                     tree.record(Hit { region, bytes: Some(bytes), client_ms: None }, limit - tree.leaf_count());
                 },
                 Step::Oversize(pick) => {

@@ -19,6 +19,8 @@ fn values_are_written_in_one_form_however_they_arrive() {
         (Kind::Number, " 1e1\n", Some("10")),
         (Kind::Number, "-0.0", Some("0")),
         (Kind::Number, "1e-07", Some("0.0000001")),
+        (Kind::Number, "1234567890123456789", None),
+        (time(TimeFormat::Rfc3339), "2024-05-01T14:59:60Z", None),
         (Kind::Number, "NaN", None),
         (Kind::Number, "INF", None),
         (Kind::Number, "1,5", None),
@@ -46,10 +48,21 @@ fn values_are_written_in_one_form_however_they_arrive() {
 fn a_region_reads_back_as_it_was_written() {
     for (text, described) in [
         ("lat=1..2,lon=3..4", "lat=1..2,lon=3..4"),
+        ("lat=45..<56.25,lon=..", "lat=45..<56.25,lon=-180..180"),
         ("lon=-0.1..0", "lat=-90..90,lon=-0.1..0"),
         ("lat=5, lon=..7.25", "lat=5,lon=-180..7.25"),
     ] {
         assert_eq!(map().describe(&map().parse_region(text).unwrap()), described);
+    }
+}
+
+#[test]
+fn text_in_a_region_may_be_quoted() {
+    let space = Space::new(vec![dimension("at", Kind::Text, "", "\u{10FFFF}")]).unwrap();
+    let read = |text| space.describe(&space.parse_region(text).unwrap());
+    assert_eq!(read("at=Zürich"), r#"at="Zürich""#);
+    for text in [r#"at="Zürich""#, r#"at="a,\"b..c"..<"d""#, "at=..", r#"at="""#] {
+        assert_eq!(read(text), text);
     }
 }
 

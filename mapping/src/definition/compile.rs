@@ -98,6 +98,7 @@ pub(super) fn service(
         definition: definition.clone(),
         revision: revision.finalize(),
         ignored_headers: file.ignore_headers.iter().map(header).collect::<Result<_, _>>()?,
+        separating_headers: file.separate_headers.iter().map(header).collect::<Result<_, _>>()?,
         ignore_cache_control: file.ignore_cache_control,
     })
 }
@@ -243,7 +244,7 @@ fn placement(table: &schema::Placement) -> Result<PlacementSettings, Mistake> {
     Ok(PlacementSettings {
         printed_rule: table.rule == Some(schema::Rule::Printed),
         hot,
-        ramp_epochs: within(&table.ramp_epochs, 1..=1_000_000)?.unwrap_or(20),
+        ramp_epochs: within(&table.ramp_epochs, 1..=1_000_000)?,
         queue_during_fill: table.queue_during_fill,
         tree: TreeRules { split_heat: hot, min_depth, max_depth, max_cell_bytes, ..defaults },
     })

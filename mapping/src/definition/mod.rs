@@ -123,6 +123,15 @@ impl Definition {
                 "; correct the TOML on this line"
             };
             let at = error.span().map_or(0, |span| span.start);
+            let line =
+                self.toml.lines().nth(line_at(self.toml.as_bytes(), at) - 1).unwrap_or_default();
+            let remedy = if self.toml.trim_start().starts_with('<') {
+                "; this is XML, so give the TOML definition in its place"
+            } else if line.contains(['\u{A0}', '“', '”']) {
+                "; replace the no-break spaces and curly quotes on this line with plain ones"
+            } else {
+                remedy
+            };
             self.locate(Mistake { at, message: format!("{message}{remedy}") })
         })
     }

@@ -132,9 +132,10 @@ impl Scope<'_> {
 
     fn layout(&self, table: &schema::Records, mapper: &Mapper) -> Result<Layout, Mistake> {
         let field = |value| one(value, |value| self.field(value));
+        let in_record = |value| one(value, |value| self.record_field(value));
         let mut at: Vec<_> = self.space.dimensions().iter().map(|_| None).collect();
         for (name, value) in &table.at {
-            at[self.dimension(name)?] = Some(field(value)?);
+            at[self.dimension(name)?] = Some(in_record(value)?);
         }
         if let Mapper::Selectors(stated) = mapper
             && let Some((unplaced, _)) = stated.iter().find(|(index, stated)| {
@@ -173,7 +174,7 @@ impl Scope<'_> {
         };
         Ok(Layout {
             each: each_record,
-            id: table.id.as_ref().map(field).transpose()?,
+            id: table.id.as_ref().map(in_record).transpose()?,
             at,
             order,
             keys,
@@ -183,6 +184,12 @@ impl Scope<'_> {
                 .map(|limits| each(limits, limit))
                 .transpose()?
                 .unwrap_or_default(),
+            offset: table
+                .offset
+                .as_ref()
+                .map(|offset| one(offset, |value| self.selector(value)))
+                .transpose()?,
+            learnt_cap: usize::MAX.into(),
             incomplete: table.incomplete.as_ref().map(field).transpose()?,
         })
     }
@@ -190,7 +197,7 @@ impl Scope<'_> {
     fn sort_key(&self, value: &Value, table: &schema::Records) -> Result<SortKey, String> {
         let Some(text) = value.as_str() else {
             let key: schema::SortKey = long_form(value)?;
-            let by = SortBy::Field(self.field(&key.by)?, key.kind.with(key.format));
+            let by = SortBy::Field(self.record_field(&key.by)?, key.kind.with(key.format));
             return Ok(SortKey { by, descending: key.descending });
         };
         let name = text.strip_prefix('-').unwrap_or(text);
@@ -244,6 +251,24 @@ impl Scope<'_> {
                 selector.text
             )),
             _ => Ok(selector),
+        }
+    }
+
+    /// A selector into one record.
+    fn record_field(&self, value: &Value) -> Result<Field, String> {
+        let field = self.field(value)?;
+        match field
+            .text
+            .strip_prefix("xpath:")
+            .map(str::trim_start)
+            .filter(|path| path.starts_with('/'))
+        {
+            Some(path) => Err(format!(
+                "{:?} searches the whole reply; start from the record, as in \"xpath:{}\"",
+                field.text,
+                path.trim_start_matches('/')
+            )),
+            None => Ok(field),
         }
     }
 

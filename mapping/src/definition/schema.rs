@@ -22,6 +22,8 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) ignore_headers: Vec<Text>,
     #[serde(default)]
+    pub(super) separate_headers: Vec<Text>,
+    #[serde(default)]
     pub(super) ignore_cache_control: bool,
     #[serde(default)]
     pub(super) namespaces: BTreeMap<String, String>,
@@ -94,6 +96,7 @@ pub(super) struct Records {
     #[serde(default)]
     pub(super) at: BTreeMap<Text, Loose>,
     pub(super) limit: Option<Loose>,
+    pub(super) offset: Option<Loose>,
     pub(super) incomplete: Option<Loose>,
 }
 

@@ -1,5 +1,7 @@
 //! What a definition says about an operation's records.
 
+use std::sync::atomic::AtomicUsize;
+
 use cellway_space::Kind;
 use cellway_xslt::roxmltree::Node;
 use cellway_xslt::{Budget, Value, XPath};
@@ -17,6 +19,9 @@ pub(crate) struct Layout {
     pub(crate) order: Order,
     pub(crate) keys: Vec<SortKey>,
     pub(crate) limits: Vec<Limit>,
+    /// Where a request says which page it wants.
+    pub(crate) offset: Option<Selector>,
+    pub(crate) learnt_cap: AtomicUsize,
     pub(crate) incomplete: Option<Field>,
 }
 
@@ -74,12 +79,19 @@ impl Field {
     /// The one value that it finds in `record`.
     pub(super) fn read(&self, record: Node<'_, '_>, budget: &mut Budget) -> Result<String, Unkept> {
         let value = self.evaluate(record, budget)?;
-        let is_single = !matches!(&value, Value::Nodes(nodes) if nodes.len() != 1);
+        let mismatch = |what: String| Unkept::Mismatch(format!("{} finds {what}", self.text));
+        if let Value::Nodes(nodes) = &value
+            && nodes.len() != 1
+        {
+            return Err(mismatch(format!(
+                "{} values in a record; make it find one, minding namespaces",
+                nodes.len()
+            )));
+        }
         let whole = value.string();
-        let part = Item::pick(self.item.as_ref(), &whole).filter(|_| is_single);
-        part.map(str::to_owned).ok_or_else(|| {
-            Unkept::Mismatch(format!("{} does not find one value in a record", self.text))
-        })
+        Item::pick(self.item.as_ref(), &whole)
+            .map(str::to_owned)
+            .ok_or_else(|| mismatch("too few items".to_owned()))
     }
 
     pub(super) fn read_as(

@@ -97,6 +97,7 @@ impl Service {
         }
         let forbids = |directive: &String| {
             ["no-store", "no-cache", "private"].iter().any(|word| directive.starts_with(word))
+                || matches!(directive.as_str(), "max-age=0" | "s-maxage=0")
         };
         if !self.ignore_cache_control
             && let Some(directive) =
@@ -108,7 +109,7 @@ impl Service {
         let is_unseen = |name: &String| match name.parse::<HeaderName>() {
             Ok(name) if name != "*" => {
                 name != "accept-encoding"
-                    && headers::is_harmless_in_request(&name)
+                    && !self.separates(&name)
                     && !self.ignored_headers.contains(&name)
             }
             _ => true,

@@ -2,6 +2,7 @@
 
 use std::cmp::{Ordering, Reverse};
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use cellway_space::{Space, Value};
@@ -73,7 +74,7 @@ impl Records {
             .as_ref()
             .map(|flag| flag.evaluate(document.root(), budget))
             .transpose()?;
-        if query.limit.is_some_and(|limit| elements.len() >= limit)
+        if elements.len() >= query.limit.unwrap_or(usize::MAX).min(layout.learnt_cap.load(Relaxed))
             || flagged.is_some_and(|flag| flag.boolean())
         {
             return Err(Unkept::Incomplete);

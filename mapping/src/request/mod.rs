@@ -63,6 +63,8 @@ pub enum Reason {
     /// Several calls in one SOAP body.
     Batch,
     Secured,
+    /// It asks for a page other than the first, which says nothing about any region.
+    LaterPage,
     /// A value that states the region is missing, repeated or malformed.
     NoRegion,
     EmptyRange,
@@ -78,6 +80,7 @@ impl Reason {
             Self::NoOperation => "no-operation",
             Self::Batch => "batch",
             Self::Secured => "ws-security",
+            Self::LaterPage => "later-page",
             Self::NoRegion => "no-region",
             Self::EmptyRange => "empty-range",
             Self::OutsideSpace => "outside-space",
@@ -176,9 +179,11 @@ impl Service {
         let mut budget = Budget::default();
         let operation = match self.operations_of(view, &mut budget)?[..] {
             [] => {
-                return Err(
-                    Reason::NoOperation.because("no operation's `when` matches the request")
-                );
+                let about = view
+                    .subject()
+                    .map_or(String::new(), |name| format!(", whose element is {name}"));
+                return Err(Reason::NoOperation
+                    .because(format!("no operation's `when` matches the request{about}")));
             }
             [only] => only.clone(),
             // Whichever the origin takes it for, a write must not be missed.
@@ -250,6 +255,12 @@ impl Service {
                 let name = self.space.dimensions()[unplaced].name();
                 return Err(Reason::NoRegion
                     .because(format!("records have no position on `{name}`; add it to `at`")));
+            }
+            let offset =
+                layout.offset.as_ref().map(|offset| view.select(offset, budget)).transpose();
+            let offset = offset.map_err(|why| Reason::LaterPage.because(why))?.flatten();
+            if offset.is_some_and(|offset| !matches!(offset.value.trim(), "" | "0")) {
+                return Err(Reason::LaterPage.because("only a first page can show a region whole"));
             }
             for limit in &layout.limits {
                 limits.extend(match limit {

@@ -38,7 +38,10 @@ pub(super) fn find<'a>(
         Mapper::Selectors(dimensions) => {
             let mut need = |selector: &'a Selector| {
                 take(selector, budget)?.ok_or_else(|| {
-                    Reason::NoRegion.because(format!("{} finds no value", selector.text))
+                    Reason::NoRegion.because(format!(
+                        "{} finds no value; check its names and their namespaces",
+                        selector.text
+                    ))
                 })
             };
             for (index, selectors) in dimensions {
@@ -68,9 +71,12 @@ pub(super) fn find<'a>(
             Stated::Point(text) => ((text, End::Inclusive), (text, End::Inclusive)),
             Stated::Range { low, high } => ((&low.0, low.1), (&high.0, high.1)),
         };
-        let read = |(text, end): (&String, End)| {
-            Ok((space.value(*index, text).map_err(|error| Reason::NoRegion.because(error))?, end))
+        let misread = |error| {
+            Reason::NoRegion
+                .because(format!("{error}, or change the dimension's `type` or `format`"))
         };
+        let read =
+            |(text, end): (&String, End)| Ok((space.value(*index, text).map_err(misread)?, end));
         let dimension = &space.dimensions()[*index];
         let interval = dimension.interval(read(low)?, read(high)?);
         let name = dimension.name();
@@ -81,9 +87,11 @@ pub(super) fn find<'a>(
             );
         }
         if !space.whole().intervals()[*index].contains(&interval) {
-            return Err(
-                Reason::OutsideSpace.because(format!("`{name}` goes beyond its `min` or `max`"))
+            let (low, high, space) = (low.0.trim(), high.0.trim(), space.describe(space.whole()));
+            let why = format!(
+                "`{name}` from {low:.64?} to {high:.64?} goes beyond {space}; widen its `min` or `max`"
             );
+            return Err(Reason::OutsideSpace.because(why));
         }
         region.set(*index, interval);
     }

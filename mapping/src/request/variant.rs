@@ -17,7 +17,8 @@ use crate::{Operation, Service};
 impl Service {
     /// Whether requests that differ in this header may get different answers.
     pub(crate) fn separates(&self, name: &HeaderName) -> bool {
-        !is_harmless_in_request(name) && !self.ignored_headers.contains(name)
+        self.separating_headers.contains(name)
+            || !is_harmless_in_request(name) && !self.ignored_headers.contains(name)
     }
 }
 

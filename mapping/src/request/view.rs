@@ -194,6 +194,19 @@ impl<'a> View<'a> {
         self.select(selector, budget)?.map(count).transpose()
     }
 
+    /// The name of the SOAP call, or of the document's root, in words.
+    pub(super) fn subject(&self) -> Option<String> {
+        let element = match self.soap {
+            Some(soap) => soap.body?.first_element_child()?,
+            None => self.document?.root_element(),
+        };
+        let name = element.tag_name();
+        Some(match name.namespace() {
+            Some(namespace) => format!("`{}` in the namespace {namespace:?}", name.name()),
+            None => format!("`{}` in no namespace", name.name()),
+        })
+    }
+
     /// The path's segments, as sent; the first is the empty one before the leading slash.
     pub(super) fn segments(&self) -> impl Iterator<Item = &'a str> {
         self.request.target.path().split('/')

@@ -26,14 +26,15 @@ fn a_mistake_is_reported_with_its_line_and_a_remedy() {
         ("lon = { low", "long = { low", "use one of: lat, lon"),
         ("low = \"xpath://p:west\", ", "", "give `low` and `high`"),
         ("xpath://p:west", "xpath://p:west + 1", "use a stylesheet"),
+        ("xpath:p:id", "xpath://p:id", "start from the record, as in \"xpath:p:id\""),
         ("order = \"id\"", "order = \"name\"", "write \"id\""),
-        ("writes = true", "writes = yes", "true"),
+        ("writes = true", "writes = 1", "expected a boolean"),
     ] {
         let line = PLACES.lines().position(|line| line.contains(right)).unwrap() + 1;
         let broken = Definition::new("places.toml", &PLACES.replacen(right, wrong, 1));
         let error = broken.compile().unwrap_err().to_string();
         assert!(error.starts_with(&format!("places.toml:{line}: ")), "{wrong}: {error}");
-        assert!(error.contains(remedy) || wrong.contains("yes"), "{wrong}: {error}");
+        assert!(error.contains(remedy), "{wrong}: {error}");
     }
 }
 

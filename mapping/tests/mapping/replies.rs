@@ -33,6 +33,7 @@ fn only_a_whole_and_shareable_reply_is_kept() {
         (reply(&places(&[("1", 10)])[..200]), "unreadable-reply"),
         (with_header("content-encoding", "br"), "unreadable-reply"),
         (with_header("cache-control", "max-age=5, No-Store"), "unshareable"),
+        (with_header("cache-control", "max-age=0"), "unshareable"),
         (with_header("set-cookie", "id=1"), "unshareable"),
         (with_header("vary", "User-Agent"), "unshareable"),
         (reply(places(&[("1", 21)])), "records-mismatch"),
@@ -58,11 +59,15 @@ fn only_a_whole_and_shareable_reply_is_kept() {
 
 #[test]
 fn a_full_page_or_a_flag_proves_nothing() {
-    let keys = "order = 'id'\nlimit = [3, 'xpath://p:max']\nincomplete = 'xpath://p:more'";
+    let keys = "order = 'id'\noffset = 'xpath://p:skip'\nlimit = [3, 'xpath://p:max']\nincomplete = 'xpath://p:more'";
     let capped = PLACES.replace("order = \"id\"", keys);
     let two = reply(places(&[("1", 10), ("2", 10)]));
     let at_most_two = post(envelope("", &call("10", "30", "20", "40", "<p:max>2</p:max>")));
-    assert_eq!(verdict(&capped, &post(find()), &two), "2");
+    let skipping = |count| {
+        post(envelope("", &call("10", "30", "20", "40", &format!("<p:skip>{count}</p:skip>"))))
+    };
+    assert_eq!(outcome(&compile(&capped), &skipping(3)), "later-page");
+    assert_eq!(verdict(&capped, &skipping(0), &two), "2");
     assert_eq!(verdict(&capped, &at_most_two, &two), "incomplete");
     assert_eq!(
         verdict(&capped, &post(find()), &reply(places(&[("1", 10), ("2", 10), ("3", 10)]))),

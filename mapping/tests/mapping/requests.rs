@@ -56,6 +56,10 @@ fn anything_that_could_change_the_answer_is_another_variant() {
         requests.iter().map(|r| read(&service, r).variant).collect();
     assert_eq!(variants.len(), requests.len());
     assert!(!read(&service, &with_header("cookie", "id=1")).can_fill());
+
+    let by_address = compile(&format!("separate_headers = ['X-Forwarded-For']\n{PLACES}"));
+    let from = |address| read(&by_address, &with_header("x-forwarded-for", address)).variant;
+    assert_ne!(from("192.0.2.1"), from("192.0.2.2"));
 }
 
 #[test]

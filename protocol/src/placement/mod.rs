@@ -1,11 +1,14 @@
 //! Decides which cells one router replicates.
 //!
-//! After He and Karamcheti, section 4. Each epoch a router gathers the needs of its own clients
+//! After He and Karamcheti, section 4. In each round a router gathers the needs of its own clients
 //! and its children, replicates the cells that no router further up could serve in time, and
-//! reports the rest to its parent. Silence means satisfied.
+//! reports the rest to its parent.
 
 mod demand;
+mod history;
+mod link;
 mod replicas;
+mod rounds;
 mod rule;
 mod types;
 
@@ -16,10 +19,12 @@ use std::time::Duration;
 use cellway_space::{CellTree, Grid, Hit, Variant};
 
 use self::demand::Demand;
+use self::history::History;
+pub use self::link::Pacer;
 use self::replicas::{Replicas, Wish};
+use self::rounds::Rounds;
 use self::rule::Verdict;
 pub use self::types::*;
-use crate::ChildId;
 
 /// A report lists at most this many cells, the hottest.
 const MOST_NEEDS: usize = 1024;
@@ -31,16 +36,9 @@ const MOST_NEEDS: usize = 1024;
 pub struct Placement<S> {
     settings: Settings,
     services: BTreeMap<Arc<str>, Demand<S>>,
-    reports: BTreeMap<ChildId, Report>,
+    rounds: Rounds,
     replicas: Replicas,
-    /// Whether the parent believes this router to be unsatisfied.
-    reported: bool,
-}
-
-#[derive(Debug)]
-struct Report {
-    needs: Vec<Need>,
-    expires: Duration,
+    history: History,
 }
 
 impl<S> Placement<S> {
@@ -48,23 +46,25 @@ impl<S> Placement<S> {
         Self {
             settings,
             services: BTreeMap::new(),
-            reports: BTreeMap::new(),
+            rounds: Rounds::new(settings),
             replicas: Replicas::new(settings),
-            reported: false,
+            history: History::default(),
         }
     }
 
     /// Starts afresh for a service under `policy`, or forgets it.
     pub fn define(&mut self, service: &Arc<str>, policy: Option<Policy>) -> Vec<Action> {
         match policy {
-            Some(policy) => self.services.insert(service.clone(), Demand::new(policy)),
+            Some(policy) => {
+                self.services.insert(service.clone(), Demand::new(policy, self.settings.epoch))
+            }
             None => self.services.remove(service),
         };
         self.replicas.forget(service)
     }
 
-    /// Counts an answered request. `describe` is called for a variant not seen before; it gives
-    /// no sample if the variant cannot be replicated.
+    /// Counts an answered request. `describe` is called until the variant has a sample; it gives
+    /// none if a fill cannot be made from this request.
     pub fn observe(
         &mut self,
         service: &Arc<str>,
@@ -78,22 +78,33 @@ impl<S> Placement<S> {
     }
 
     /// Takes in how long one part of answering a request took.
-    pub fn time(&mut self, service: &str, timing: Timing) {
+    pub fn time(&mut self, now: Duration, service: &str, timing: Timing) {
         if let Some(demand) = self.services.get_mut(service) {
-            demand.times.record(timing);
+            demand.link.record(now, timing);
         }
     }
 
     pub fn handle(&mut self, now: Duration, event: Event) -> Vec<Action> {
+        let ends_epoch = matches!(event, Event::Epoch);
         let mut actions = match event {
-            Event::Epoch => self.end_epoch(now),
-            Event::Reported { child, mut needs, lifetime } => {
-                needs.truncate(MOST_NEEDS);
-                self.reports.insert(child, Report { needs, expires: now.saturating_add(lifetime) });
+            Event::Epoch => {
+                let mut actions = self.replicas.end_epoch(now);
+                actions.extend(self.rounds.epoch(now));
+                actions
+            }
+            Event::Wake => Vec::new(),
+            Event::Polled(poll) => self.rounds.polled(now, poll),
+            Event::Reported(child, mut report) => {
+                report.needs.truncate(MOST_NEEDS);
+                self.rounds.reported(child, report);
+                Vec::new()
+            }
+            Event::ChildJoined(child) => {
+                self.rounds.joined(child);
                 Vec::new()
             }
             Event::ChildLeft(child) => {
-                self.reports.remove(&child);
+                self.rounds.left(child);
                 Vec::new()
             }
             Event::Granted { id, grant } => self.replicas.granted(id, grant),
@@ -101,79 +112,90 @@ impl<S> Placement<S> {
                 self.replicas.confirmed(now, id, bytes, expires)
             }
             Event::Failed { id, failure } => {
-                if failure == Failure::TooLarge
+                if let Failure::TooLarge { fits, .. } = failure
                     && let Some(order) = self.replicas.in_progress().filter(|order| order.id == id)
                     && let Some(demand) = self.services.get_mut(&order.key.service)
                 {
-                    demand.mark_oversized(order.key.variant, order.key.cell);
+                    demand.mark_oversized(order.key.variant, order.key.cell, fits);
                 }
                 self.replicas.failed(now, id, failure)
             }
-            Event::Lost(id) => self.replicas.lost(id),
+            Event::Lost(id) => self.replicas.lost(now, id),
         };
+        if self.rounds.close(now) {
+            let needs = self.decide(now);
+            actions.extend(self.rounds.report(needs));
+        }
+        if ends_epoch {
+            self.services.values_mut().for_each(Demand::end_epoch);
+        }
         actions.extend(self.replicas.start_next());
         actions
     }
 
-    fn end_epoch(&mut self, now: Duration) -> Vec<Action> {
-        self.reports.retain(|_, report| report.expires > now);
-        let mut actions = self.replicas.end_epoch(now);
+    /// Ends a round: wishes for the replicas that belong here, and returns what is left for the parent.
+    fn decide(&mut self, now: Duration) -> Vec<Need> {
+        self.services.values_mut().for_each(Demand::fit_cells_to_link);
+        self.replicas.drop_wishes();
+        self.history.begin_round();
         let mut unsatisfied = Vec::new();
-        for need in self.gather_needs() {
-            unsatisfied.extend(self.decide(now, need));
+        for (need, own_margin_ms) in self.gather_needs() {
+            let Some(demand) = self.services.get(&need.key.service) else { continue };
+            if self.replicas.serves(&need.key) {
+                continue;
+            }
+            let judge =
+                |margin_ms| demand.judge(&Need { margin_ms, ..need.clone() }, self.settings.root);
+            let reason = match judge(need.margin_ms) {
+                Verdict::Replicate { reason } => reason,
+                Verdict::PassUp { margin_ms } => {
+                    self.history.passed_up(&need.key);
+                    unsatisfied.push(Need { margin_ms, ..need });
+                    continue;
+                }
+                Verdict::NotWorthIt => continue,
+            };
+            let for_own_clients =
+                matches!(own_margin_ms.map(judge), Some(Verdict::Replicate { .. }));
+            let is_settled = self.history.chose(&need.key, for_own_clients);
+            let Some((grid, region)) = demand.locate(&need.key) else {
+                unsatisfied.push(Need { margin_ms: 0.0, ..need });
+                continue;
+            };
+            if is_settled || demand.policy.rule == Rule::Printed {
+                let (key, policy) = (need.key.clone(), demand.policy);
+                let wish = Wish { key, region, policy, rate: need.rate, bytes: need.bytes, reason };
+                // If it cannot be held here, the parent is the next best place.
+                if !self.replicas.wish_for_gaps(now, wish, grid) {
+                    unsatisfied.push(Need { margin_ms: 0.0, ..need });
+                }
+            }
         }
-        self.services.values_mut().for_each(Demand::decay);
-
-        if !self.settings.root && (self.reported || !unsatisfied.is_empty()) {
-            self.reported = !unsatisfied.is_empty();
-            unsatisfied.sort_by(|a, b| b.rate.total_cmp(&a.rate));
-            unsatisfied.truncate(MOST_NEEDS);
-            // A report outlives one lost successor, and no more.
-            let lifetime = self.settings.epoch.mul_f64(2.5);
-            actions.push(Action::Report { needs: unsatisfied, lifetime });
-        }
-        actions
+        unsatisfied.sort_by(|a, b| b.rate.total_cmp(&a.rate));
+        unsatisfied.truncate(MOST_NEEDS);
+        unsatisfied
     }
 
-    /// One need for each cell, with the least margin among this router's clients and children.
-    fn gather_needs(&self) -> Vec<Need> {
-        let epoch = self.settings.epoch;
-        let own = self.services.iter().flat_map(|(name, demand)| demand.needs(name, epoch));
-        let reported = self.reports.values().flat_map(|report| &report.needs).flat_map(|need| {
-            let demand = self.services.get(&need.key.service);
-            demand.map(|demand| demand.translate(need, epoch)).unwrap_or_default()
-        });
-        let mut needs = BTreeMap::<Key, Need>::new();
-        for need in own.chain(reported) {
-            if let Some(merged) = needs.get_mut(&need.key) {
-                merged.margin_ms = merged.margin_ms.min(need.margin_ms);
-                merged.rate += need.rate;
-                merged.bytes = merged.bytes.max(need.bytes);
-            } else {
-                needs.insert(need.key.clone(), need);
+    /// One need for each cell, with the least margin among this router's clients and children,
+    /// and beside it the margin of its own clients.
+    fn gather_needs(&self) -> Vec<(Need, Option<f64>)> {
+        let own = self.services.iter().flat_map(|(name, demand)| demand.needs(name));
+        let mut needs: BTreeMap<_, _> =
+            own.map(|need| (need.key.clone(), (need.clone(), Some(need.margin_ms)))).collect();
+        for reported in self.rounds.needs() {
+            let demand = self.services.get(&reported.key.service);
+            for need in demand.map(|demand| demand.translate(reported)).unwrap_or_default() {
+                if let Some((merged, _)) = needs.get_mut(&need.key) {
+                    merged.margin_ms = merged.margin_ms.min(need.margin_ms);
+                    merged.mean_ms = merged.mean_ms.max(need.mean_ms);
+                    merged.bytes = merged.bytes.max(need.bytes);
+                    merged.rate += need.rate;
+                } else {
+                    needs.insert(need.key.clone(), (need, None));
+                }
             }
         }
         needs.into_values().collect()
-    }
-
-    /// Meets the need here, or returns what to ask of the parent.
-    fn decide(&mut self, now: Duration, need: Need) -> Option<Need> {
-        if self.replicas.serves(&need.key) {
-            return None;
-        }
-        let demand = self.services.get(&need.key.service)?;
-        let (rule, link_ms) = (demand.policy.rule, demand.times.link_ms());
-        let reason = match rule.judge(need.margin_ms, link_ms, self.settings.root) {
-            Verdict::PassUp { margin_ms } => return Some(Need { margin_ms, ..need }),
-            Verdict::Replicate { reason } => reason,
-        };
-        let wished = demand.region(&need.key).is_some_and(|region| {
-            let (key, policy) = (need.key.clone(), demand.policy);
-            self.replicas
-                .wish(now, Wish { key, region, policy, rate: need.rate, bytes: need.bytes, reason })
-        });
-        // If it cannot be held here, the parent is the next best place.
-        (!wished).then_some(Need { margin_ms: 0.0, ..need })
     }
 
     pub fn sample(&self, key: &Key) -> Option<&S> {
@@ -193,8 +215,15 @@ impl<S> Placement<S> {
         self.services.get(service).into_iter().flat_map(Demand::trees)
     }
 
-    /// The estimated time that the link to the parent, or at the root the origin, adds to a request.
+    /// The time that the link to the parent, or at the root the origin, lately added to a request.
     pub fn link_ms(&self, service: &str) -> Option<f64> {
-        self.services.get(service)?.times.link_ms()
+        self.services.get(service)?.link.measured_ms()
+    }
+
+    /// The most bytes a second that fills may take of the link to the parent, if they must give way.
+    pub fn fill_rate(&self, service: &str) -> Option<u64> {
+        let demand =
+            self.services.get(service).filter(|demand| demand.policy.rule == Rule::Slack)?;
+        demand.link.fill_rate()
     }
 }

@@ -3,10 +3,11 @@
 //! One order is in progress at a time, and the replicas together never exceed the budget.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_space::{CellId, Region, Variant};
+use cellway_space::{CellId, Grid, Region, Variant};
 
 use super::{Action, CopyId, Failure, Grant, Key, Order, Policy, Replica, Settings, Step};
 
@@ -21,7 +22,7 @@ const DISPLACEMENT: f64 = 2.0;
 pub(super) struct Replicas {
     settings: Settings,
     placed: BTreeMap<Key, Replica>,
-    /// This epoch's wishes that have not been started.
+    /// The last round's wishes, and refreshes, that have not been started.
     wishes: Vec<Wish>,
     job: Option<Job>,
     setbacks: BTreeMap<Key, Setback>,
@@ -88,12 +89,45 @@ impl Replicas {
         for (_, replica) in onwards.take_while(|(key, _)| first.contains(key)) {
             if replica.order.region.overlaps(region) {
                 replica.hits += 1.0;
+                replica.total_hits += 1.0;
             }
         }
     }
 
+    /// Whether a replica of a smaller cell inside this one is in place or on its way.
+    fn is_partly_served(&self, key: &Key) -> bool {
+        // The cells inside one sort straight after it.
+        let next = self.placed.range((Bound::Excluded(key), Bound::Unbounded)).next();
+        let coming = self.in_progress().map(|order| &order.key);
+        next.map(|(placed, _)| placed)
+            .into_iter()
+            .chain(coming)
+            .any(|held| key != held && key.contains(held))
+    }
+
+    /// Wishes for the parts of a cell that are not served yet, so that nothing is fetched twice.
+    /// Says whether all of them can be had.
+    pub(super) fn wish_for_gaps(&mut self, now: Duration, wish: Wish, grid: &Grid) -> bool {
+        if !self.is_partly_served(&wish.key) {
+            return self.serves(&wish.key) || self.wish(now, wish);
+        }
+        let parts: Vec<_> = grid
+            .children(wish.key.cell, &wish.region)
+            .filter(|(_, region)| !region.is_empty())
+            .collect();
+        let (rate, bytes) =
+            (wish.rate / parts.len() as f64, wish.bytes / parts.len().max(1) as u64);
+        let mut possible = true;
+        for (cell, region) in parts {
+            let (key, reason) = (Key { cell, ..wish.key.clone() }, wish.reason.clone());
+            possible &=
+                self.wish_for_gaps(now, Wish { key, region, rate, bytes, reason, ..wish }, grid);
+        }
+        possible
+    }
+
     /// Queues a fill, unless the cell failed lately or there is no room for it.
-    pub(super) fn wish(&mut self, now: Duration, wish: Wish) -> bool {
+    fn wish(&mut self, now: Duration, wish: Wish) -> bool {
         let waiting = self.setbacks.get(&wish.key).is_some_and(|setback| setback.retry_at > now);
         let possible = !waiting && self.displaced_by(&wish.key, wish.rate, wish.bytes).is_some();
         if possible {
@@ -102,11 +136,16 @@ impl Replicas {
         possible
     }
 
+    /// Forgets the wishes for new replicas; each round makes its own.
+    pub(super) fn drop_wishes(&mut self) {
+        self.wishes.retain(|wish| self.placed.contains_key(&wish.key));
+    }
+
     /// Ramps idle replicas down, and queues a refresh for those that will soon expire.
     pub(super) fn end_epoch(&mut self, now: Duration) -> Vec<Action> {
         let epoch = self.settings.epoch;
         let memory = epoch * (2 << LONGEST_BACKOFF);
-        self.wishes.clear();
+        self.wishes.retain(|wish| !self.placed.contains_key(&wish.key));
         self.setbacks.retain(|_, setback| setback.retry_at + memory > now);
         for replica in self.placed.values_mut() {
             replica.end_epoch(epoch);
@@ -132,7 +171,8 @@ impl Replicas {
             let (hottest, _) = self.wishes.iter().enumerate().max_by(by_rate)?;
             let Wish { key, region, policy, rate, bytes, reason } =
                 self.wishes.swap_remove(hottest);
-            let needless = self.serves(&key) && !self.placed.contains_key(&key);
+            let overlaps = self.serves(&key) || self.is_partly_served(&key);
+            let needless = overlaps && !self.placed.contains_key(&key);
             if needless || self.displaced_by(&key, rate, bytes).is_none() {
                 continue;
             }
@@ -162,20 +202,20 @@ impl Replicas {
         let key = order.key.clone();
         let Some(displaced) = self.displaced_by(&key, rate, bytes) else {
             let reason = format!("its {bytes} bytes do not fit the budget");
-            return vec![Action::Release(id), self.set_back(now, key, reason)];
+            self.back_off(now, &key);
+            return vec![Action::Release(id), Action::Note { key, step: Step::Failed, reason }];
         };
-        self.setbacks.remove(&key);
 
         let level = f64::from(policy.ramp_epochs);
-        let mut replica = Replica { order, bytes, expires, rate, level, hits: 0.0, policy };
+        let mut replica =
+            Replica { order, bytes, expires, rate, level, hits: 0.0, total_hits: 0.0, policy };
         let (mut actions, mut step) = (Vec::new(), Step::Placed);
         if let Some(old) = self.placed.remove(&key) {
             (replica.rate, replica.level, replica.hits) = (old.rate, old.level, old.hits);
             actions.push(Action::Release(old.order.id));
             step = Step::Refreshed;
+            self.setbacks.remove(&key);
         }
-        actions
-            .extend(self.release("a larger cell replaces it", |old| key.contains(&old.order.key)));
         actions.extend(
             self.release("a hotter cell needs its room", |old| displaced.contains(&old.order.id)),
         );
@@ -187,22 +227,23 @@ impl Replicas {
     pub(super) fn failed(&mut self, now: Duration, id: CopyId, failure: Failure) -> Vec<Action> {
         let Some(job) = self.job.take_if(|job| job.order.id == id) else { return Vec::new() };
         let key = job.order.key;
-        vec![match failure {
-            Failure::TooLarge => {
-                self.set_back(now, key, "too large to fetch whole, so it splits".into())
-            }
-            Failure::Other(reason) => self.set_back(now, key, reason),
-            Failure::Overtaken => Action::Note {
-                key,
-                step: Step::Failed,
-                reason: "invalidated during the fill".into(),
-            },
-        }]
+        let (step, reason) = match failure {
+            Failure::TooLarge { reason, .. } => (Step::Split, reason),
+            Failure::Overtaken => (Step::Failed, "invalidated during the fill".into()),
+            Failure::Other(reason) => (Step::Failed, reason),
+        };
+        self.back_off(now, &key);
+        vec![Action::Note { key, step, reason }]
     }
 
-    pub(super) fn lost(&mut self, id: CopyId) -> Vec<Action> {
+    pub(super) fn lost(&mut self, now: Duration, id: CopyId) -> Vec<Action> {
         if let Some(job) = self.job.as_mut().filter(|job| job.order.id == id) {
             job.cancelled = true;
+        }
+        // Where writes come faster than reads, a replica never pays for its fill.
+        let unpaid = self.iter().find(|old| old.order.id == id && old.total_hits < old.policy.hot);
+        if let Some(key) = unpaid.map(|old| old.order.key.clone()) {
+            self.back_off(now, &key);
         }
         self.release("invalidated or lost", |replica| replica.order.id == id)
     }
@@ -216,19 +257,19 @@ impl Replicas {
         self.release("its service changed", |replica| replica.order.key.service == *service)
     }
 
-    fn set_back(&mut self, now: Duration, key: Key, reason: String) -> Action {
-        let failures = self.setbacks.remove(&key).map_or(1, |setback| setback.failures + 1);
+    fn back_off(&mut self, now: Duration, key: &Key) {
+        let failures = self.setbacks.remove(key).map_or(1, |setback| setback.failures + 1);
         if self.setbacks.len() >= MOST_SETBACKS {
             self.setbacks.pop_first();
         }
         let retry_at = now + self.settings.epoch * (1 << failures.min(LONGEST_BACKOFF));
         self.setbacks.insert(key.clone(), Setback { failures, retry_at });
-        Action::Note { key, step: Step::Failed, reason }
     }
 
     fn release(&mut self, reason: &str, is_over: impl Fn(&Replica) -> bool) -> Vec<Action> {
         let released = self.placed.extract_if(.., |_, replica| is_over(replica));
         let actions = released.flat_map(|(key, replica)| {
+            self.wishes.retain(|wish| wish.key != key);
             let note = Action::Note { key, step: Step::Released, reason: reason.to_owned() };
             [Action::Release(replica.order.id), note]
         });
@@ -237,7 +278,7 @@ impl Replicas {
 
     /// The colder replicas that would have to go for this cell to fit; `None` if it cannot.
     fn displaced_by(&self, key: &Key, rate: f64, bytes: u64) -> Option<Vec<CopyId>> {
-        let mut others: Vec<_> = self.iter().filter(|old| !key.contains(&old.order.key)).collect();
+        let mut others: Vec<_> = self.iter().filter(|old| old.order.key != *key).collect();
         let mut total = others.iter().fold(bytes, |total, old| total.saturating_add(old.bytes));
         let mut displaced = Vec::new();
         if total > self.settings.budget || others.len() >= MOST_REPLICAS {

@@ -16,6 +16,9 @@ pub struct Settings {
     /// The most bytes that replicas may take together.
     pub budget: u64,
     pub root: bool,
+    /// Decide in rounds that sweep the tree. Otherwise each router decides on its own clock from
+    /// whatever its children last said, as the paper's did.
+    pub in_step: bool,
 }
 
 /// How one service's replicas are placed.
@@ -36,7 +39,8 @@ pub struct Policy {
 pub enum Rule {
     /// The link time that the clients can still afford.
     Slack,
-    /// By how much they miss the target, as in Figure 3 of the paper.
+    /// By how much they miss the target, as in Figure 3 of the paper. As the baseline, it also
+    /// takes link times as measured, acts on a single report, and neither paces nor weighs fills.
     Printed,
 }
 
@@ -56,17 +60,43 @@ pub struct Need {
     pub margin_ms: f64,
     /// Requests a second.
     pub rate: f64,
+    /// The mean service time that those requests see.
+    pub mean_ms: f64,
     /// The cell's estimated size.
     pub bytes: u64,
 }
 
-/// One measurement, in milliseconds.
+/// One measurement. Times are in milliseconds.
 #[derive(Clone, Copy, Debug)]
 pub enum Timing {
-    /// A forwarded request's time here, less the parent's own service time.
-    Link(f64),
+    /// A client's request has come back from the next hop.
+    Forwarded {
+        waited_ms: f64,
+        /// The parent's own service time.
+        upstream_ms: f64,
+        /// From the reply's first byte to its last.
+        transfer_ms: f64,
+        bytes: u64,
+    },
+    /// A fill has come back from the next hop.
+    Filled { transfer_ms: f64, bytes: u64 },
     /// The time to answer from held data.
     Local(f64),
+}
+
+/// From parent to child: a round has begun, so report within `patience`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Poll {
+    pub round: u64,
+    pub patience: Duration,
+}
+
+/// From child to parent: all that is unsatisfied in its subtree, for every service.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub round: u64,
+    /// None means Satisfied.
+    pub needs: Vec<Need>,
 }
 
 /// Names one fill and the copy that it makes. A refresh makes a new copy.
@@ -101,19 +131,20 @@ pub struct Replica {
     pub rate: f64,
     /// How many idle epochs are left before it is released.
     pub level: f64,
+    /// This epoch's hits, and all so far.
     pub(super) hits: f64,
+    pub(super) total_hits: f64,
     pub(super) policy: Policy,
 }
 
 #[derive(Debug)]
 pub enum Event {
     Epoch,
-    /// A child's needs, in place of those it reported before.
-    Reported {
-        child: ChildId,
-        needs: Vec<Need>,
-        lifetime: Duration,
-    },
+    /// The time asked for by [`Action::WakeAt`] has come.
+    Wake,
+    Polled(Poll),
+    Reported(ChildId, Report),
+    ChildJoined(ChildId),
     ChildLeft(ChildId),
     Granted {
         id: CopyId,
@@ -137,7 +168,11 @@ pub enum Event {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// The cell cannot be had whole; smaller cells may.
-    TooLarge,
+    TooLarge {
+        /// A size that should do, if the attempt showed one.
+        fits: Option<u64>,
+        reason: String,
+    },
     /// An invalidation came during the fill.
     Overtaken,
     Other(String),
@@ -145,8 +180,11 @@ pub enum Failure {
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    /// Tell the parent all of this router's needs; none means Satisfied.
-    Report { needs: Vec<Need>, lifetime: Duration },
+    /// Send this to every child.
+    Poll(Poll),
+    /// Send this to the parent.
+    Report(Report),
+    WakeAt(Duration),
     /// Ask for a grant, and answer with `Granted` or `Failed`.
     Request(Order),
     /// Make the copy, and answer with `Confirmed` or `Failed`.
@@ -154,7 +192,11 @@ pub enum Action {
     /// Discard a copy.
     Release(CopyId),
     /// Something for operators to see.
-    Note { key: Key, step: Step, reason: String },
+    Note {
+        key: Key,
+        step: Step,
+        reason: String,
+    },
 }
 
 /// A turn in a replica's life.
@@ -162,6 +204,8 @@ pub enum Action {
 pub enum Step {
     Placed,
     Refreshed,
+    /// The cell proved too large, and gives way to its children.
+    Split,
     Failed,
     Released,
 }
@@ -175,7 +219,17 @@ impl Key {
     }
 }
 
+impl Settings {
+    pub const DEFAULT_EPOCH: Duration = Duration::from_secs(5);
+}
+
 impl Policy {
+    /// The defaults.
+    pub fn new(target: Duration, ttl: Duration) -> Self {
+        let tree = TreeRules::default();
+        Self { target, ttl, rule: Rule::Slack, hot: tree.split_heat, ramp_epochs: 20, tree }
+    }
+
     /// The steady request rate, a second, that keeps a cell at `heat`.
     pub(super) fn rate(&self, heat: f64, epoch: Duration) -> f64 {
         heat * (1.0 - self.tree.decay) / epoch.as_secs_f64()
@@ -187,6 +241,7 @@ impl fmt::Display for Step {
         f.pad(match self {
             Self::Placed => "placed",
             Self::Refreshed => "refreshed",
+            Self::Split => "split",
             Self::Failed => "failed",
             Self::Released => "released",
         })

@@ -36,6 +36,9 @@ pub struct Outcome {
     pub applied: Vec<String>,
     /// The routers that did not confirm it; the same goes for any below them.
     pub missing: Vec<String>,
+    /// Something the operator should know.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
     /// The answer to a request for a grant.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) grant: Option<Grant>,
@@ -63,7 +66,7 @@ impl Refusal {
 
 impl Outcome {
     fn of(service: &str, Receipt { applied, missing }: Receipt) -> Self {
-        Self { service: service.to_owned(), applied, missing, grant: None }
+        Self { service: service.to_owned(), applied, missing, ..Self::default() }
     }
 }
 
@@ -171,6 +174,8 @@ impl Node {
             Ok(node.announce(Change::Services(definitions.collect())))
         });
         let receipt = stored.await.map_err(|error| broken(&error))??.await;
-        Ok(Outcome::of(&name, receipt))
+        let note = "the root was started with a --service file of this name, which returns when it restarts";
+        let note = self.from_files.iter().any(|given| **given == *name).then(|| note.to_owned());
+        Ok(Outcome { note, ..Outcome::of(&name, receipt) })
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_protocol::ChildId;
-use cellway_protocol::broadcast::{Action, Broadcasts, Receipt};
-use cellway_protocol::placement::Event;
+use cellway_protocol::broadcast::{Action, Broadcasts, Peer, Receipt};
+use cellway_protocol::placement::{Event, Poll};
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderValue, Request, StatusCode};
 use hyper::body::Incoming;
@@ -42,6 +42,11 @@ impl Children {
 
     pub(crate) fn names(&self) -> Vec<String> {
         self.broadcasts.children().map(str::to_owned).collect()
+    }
+
+    /// A child too far behind to take the poll counts as satisfied for the round.
+    pub(crate) fn poll(&self, poll: Poll) {
+        self.outboxes.values().for_each(|outbox| _ = outbox.try_send(Down::Poll(poll)));
     }
 
     /// `change` is the one being started, if any.
@@ -124,14 +129,15 @@ impl Node {
     }
 
     pub(super) fn accept_link(self: Arc<Self>, request: Request<Incoming>) -> Response {
-        let name = request.headers().get(header::ROUTER).and_then(|name| name.to_str().ok());
-        let Some(name) =
-            name.filter(|name| cellway_mapping::is_valid_name(name)).map(str::to_owned)
+        let named = |header| {
+            let value = request.headers().get(header)?.to_str().ok()?;
+            cellway_mapping::is_valid_name(value).then(|| value.to_owned())
+        };
+        let Some(peer) = named(header::ROUTER)
+            .zip(named(header::INSTANCE))
+            .map(|(name, instance)| Peer { name, instance })
         else {
-            return text(
-                StatusCode::BAD_REQUEST,
-                "Cellway-Router is missing or not a name".to_owned(),
-            );
+            return text(StatusCode::BAD_REQUEST, "the child does not say who it is".to_owned());
         };
         if self.children.lock().outboxes.len() >= MOST_CHILDREN {
             return text(
@@ -141,7 +147,7 @@ impl Node {
         }
         self.clone().spawn(async move {
             if let Ok(link) = hyper::upgrade::on(request).await {
-                self.serve_child(&name, link).await;
+                self.serve_child(peer, link).await;
             }
         });
         let mut response = text(StatusCode::SWITCHING_PROTOCOLS, String::new());
@@ -150,7 +156,8 @@ impl Node {
         response
     }
 
-    async fn serve_child(self: &Arc<Self>, name: &str, link: hyper::upgrade::Upgraded) {
+    async fn serve_child(self: &Arc<Self>, peer: Peer, link: hyper::upgrade::Upgraded) {
+        let name = &peer.name;
         let (outbox, queued) = mpsc::channel(link::OUTBOX);
         let child = {
             let mut children = self.children.lock();
@@ -158,16 +165,15 @@ impl Node {
             let child = children.next_id;
             _ = outbox.try_send(Down::Welcome(self.standing(&children)));
             children.outboxes.insert(child, outbox);
-            children.broadcasts.joined(child, name);
+            children.broadcasts.joined(child, peer.clone());
             child
         };
         tracing::info!(router = self.config.name, child = name, "child linked");
+        self.place(Event::ChildJoined(child));
 
         let receive = |message| {
             match message {
-                Up::Report { needs, lifetime } => {
-                    self.place(Event::Reported { child, needs, lifetime })
-                }
+                Up::Report(report) => self.place(Event::Reported(child, report)),
                 Up::Ack { id, receipt } => {
                     self.with_broadcasts(|broadcasts| broadcasts.acknowledged(child, id, receipt))
                 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cellway_mapping::Definition;
 use cellway_protocol::broadcast::Receipt;
-use cellway_protocol::placement::Need;
+use cellway_protocol::placement::{Poll, Report};
 use cellway_space::Region;
 use futures_util::{SinkExt, StreamExt};
 use hyper::upgrade::Upgraded;
@@ -33,15 +33,20 @@ const LARGEST_MESSAGE: usize = 8 * MOST_DEFINITION_BYTES;
 pub(crate) enum Down {
     /// The first message: how things stand.
     Welcome(Standing),
+    Poll(Poll),
     /// Apply this, pass it on, and acknowledge within `patience`.
-    Change { id: u64, patience: Duration, change: Arc<Change> },
+    Change {
+        id: u64,
+        patience: Duration,
+        change: Arc<Change>,
+    },
 }
 
 /// From child to parent.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Up {
-    Report { needs: Vec<Need>, lifetime: Duration },
+    Report(Report),
     Ack { id: u64, receipt: Receipt },
 }
 

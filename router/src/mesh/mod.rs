@@ -6,6 +6,7 @@
 mod calls;
 mod children;
 mod link;
+mod pacing;
 mod parent;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ pub use self::calls::Outcome;
 pub(crate) use self::calls::{Call, Refusal};
 pub(crate) use self::children::Children;
 pub(crate) use self::link::{Change, Up};
+pub(crate) use self::pacing::Pacers;
 pub(crate) use self::parent::Parent;
 use crate::net::{self, Response};
 use crate::node::Node;
@@ -30,6 +32,9 @@ pub(crate) mod header {
     pub(super) const PROTOCOL: HeaderName = HeaderName::from_static("cellway-protocol");
     pub(super) const CHANNEL: HeaderName = HeaderName::from_static("cellway-channel");
     pub(super) const ROUTER: HeaderName = HeaderName::from_static("cellway-router");
+    pub(crate) const INSTANCE: HeaderName = HeaderName::from_static("cellway-instance");
+    /// On a fill: the most bytes a second that this child's fills may take together.
+    pub(crate) const FILL_RATE: HeaderName = HeaderName::from_static("cellway-fill-rate");
     /// On a reply: the microseconds that the parent took.
     pub(crate) const SERVICE_TIME: HeaderName = HeaderName::from_static("cellway-service-time");
     /// On a reply: the age of its data in milliseconds.
@@ -37,6 +42,7 @@ pub(crate) mod header {
 
     pub(crate) const RELAY: &str = "relay";
     pub(crate) const FILL: &str = "fill";
+    pub(crate) const CHECK: &str = "check";
     pub(super) const CALL: &str = "call";
     pub(super) const LINK: &str = "link";
 }
@@ -61,7 +67,8 @@ impl Node {
         }
         match headers.get(header::CHANNEL).and_then(|channel| channel.to_str().ok()) {
             Some(header::RELAY) => self.serve(request, Sender::Child).await,
-            Some(header::FILL) => self.serve(request, Sender::Fill).await,
+            Some(header::FILL) => self.serve_fill(request).await,
+            Some(header::CHECK) => self.serve(request, Sender::Check).await,
             Some(header::CALL) => self.serve_call(request).await,
             Some(header::LINK) => self.accept_link(request),
             _ => text(StatusCode::BAD_REQUEST, "Cellway-Channel is missing or unknown".to_owned()),

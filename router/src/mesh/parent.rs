@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use cellway_protocol::placement::Event;
 use http::StatusCode;
 use http::header::{CONNECTION, UPGRADE};
 use tokio::sync::mpsc;
@@ -46,7 +47,7 @@ impl Node {
         self.parent.as_ref().map(|parent| parent.lock().url.clone())
     }
 
-    pub(super) fn linked_parent(&self) -> Option<BaseUrl> {
+    pub(crate) fn linked_parent(&self) -> Option<BaseUrl> {
         let parent = self.parent.as_ref()?.lock();
         parent.outbox.is_some().then(|| parent.url.clone())
     }
@@ -55,7 +56,7 @@ impl Node {
         self.parent.as_ref().is_some_and(|parent| parent.lock().error.as_deref() == Some(LOOP))
     }
 
-    /// Sends a message if the link is up. Reports are repeated each epoch, so one may be lost.
+    /// Sends a message if the link is up. Reports are made afresh each round, so one may be lost.
     pub(crate) fn tell_parent(&self, message: Up) {
         if let Some(outbox) = self.parent.as_ref().and_then(|parent| parent.lock().outbox.clone()) {
             _ = outbox.try_send(message);
@@ -71,6 +72,7 @@ impl Node {
             for (url, logged) in self.config.parents.iter().zip(&mut logged) {
                 let why = match self.open_link(url).await {
                     Ok(link) => self.serve_parent(url, link).await,
+                    Err(SendError::Invalid(refusal)) => refusal,
                     Err(error) => {
                         format!("{error}; check --parent, which takes the parent's mesh address")
                     }
@@ -97,6 +99,7 @@ impl Node {
         let request = self
             .mesh_request(url, header::LINK)
             .header(header::ROUTER, &self.config.name)
+            .header(header::INSTANCE, &self.instance)
             .header(CONNECTION, "upgrade")
             .header(UPGRADE, link::UPGRADE_TO);
         let reply = self.client.send(request.body(net::full(""))?, HANDSHAKE_TIMEOUT).await?;
@@ -107,13 +110,15 @@ impl Node {
                 .map_err(|error| SendError::Broken(error.to_string()));
         }
         // Only a mesh port's own refusals say anything useful.
-        let is_refusal = matches!(status.as_u16(), 400 | 401 | 503)
-            && !reply.headers().contains_key("cache-status");
+        let is_other_port = ["cache-status", "www-authenticate"]
+            .iter()
+            .any(|&name| reply.headers().contains_key(name));
+        let is_refusal = matches!(status.as_u16(), 400 | 401 | 503) && !is_other_port;
         Err(SendError::Invalid(match net::buffer(reply.into_body(), 512).await? {
             Buffered::Whole(text) if is_refusal => {
-                format!("it refused the link: {:?}", String::from_utf8_lossy(&text))
+                format!("it refused the link: {}", String::from_utf8_lossy(&text))
             }
-            _ => format!("it answered {status}"),
+            _ => "it is not a mesh port; give --parent the parent's --mesh address".to_owned(),
         }))
     }
 
@@ -125,6 +130,10 @@ impl Node {
         let (outbox, queued) = mpsc::channel(link::OUTBOX);
         let receive = |message| {
             let (id, patience, change) = match message {
+                Down::Poll(poll) => {
+                    self.place(Event::Polled(poll));
+                    return Ok(());
+                }
                 Down::Welcome(standing) => (None, Duration::MAX, Change::Relinked(standing)),
                 Down::Change { id, patience, change } => {
                     (Some(id), patience, Arc::unwrap_or_clone(change))

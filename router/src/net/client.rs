@@ -27,7 +27,7 @@ pub(crate) struct Client(legacy::Client<HttpConnector, Body>);
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SendError {
     /// Nothing was sent.
-    #[error("cannot connect: {0}")]
+    #[error("cannot connect to {0}")]
     Connect(String),
     #[error("no reply within {0:?}")]
     Timeout(Duration),
@@ -82,6 +82,7 @@ impl Client {
             let moved = moved.clone();
             body.inspect_frame(move |_| moved.store(true, Relaxed)).boxed_unsync()
         });
+        let host = request.uri().authority().cloned();
         let mut reply = self.0.request(request);
         loop {
             return match tokio::time::timeout(patience, &mut reply).await {
@@ -90,7 +91,10 @@ impl Client {
                     let cause = std::error::Error::source(&error)
                         .map_or_else(|| error.to_string(), describe);
                     Err(if error.is_connect() {
-                        SendError::Connect(cause)
+                        SendError::Connect(format!(
+                            "{}: {cause}",
+                            host.as_ref().map_or("", |host| host.as_str())
+                        ))
                     } else {
                         SendError::Broken(cause)
                     })

@@ -13,6 +13,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::stream::Impatient;
 use crate::node::Node;
 
 /// Further connections wait in the kernel's queue.
@@ -60,7 +61,7 @@ impl Node {
                     let reply = handle(owner.clone(), request);
                     async { Ok::<_, Infallible>(reply.await) }
                 });
-                let connection = http.serve_connection(TokioIo::new(stream), service).with_upgrades();
+                let connection = http.serve_connection(TokioIo::new(Impatient::new(stream)), service).with_upgrades();
                 node.spawn(async move {
                     if let Err(error) = connection.await {
                         tracing::trace!(%error, "connection ended");

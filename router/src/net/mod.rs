@@ -3,6 +3,7 @@
 mod body;
 mod client;
 mod listener;
+mod stream;
 
 use std::fmt;
 use std::str::FromStr;
@@ -80,6 +81,10 @@ pub(crate) fn strip_hop_headers(headers: &mut HeaderMap) {
     for name in named.into_iter().chain(always) {
         headers.remove(name);
     }
+}
+
+pub(crate) fn number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
+    headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
 /// An error and each of its causes, in one line.

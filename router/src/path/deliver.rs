@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use cellway_mapping::{Addresses, Request, Service, rewrite_wsdl};
+use cellway_mapping::{Addresses, Service, rewrite_wsdl};
 use http::header::{AGE, CONTENT_TYPE, LOCATION};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::forward::Forwarded;
 use super::{Exchange, Problem, Sender, Served};
@@ -92,19 +93,22 @@ impl Node {
     }
 
     /// Makes a redirect, WSDL or schema name this router, at `public`, in place of the origin.
+    /// `got` is the target of a GET that no operation claims; only its reply can be such a document.
     pub(super) async fn readdress(
         &self,
         service: &Service,
-        request: &Request,
+        got: Option<&PathAndQuery>,
         public: &str,
         mut response: Response,
     ) -> Result<Response, Problem> {
         let mut document = None;
-        if request.method == Method::GET
-            && response.status() == StatusCode::OK
-            && may_be_wsdl(request, response.headers())
+        if response.status() == StatusCode::OK
+            && got.is_some_and(|target| may_be_wsdl(target, response.headers()))
         {
             (response, document) = Forwarded::buffer(response, LARGEST_WSDL).await?;
+        }
+        if document.is_none() && !response.headers().contains_key(LOCATION) {
+            return Ok(response);
         }
         let catalog = self.catalog().unwrap_or_default();
         let is_routed = |path: &str| {
@@ -129,8 +133,8 @@ impl Node {
 }
 
 /// Servers label WSDLs and schemas loosely, so the URL counts too.
-fn may_be_wsdl(request: &Request, reply: &HeaderMap) -> bool {
-    let target = request.target.as_str().to_ascii_lowercase();
+fn may_be_wsdl(target: &PathAndQuery, reply: &HeaderMap) -> bool {
+    let target = target.as_str().to_ascii_lowercase();
     let media = reply.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     ["/xml", "wsdl", "xsd"].iter().any(|word| media.contains(word))
         || target.contains("wsdl")

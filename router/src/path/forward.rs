@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use cellway_mapping::{Reply, Service};
 use http::header::{AGE, VIA};
-use http::{HeaderMap, HeaderName, HeaderValue, response};
+use http::{HeaderValue, response};
 
 use super::{Outbound, Sender};
 use crate::mesh::header;
-use crate::net::{self, Body, Buffered, Response, SendError};
+use crate::net::{self, Body, Buffered, Response, SendError, number};
 use crate::node::Node;
 
 /// A reply from the next hop, with what that hop said about it.
@@ -107,19 +107,24 @@ impl Node {
         let via = format!("1.1 {} (cellway {})", self.config.name, self.instance);
         headers.append(VIA, HeaderValue::try_from(via).map_err(http::Error::from)?);
         if parent.is_some() {
-            headers.extend(self.mesh_headers(if outbound.sender == Sender::Fill {
-                header::FILL
-            } else {
-                header::RELAY
+            headers.extend(self.mesh_headers(match outbound.sender {
+                Sender::Client | Sender::Child => header::RELAY,
+                Sender::Fill => header::FILL,
+                Sender::Check => header::CHECK,
             }));
+            if outbound.sender == Sender::Fill
+                && let Some(rate) = self.fill_rate(service)
+            {
+                headers.insert(header::FILL_RATE, rate.into());
+                headers.insert(
+                    header::INSTANCE,
+                    HeaderValue::try_from(&self.instance).map_err(http::Error::from)?,
+                );
+            }
         }
         // A parent's own timeout, with its clearer message, should come first.
         let patience = service.timeout
             + if parent.is_some() { Duration::from_secs(10) } else { Duration::ZERO };
         self.client.send(request, patience).await
     }
-}
-
-fn number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
-    headers.get(name)?.to_str().ok()?.parse().ok()
 }

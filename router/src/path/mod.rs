@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cellway_mapping::{Mapped, Operation, Reason, Request, Service, SoapVersion};
-use http::Extensions;
+use http::{Extensions, Method};
 use hyper::body::Incoming;
 
 use self::admit::Admitted;
@@ -32,6 +32,8 @@ pub(crate) enum Sender {
     Child,
     /// A router, to fill a replica.
     Fill,
+    /// A router, to hear from the origin itself.
+    Check,
 }
 
 /// A request on its way up the tree.
@@ -79,6 +81,28 @@ impl Node {
         exchange: &mut Exchange,
     ) -> Result<Served, Problem> {
         let Admitted { service, outbound, unread, public } = self.admit(request, exchange).await?;
+        let target = outbound.request.target.clone();
+        let is_get = outbound.request.method == Method::GET;
+        let mut served = self.dispatch(service.clone(), outbound, unread, exchange).await?;
+        if let Some(public) = public {
+            let may_describe = is_get && exchange.operation.is_none();
+            served.response = self
+                .readdress(&service, may_describe.then_some(&target), &public, served.response)
+                .await?;
+        }
+        Ok(served)
+    }
+
+    async fn dispatch(
+        self: &Arc<Self>,
+        service: Arc<Service>,
+        outbound: Outbound,
+        unread: Option<Body>,
+        exchange: &mut Exchange,
+    ) -> Result<Served, Problem> {
+        if outbound.sender == Sender::Check {
+            return self.relay(&service, &outbound, unread, Verdict::Bypass("check")).await;
+        }
         let mapped = match unread {
             _ if service.operations.is_empty() => Err(Reason::NoOperation.name()),
             Some(_) => Err("request-too-large"),
@@ -103,12 +127,7 @@ impl Node {
         if unreadable && service.has_writes() && !outbound.request.method.is_safe() {
             return self.write(service, outbound, unread, write::Effect::Unknown(reason)).await;
         }
-        let mut served = self.relay(&service, &outbound, unread, Verdict::Bypass(reason)).await?;
-        if let Some(public) = public {
-            served.response =
-                self.readdress(&service, &outbound.request, &public, served.response).await?;
-        }
-        Ok(served)
+        self.relay(&service, &outbound, unread, Verdict::Bypass(reason)).await
     }
 
     /// Forwards a request and streams its reply back.

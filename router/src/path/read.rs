@@ -12,6 +12,7 @@ use super::forward::Forwarded;
 use super::{Outbound, Problem, Sender, Served, Verdict};
 use crate::net::{self, Response};
 use crate::node::Node;
+use crate::placing::millis;
 
 /// Larger replies are divided off the I/O threads.
 const LARGEST_INLINE_REPLY: usize = 128 << 10;
@@ -124,12 +125,16 @@ impl Node {
         let (ticket, sent) = (self.store.ticket(), self.now());
         let Forwarded { response, age, upstream_time } =
             self.forward(service, outbound, None, true).await?;
+        let began = self.now();
         let (response, reply) = Forwarded::buffer(response, MAX_REPLY_BYTES).await?;
-        if reply.as_ref().is_some_and(|reply| reply.status.is_success()) {
-            self.time(
-                service,
-                Timing::Link(millis((self.now() - sent).saturating_sub(upstream_time))),
-            );
+        if let Some(reply) = reply.as_ref().filter(|reply| reply.status.is_success()) {
+            let timing = Timing::Forwarded {
+                waited_ms: millis(self.now() - sent),
+                upstream_ms: millis(upstream_time),
+                transfer_ms: millis(self.now() - began),
+                bytes: reply.body.len() as u64,
+            };
+            self.time(service, timing);
         }
 
         let expires = (sent + service.ttl).saturating_sub(age.unwrap_or_default());
@@ -173,8 +178,4 @@ impl Node {
             Err(why) => (Err(why.name()), None),
         }
     }
-}
-
-fn millis(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
 }

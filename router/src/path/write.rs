@@ -1,6 +1,7 @@
 //! Forwards a write, once, and holds its reply back until what it changed is invalidated.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use cellway_mapping::{MAX_REQUEST_BYTES, Service};
 use cellway_space::Region;
@@ -10,6 +11,9 @@ use super::{Outbound, Problem, Served, Verdict};
 use crate::mesh::Change;
 use crate::net::{Body, SendError};
 use crate::node::Node;
+
+/// After a write that got no reply, the invalidation is repeated after each of these pauses.
+const REPEATS_S: [u64; 7] = [1, 2, 4, 8, 16, 32, 64];
 
 /// What a request may change.
 pub(super) enum Effect {
@@ -41,11 +45,22 @@ impl Node {
                 Effect::Unknown(reason) => (reason, None, refused),
             };
             if !harmless && !matches!(sent, Err(SendError::Connect(_))) {
-                node.invalidate_after_write(&service, region).await;
+                node.invalidate_after_write(&service, region.clone()).await;
+                if sent.is_err() && node.is_root() {
+                    node.spawn(node.clone().keep_invalidating(service, region));
+                }
             }
             Ok(Served { response: sent?, verdict: Verdict::Bypass(reason), age: None })
         });
         task.await.ok().flatten().unwrap_or(Err(Problem::NotReady))
+    }
+
+    /// The origin may still be at work on the write, and commit it later.
+    async fn keep_invalidating(self: Arc<Self>, service: Arc<Service>, region: Option<Region>) {
+        for pause in REPEATS_S {
+            tokio::time::sleep(Duration::from_secs(pause)).await;
+            self.invalidate_after_write(&service, region.clone()).await;
+        }
     }
 
     /// The root tells the whole tree. Each router on the way back also forgets for itself, so the

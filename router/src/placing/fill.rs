@@ -3,23 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{MAX_REPLY_BYTES, Query, Records, Reply, Request, Unkept};
 use cellway_protocol::placement::{Event, Failure, Grant, Order};
 use cellway_replica::wire::{self, Subject};
 use cellway_replica::{Fetched, Host, Refusal, Token};
 use cellway_space::Region;
-use http::HeaderValue;
-use http::header::USER_AGENT;
 
 use super::Sample;
+use super::fetch::Cell;
 use crate::mesh::Call;
 use crate::node::Node;
-use crate::path::{Forwarded, Outbound};
 
 /// However slowly it trickles, a fill gives up its turn after this.
 const LONGEST_FILL: Duration = Duration::from_secs(900);
-/// How many levels below a cell to look for a spot with no records.
-const PROBE_DEPTH: u8 = 8;
 
 impl Node {
     /// Asks for a grant, or fills once there is one, and tells placement what came of it.
@@ -33,7 +28,7 @@ impl Node {
                 Some(grant) => {
                     let filled =
                         tokio::time::timeout(LONGEST_FILL, node.fill(&order, &sample, grant)).await;
-                    filled.unwrap_or(Err(Failure::TooLarge))
+                    filled.unwrap_or_else(|_| Err(too_large(None, "its fill took too long")))
                 }
             }
         });
@@ -47,15 +42,20 @@ impl Node {
         });
     }
 
+    /// For an unmodified origin, the definition that came from the root is its standing grant.
     async fn request_grant(
         self: &Arc<Self>,
         order: &Order,
         sample: &Sample,
     ) -> Result<Event, Failure> {
-        // For an unmodified origin the root always grants; asking still shows that it is in reach.
-        let outcome = self.call(Call::Grant(self.subject(order, sample))).await;
-        let grant = outcome.map_err(|refusal| failure(refusal.message))?.grant.unwrap_or_default();
-        Ok(Event::Granted { id: order.id, grant })
+        let mut grant = None;
+        if sample.service.grant_url.is_some() {
+            let outcome = self.call(Call::Grant(self.subject(order, sample))).await;
+            grant = outcome.map_err(|refusal| failure(refusal.message))?.grant;
+        } else if !self.is_root() && self.linked_parent().is_none() {
+            return Err(failure("there is no link to the parent"));
+        }
+        Ok(Event::Granted { id: order.id, grant: grant.unwrap_or_default() })
     }
 
     async fn fill(
@@ -71,7 +71,7 @@ impl Node {
             let token = grant.token.as_deref().map(Token::new).transpose().map_err(failure)?;
             let host = Host { url: url.trim_end_matches('/').to_owned(), token };
             let mut query = sample.query.clone();
-            query.region = sample.region_of(order);
+            query.region = sample.narrow(&order.region);
             let fetched = Fetched {
                 service: &service.name,
                 query: &query,
@@ -86,84 +86,33 @@ impl Node {
             ));
         }
 
-        let (request, query) =
-            service.request_for(&sample.outbound.request, &order.region).map_err(failure)?;
-        let (reply, records, age) = self.fetch_whole(sample, &request, &query).await?;
-        let empty = self.empty_reply(order, sample, &records).await;
+        let Cell { request, query, filling, age } = self.fetch_cell(order, sample).await?;
         let expires = (sent + service.ttl).saturating_sub(age);
         let fetched = Fetched { service: &service.name, query: &query, ticket, expires };
         if expires <= self.now() {
             return Err(failure("its data expired before the fill ended; raise `ttl`"));
         }
-        if records.memory() as u64 > self.config.budget / 4 {
-            return Err(Failure::TooLarge);
+        if filling.records.memory() as u64 > self.config.budget / 4 {
+            return Err(too_large(None, "it would take over a quarter of the budget"));
         }
 
         if let Some(url) = &self.config.replica {
             let host = Host { url: url.to_string(), token: Some(self.config.token.clone()) };
-            let fill = wire::Fill::new(&service.definition, &request, &reply, empty.as_ref());
+            let empty = self
+                .store
+                .vouch(self.now(), fetched, &filling)
+                .map_err(refused)?
+                .map(|empty| empty.whole());
+            let fill = wire::Fill::new(
+                &service.definition,
+                &request,
+                &filling.records.whole(),
+                empty.as_ref(),
+            );
             return self.place_on_host(id, host, subject, fetched, Some(fill)).await;
         }
-        let empty = empty.and_then(|empty| service.divide(&query, &empty).ok());
-        let bytes = self.store.place(self.now(), id, fetched, records, empty).map_err(refused)?;
+        let bytes = self.store.place(self.now(), id, fetched, &filling, false).map_err(refused)?;
         Ok(Event::Confirmed { id, bytes, expires })
-    }
-
-    /// Sends the request up the tree, where the nearest holder answers it. Also gives the data's age.
-    async fn fetch_whole(
-        &self,
-        sample: &Sample,
-        request: &Request,
-        query: &Query,
-    ) -> Result<(Reply, Records, Duration), Failure> {
-        let mut outbound = Outbound { request: request.clone(), ..sample.outbound.clone() };
-        let agent = HeaderValue::from_static(concat!("cellway/", env!("CARGO_PKG_VERSION")));
-        outbound.request.headers.insert(USER_AGENT, agent);
-        let forwarded =
-            self.forward(&sample.service, &outbound, None, true).await.map_err(failure)?;
-        let (_, reply) =
-            Forwarded::buffer(forwarded.response, MAX_REPLY_BYTES).await.map_err(failure)?;
-        let reply = reply.ok_or(Failure::TooLarge)?;
-
-        let (service, query) = (sample.service.clone(), query.clone());
-        let divided = tokio::task::spawn_blocking(move || {
-            service.divide(&query, &reply).map(|records| (reply, records))
-        });
-        match divided.await.map_err(failure)? {
-            Ok((reply, records)) => Ok((reply, records, forwarded.age.unwrap_or_default())),
-            Err(Unkept::TooLarge | Unkept::Incomplete) => Err(Failure::TooLarge),
-            Err(why) => Err(failure(format!("the reply for the cell cannot be held: {why}"))),
-        }
-    }
-
-    /// How the origin says "no records". If no client has shown it yet, asks for an empty spot in the cell.
-    async fn empty_reply(
-        &self,
-        order: &Order,
-        sample: &Sample,
-        records: &Records,
-    ) -> Option<Reply> {
-        let service = &sample.service;
-        let known = self.store.empty_reply(&service.name, &sample.query);
-        if known.is_some() || records.is_empty() {
-            return known;
-        }
-        let grid = service.grid(&sample.query);
-        let is_bare = |region: &Region| {
-            !(0..records.len()).any(|record| region.holds(records.position(record)))
-        };
-        let corner = |digit| {
-            let descend = |(cell, region), _| grid.children(cell, &region).nth(digit);
-            let (_, spot) =
-                (0..PROBE_DEPTH).try_fold((order.key.cell, order.region.clone()), descend)?;
-            service
-                .request_for(&sample.outbound.request, &spot)
-                .ok()
-                .filter(|(_, query)| is_bare(&query.region))
-        };
-        let (request, query) = (0..8).find_map(corner)?;
-        let (reply, records, _) = self.fetch_whole(sample, &request, &query).await.ok()?;
-        records.is_empty().then_some(reply)
     }
 
     fn subject(&self, order: &Order, sample: &Sample) -> Subject {
@@ -172,18 +121,18 @@ impl Node {
             operation: sample.query.operation.name.clone(),
             variant: order.key.variant,
             cell: order.key.cell,
-            region: sample.service.space.bounds(&sample.region_of(order)),
+            region: sample.service.space.bounds(&sample.narrow(&order.region)),
             router: self.config.name.clone(),
         }
     }
 }
 
 impl Sample {
-    /// The ordered cell, narrowed to the points that the variant fixes.
-    fn region_of(&self, order: &Order) -> Region {
+    /// A cell, narrowed to the points that the variant fixes.
+    pub(crate) fn narrow(&self, cell: &Region) -> Region {
         let mut region = self.query.region.clone();
         for axis in self.service.grid(&self.query).axes().iter() {
-            region.set(axis, order.region.intervals()[axis].clone());
+            region.set(axis, cell.intervals()[axis].clone());
         }
         region
     }
@@ -191,6 +140,10 @@ impl Sample {
 
 pub(super) fn failure(why: impl ToString) -> Failure {
     Failure::Other(why.to_string())
+}
+
+pub(super) fn too_large(fits: Option<u64>, why: impl ToString) -> Failure {
+    Failure::TooLarge { fits, reason: why.to_string() }
 }
 
 pub(super) fn refused(refusal: Refusal) -> Failure {

@@ -10,7 +10,7 @@ use cellway_replica::{Fetched, Host, Referral, Token};
 use http::header::AUTHORIZATION;
 use http::{HeaderValue, Method, Request, StatusCode, request};
 
-use super::fill::{failure, refused};
+use super::fill::{failure, refused, too_large};
 use crate::net::{self, SendError};
 use crate::node::Node;
 use crate::path::{Forwarded, Outbound};
@@ -65,7 +65,7 @@ impl Node {
         let (status, body) =
             sent.map_err(|error| failure(format!("replica server {}: {error}", host.url)))?;
         if status == StatusCode::PAYLOAD_TOO_LARGE {
-            return Err(Failure::TooLarge);
+            return Err(too_large(None, "the replica server finds it too large"));
         } else if !status.is_success() {
             let said = String::from_utf8_lossy(&body);
             return Err(failure(format!(

@@ -1,5 +1,6 @@
 //! Feeds the placement state machine, and carries out what it decides.
 
+mod fetch;
 mod fill;
 mod hosts;
 
@@ -58,6 +59,7 @@ impl Placing {
                 epoch: config.epoch,
                 budget,
                 root: config.parents.is_empty(),
+                in_step: true,
             })),
             hosts: Mutex::default(),
             decisions: Mutex::default(),
@@ -66,18 +68,22 @@ impl Placing {
     }
 }
 
+pub(crate) fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
 /// How a router with `budget` bytes places the replicas of `service`.
-pub fn policy(service: &Service, budget: u64) -> Policy {
+fn policy(service: &Service, budget: u64) -> Policy {
     let settings = service.placement;
     let mut tree = settings.tree;
     tree.max_cell_bytes = tree.max_cell_bytes.min(budget / 8);
+    let defaults = Policy::new(service.target_latency, service.ttl);
     Policy {
-        target: service.target_latency,
-        ttl: service.ttl,
         rule: if settings.printed_rule { Rule::Printed } else { Rule::Slack },
         hot: settings.hot,
-        ramp_epochs: settings.ramp_epochs,
+        ramp_epochs: settings.ramp_epochs.unwrap_or(defaults.ramp_epochs),
         tree,
+        ..defaults
     }
 }
 
@@ -115,7 +121,11 @@ impl Node {
     }
 
     pub(crate) fn time(&self, service: &Service, timing: Timing) {
-        self.placing.machine.lock().time(&service.name, timing);
+        self.placing.machine.lock().time(self.now(), &service.name, timing);
+    }
+
+    pub(crate) fn fill_rate(&self, service: &Service) -> Option<u64> {
+        self.placing.machine.lock().fill_rate(&service.name)
     }
 
     /// Counts an answered read in its variant's cell tree.
@@ -155,8 +165,14 @@ impl Node {
     fn carry_out(self: &Arc<Self>, actions: Vec<Action>) {
         for action in actions {
             match action {
-                Action::Report { needs, lifetime } => {
-                    self.tell_parent(Up::Report { needs, lifetime })
+                Action::Poll(poll) => self.children.lock().poll(poll),
+                Action::Report(report) => self.tell_parent(Up::Report(report)),
+                Action::WakeAt(time) => {
+                    let node = self.clone();
+                    self.spawn(async move {
+                        tokio::time::sleep(time.saturating_sub(node.now())).await;
+                        node.place(Event::Wake);
+                    });
                 }
                 Action::Request(order) => self.begin(order, None),
                 Action::Fill(order, grant) => self.begin(order, Some(grant)),
@@ -174,7 +190,7 @@ impl Node {
         match step {
             Step::Failed => tracing::warn!(router, service, %cell, reason, "replica {step}"),
             Step::Refreshed => tracing::debug!(router, service, %cell, reason, "replica {step}"),
-            Step::Placed | Step::Released => {
+            Step::Placed | Step::Split | Step::Released => {
                 tracing::info!(router, service, %cell, reason, "replica {step}")
             }
         }

@@ -174,3 +174,28 @@ async fn one_clients_data_never_answers_another() {
     }
     assert_eq!(calls, [1, 2, 3, 3]);
 }
+
+#[tokio::test]
+async fn a_write_that_commits_after_its_timeout_is_still_seen() {
+    let world = World::new().await;
+    let origin =
+        world.origin.routes().route("/maps/stuck", axum::routing::post(std::future::pending::<()>));
+    let mut definition = world.definition("1h", "");
+    let address = serve(origin).await.to_string();
+    definition.toml = format!(
+        "timeout = '2s'\n{}",
+        definition.toml.replace(&world.address.to_string(), &address)
+    );
+    let root = root(definition).await;
+    let write = soap::request("RenamePlace", &[]);
+    let head = format!("POST /maps/stuck HTTP/1.1\r\nContent-Length: {}\r\n\r\n", write.len());
+    assert!(raw(root.listen, (head + &write).as_bytes()).await.starts_with("HTTP/1.1 504"));
+
+    world.find(&root, PARIS).await;
+    let id = world.origin.atlas.read().within(PARIS).next().unwrap().id;
+    world.origin.atlas.write().rename(id, "Lutetia");
+    until("the late write", async || {
+        post(root.listen, soap::find_places(PARIS), &[]).await.body.contains("Lutetia")
+    })
+    .await;
+}

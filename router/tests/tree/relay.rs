@@ -148,9 +148,8 @@ async fn each_client_gets_the_wsdl_and_redirects_with_the_address_it_used() {
     }
     let (routers, _) =
         before_old_server("HTTP/1.0 302 Found\r\nLocation: http://ORIGIN/svc/new\r\n\r\n").await;
-    assert!(
-        raw(routers[0].listen, &posting("", b""))
-            .await
-            .contains("Location: http://edge/svc/new\r\n")
-    );
+    for body in ["", "<get/>", "<put/>"] {
+        let reply = raw(routers[0].listen, &posting("", body.as_bytes())).await;
+        assert!(reply.contains("Location: http://edge/svc/new\r\n"), "{reply}");
+    }
 }

@@ -2,7 +2,11 @@
 
 use std::collections::HashMap;
 
+use axum::extract::Path;
+use cellway_mapping::Definition;
+use cellway_protocol::placement::Pacer;
 use cellway_router::{Config, Router, Token};
+use http::StatusCode;
 use origin_demo::atlas::Area;
 use origin_demo::{provider, soap};
 
@@ -98,6 +102,81 @@ async fn a_cell_over_the_origins_page_limit_splits_until_it_is_whole() {
     let root = root(definition).await;
     until("a replica", async || world.find(&root, LOUVRE).await.ends_with("detail=replica")).await;
     assert!(replicas(&root).iter().all(|replica| replica.cell.len() > 5));
+}
+
+/// A root before a line of 4,000 dots, whose origin passes each list of dots through `reply`.
+/// Asks for small ranges, checking each answer, until a replica gives one.
+async fn replicate_dots(config: Config, reply: fn(Vec<String>) -> (StatusCode, String)) -> Router {
+    let dots = |low: f64, high: f64| {
+        let inside = (0..4000).filter(|&x| (low..=high).contains(&f64::from(x)));
+        inside.map(|x| format!("<dot>{x}</dot>")).collect::<Vec<_>>()
+    };
+    let find = move |Path((low, high))| async move { reply(dots(low, high)) };
+    let origin = serve(axum::Router::new().route("/{low}/{high}", axum::routing::get(find))).await;
+    let toml = format!(
+        "name = 'dots'\norigin = 'http://{origin}'\npath = '/'\ntarget_latency = '0ms'\n\
+         dimension = [{{ name = 'x', min = 0, max = 16000 }}]\n\
+         [[operation]]\nname = 'Find'\nwhen = 'path:2'\nregion.x = {{ low = 'path:1', high = 'path:2' }}\n\
+         records = {{ each = 'xpath://dot', id = 'xpath:.', order = 'id', at.x = 'xpath:.' }}"
+    );
+    let services = vec![Definition::new("dots.toml", &toml).compile().unwrap()];
+    let root = Router::start(Config { services, ..config }).await.unwrap();
+    let mut step = 0;
+    until("a replica", async || {
+        step += 1;
+        let low = 700.0 + f64::from(step * 7 % 40);
+        let high = low + f64::from(1 + step % 3);
+        let answer = get(root.listen, &format!("/{low}/{high}"), &[]).await;
+        assert_eq!(answer.body, reply(dots(low, high)).1);
+        answer.cache_status().contains("detail=replica")
+    })
+    .await;
+    root
+}
+
+#[tokio::test]
+async fn a_cap_that_the_definition_omits_is_caught_before_it_gives_a_wrong_answer() {
+    let capped = |dots: Vec<String>| {
+        (StatusCode::OK, format!("<dots>{}</dots>", dots[..dots.len().min(100)].concat()))
+    };
+    let root = replicate_dots(config("root"), capped).await;
+    assert!(root.status().decisions[0].reason.contains("lacks records"));
+}
+
+#[tokio::test]
+async fn a_cell_that_the_origin_refuses_splits() {
+    let fussy = |dots: Vec<String>| match dots.len() {
+        ..200 => (StatusCode::OK, format!("<dots>{}</dots>", dots.concat())),
+        _ => (StatusCode::INTERNAL_SERVER_ERROR, "too many".to_owned()),
+    };
+    assert_eq!(replicate_dots(config("root"), fussy).await.status().decisions[0].step, "split");
+}
+
+#[tokio::test]
+async fn a_replica_server_takes_the_routers_word_on_an_envelope() {
+    let (listener, address) = listen().await;
+    tokio::spawn(cellway_replica::server::serve(listener, token(), 1 << 30));
+    let labelled =
+        |dots: Vec<String>| (StatusCode::OK, format!("<dots status='OK'>{}</dots>", dots.concat()));
+    let root =
+        replicate_dots(Config { replica: Some(address.into()), ..config("root") }, labelled).await;
+    assert!(replicas(&root)[0].server.is_some());
+}
+
+#[tokio::test]
+async fn a_paced_fill_arrives_whole_and_no_sooner_than_its_rate_allows() {
+    let world = World::new().await;
+    let root = root(world.definition("1h", "")).await;
+    let bearer = format!("Bearer {SECRET}");
+    let mesh =
+        [("cellway-token", &bearer[..]), ("cellway-protocol", "1"), ("cellway-channel", "fill")];
+    let paced =
+        [&mesh[..], &[("cellway-instance", "child"), ("cellway-fill-rate", "100000")]].concat();
+    let began = std::time::Instant::now();
+    let answer = post(root.mesh, soap::find_places(ACROSS_FOUR_CELLS), &paced).await;
+    assert_eq!(answer.body, world.origin.would_find(ACROSS_FOUR_CELLS));
+    let before_last_piece = answer.body.len() - 2 * Pacer::PIECE;
+    assert!(began.elapsed().as_secs_f64() >= before_last_piece as f64 / 100_000.0);
 }
 
 #[tokio::test]

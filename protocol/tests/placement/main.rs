@@ -1,0 +1,7 @@
+//! Placement on trees of routers, in simulated time.
+#![allow(clippy::unwrap_used)]
+
+mod links;
+mod optimal;
+mod stories;
+mod tree;
