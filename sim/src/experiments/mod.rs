@@ -1,0 +1,66 @@
+//! The experiments that `cellway sim` runs.
+
+mod compose;
+pub mod paper;
+mod placement;
+mod rounds;
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+pub const EXPERIMENTS: [Experiment; 3] = [
+    Experiment {
+        name: "placement",
+        about: "the paper's network and workloads, under its placement and under ours",
+        run: placement::run,
+    },
+    Experiment {
+        name: "rounds",
+        about: "placement messages in a tree of 1,000 routers",
+        run: rounds::run,
+    },
+    Experiment {
+        name: "compose",
+        about: "the prediction for docker-compose.yml; --measured puts a real run beside it",
+        run: compose::run,
+    },
+];
+
+pub struct Experiment {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&Input) -> Result<Findings, String>,
+}
+
+#[derive(Default)]
+pub struct Input {
+    pub seed: u64,
+    /// The output of `origin-demo load --json` in a real run.
+    pub measured: Option<String>,
+}
+
+pub struct Findings {
+    pub table: Table,
+    /// How to read the table.
+    pub legend: &'static str,
+    /// An object, with the headline figures at its top level.
+    pub json: Value,
+    /// SVG documents, by file name.
+    pub plots: Vec<(String, String)>,
+}
+
+pub struct Table {
+    /// A heading that starts with `>` is that of a column of numbers.
+    pub header: Vec<&'static str>,
+    pub rows: Vec<Vec<String>>,
+}
+
+/// Whole seconds, rounded up.
+fn seconds(time: Option<Duration>) -> Option<u64> {
+    time.map(|time| time.as_secs_f64().ceil() as u64)
+}
+
+fn settled_text(settled_s: Option<u64>) -> String {
+    settled_s.map_or("never".to_owned(), |seconds| format!("{seconds} s"))
+}

@@ -1,0 +1,11 @@
+//! A seeded discrete-event network that drives `cellway-protocol`, and experiments on it.
+//!
+//! The routers here run the same decision code as real ones. The same seed gives the same result.
+
+mod agenda;
+mod experiments;
+mod lane;
+mod plot;
+pub mod tree;
+
+pub use experiments::{EXPERIMENTS, Experiment, Findings, Input, Table, paper};

@@ -1,0 +1,112 @@
+//! Clients' requests: up the tree to the first holder or the origin, and back down.
+
+use std::time::Duration;
+
+use cellway_protocol::placement::Timing;
+use cellway_space::{Hit, Region, Variant};
+use rand::Rng;
+
+use super::{Event, Message, ROUTER_TIME, Way, World, millis, square};
+
+/// As in the store.
+const MOST_PAST_ANSWERS: usize = 1024;
+
+pub(super) struct Request {
+    client: usize,
+    region: Region,
+    /// The routers that it is waiting in, from the entry router up.
+    path: Vec<Visit>,
+    version: u64,
+}
+
+struct Visit {
+    router: usize,
+    arrived: Duration,
+    forwarded: Duration,
+}
+
+impl World<'_> {
+    pub(super) fn ask(&mut self, client: usize, site: usize) {
+        let (lat, lon) = self.scenario.sites[site].centre;
+        let mut stray = || self.scenario.spread * self.random.random_range(-1.0..1.0);
+        let region = square((lat + stray(), lon + stray()), self.scenario.box_side);
+        self.receive(site, Request { client, region, path: Vec::new(), version: self.version });
+    }
+
+    pub(super) fn receive(&mut self, router: usize, mut request: Request) {
+        let now = self.agenda.now();
+        request.path.push(Visit { router, arrived: now, forwarded: now });
+        self.serve(router, request, self.scenario.method.queue_during_fill);
+    }
+
+    pub(super) fn serve(&mut self, router: usize, mut request: Request, may_queue: bool) {
+        let (now, here) = (self.agenda.now(), &mut self.routers[router]);
+        if here.holds(&request.region) {
+            here.placement.time(now, &self.service, Timing::Local(millis(ROUTER_TIME)));
+            return self.agenda.after(ROUTER_TIME, Event::Answered(request));
+        }
+        if may_queue
+            && here
+                .placement
+                .in_progress()
+                .is_some_and(|order| order.region.overlaps(&request.region))
+        {
+            return here.queued.push(request);
+        }
+        if let Some(visit) = request.path.last_mut() {
+            visit.forwarded = now;
+        }
+        if self.parent(router).is_some() {
+            self.send(router, Way::Up, self.scenario.request_bytes, Message::Request(request));
+        } else {
+            self.recorder.reached_origin();
+            let done = self.call_origin();
+            self.agenda.at(done, Event::FromOrigin(request));
+        }
+    }
+
+    /// The reply has come from the next hop, which took `upstream` itself.
+    pub(super) fn returned(&mut self, request: Request, upstream: Duration, transfer: Duration) {
+        let Some(visit) = request.path.last() else { return };
+        let (now, here) = (self.agenda.now(), &mut self.routers[visit.router]);
+        let timing = Timing::Forwarded {
+            waited_ms: millis(now - visit.forwarded),
+            upstream_ms: millis(upstream),
+            transfer_ms: millis(transfer),
+            bytes: self.scenario.reply_bytes,
+        };
+        here.placement.time(now, &self.service, timing);
+        if self.scenario.method.keep_past_answers && request.version == self.version {
+            here.past_answers.truncate(MOST_PAST_ANSWERS - 1);
+            here.past_answers.push_front(request.region.clone());
+        }
+        self.agenda.after(ROUTER_TIME, Event::Answered(request));
+    }
+
+    pub(super) fn answer(&mut self, mut request: Request) {
+        let Some(Visit { router, arrived, .. }) = request.path.pop() else { return };
+        let (now, below) = (self.agenda.now(), request.path.last().map(|visit| visit.router));
+        let service_time = now - arrived;
+        let hit = Hit {
+            region: request.region.clone(),
+            bytes: Some(self.scenario.reply_bytes),
+            client_ms: below.is_none().then(|| millis(service_time)),
+        };
+        self.routers[router]
+            .placement
+            .observe(&self.service, Variant(0), hit, || (self.grid.clone(), Some(())));
+        if let Some(child) = below {
+            return self.send(
+                child,
+                Way::Down,
+                self.scenario.reply_bytes,
+                Message::Reply { request, service_time },
+            );
+        }
+        self.recorder.answered(now, request.client, service_time);
+        self.agenda.at(
+            arrived + self.scenario.request_interval,
+            Event::Ask { client: request.client, site: router },
+        );
+    }
+}
