@@ -106,12 +106,12 @@ impl<S> Demand<S> {
         }
     }
 
-    pub(super) fn judge(&self, need: &Need, root: bool) -> Verdict {
+    pub(super) fn judge(&self, need: &Need, is_top: bool) -> Verdict {
         match self.policy.rule {
-            Rule::Slack => rule::slack(&self.policy, &self.link, need, root),
+            Rule::Slack => rule::slack(&self.policy, &self.link, need, is_top),
             Rule::Printed => {
                 let is_hot = need.rate >= self.policy.rate(self.policy.hot, self.epoch);
-                rule::printed(&self.link, need, is_hot, root)
+                rule::printed(&self.link, need, is_hot, is_top)
             }
         }
     }

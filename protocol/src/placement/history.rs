@@ -7,6 +7,7 @@ use super::Key;
 /// A cell left to the routers above is taken back only after this many rounds in a row say so.
 /// One of them may hold a replica by then, and a little noise should not make it redundant.
 const ROUNDS_TO_TAKE_BACK: u32 = 12;
+const DECLINED_ROUNDS: u64 = 60;
 const REMEMBERED_ROUNDS: u64 = 720;
 const MOST_CELLS: usize = 16_384;
 
@@ -24,6 +25,8 @@ struct Streak {
     last_round: u64,
     /// It was passed up for long enough that a router above may have acted.
     delegated: bool,
+    /// Until this round, the parent is taken to be unable to hold it.
+    declined_until: u64,
 }
 
 impl History {
@@ -31,6 +34,16 @@ impl History {
         self.round += 1;
         let memory = if self.cells.len() < MOST_CELLS { REMEMBERED_ROUNDS } else { 1 };
         self.cells.retain(|_, streak| streak.last_round + memory >= self.round);
+    }
+
+    pub(super) fn parent_declined(&mut self, key: &Key) {
+        if let Some(streak) = self.cells.get_mut(key) {
+            (streak.declined_until, streak.delegated) = (self.round + DECLINED_ROUNDS, false);
+        }
+    }
+
+    pub(super) fn is_declined(&self, key: &Key) -> bool {
+        self.cells.get(key).is_some_and(|streak| streak.declined_until > self.round)
     }
 
     pub(super) fn passed_up(&mut self, key: &Key) {

@@ -93,7 +93,10 @@ impl<S> Placement<S> {
                 actions
             }
             Event::Wake => Vec::new(),
-            Event::Polled(poll) => self.rounds.polled(now, poll),
+            Event::Polled(poll) => {
+                poll.declined.iter().for_each(|key| self.history.parent_declined(key));
+                self.rounds.polled(now, &poll)
+            }
             Event::Reported(child, mut report) => {
                 report.needs.truncate(MOST_NEEDS);
                 self.rounds.reported(child, report);
@@ -144,8 +147,8 @@ impl<S> Placement<S> {
             if self.replicas.serves(&need.key) {
                 continue;
             }
-            let judge =
-                |margin_ms| demand.judge(&Need { margin_ms, ..need.clone() }, self.settings.root);
+            let is_top = self.settings.root || self.history.is_declined(&need.key);
+            let judge = |margin_ms| demand.judge(&Need { margin_ms, ..need.clone() }, is_top);
             let reason = match judge(need.margin_ms) {
                 Verdict::Replicate { reason } => reason,
                 Verdict::PassUp { margin_ms } => {
@@ -157,20 +160,22 @@ impl<S> Placement<S> {
             };
             let for_own_clients =
                 matches!(own_margin_ms.map(judge), Some(Verdict::Replicate { .. }));
-            let is_settled = self.history.chose(&need.key, for_own_clients);
-            let Some((grid, region)) = demand.locate(&need.key) else {
-                unsatisfied.push(Need { margin_ms: 0.0, ..need });
+            if !self.history.chose(&need.key, for_own_clients) && demand.policy.rule == Rule::Slack
+            {
                 continue;
-            };
-            if is_settled || demand.policy.rule == Rule::Printed {
+            }
+            let wished = demand.locate(&need.key).is_some_and(|(grid, region)| {
                 let (key, policy) = (need.key.clone(), demand.policy);
                 let wish = Wish { key, region, policy, rate: need.rate, bytes: need.bytes, reason };
-                // If it cannot be held here, the parent is the next best place.
-                if !self.replicas.wish_for_gaps(now, wish, grid) {
-                    unsatisfied.push(Need { margin_ms: 0.0, ..need });
-                }
+                self.replicas.wish_for_gaps(now, wish, grid)
+            });
+            // Then a child that left it to this router should hold it, and failing that the parent.
+            if !wished {
+                self.rounds.declined.push(need.key.clone());
+                unsatisfied.push(Need { margin_ms: 0.0, ..need });
             }
         }
+        self.rounds.declined.truncate(MOST_NEEDS);
         unsatisfied.sort_by(|a, b| b.rate.total_cmp(&a.rate));
         unsatisfied.truncate(MOST_NEEDS);
         unsatisfied

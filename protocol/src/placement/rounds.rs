@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{Action, Need, Poll, Report, Settings};
+use super::{Action, Key, Need, Poll, Report, Settings};
 use crate::ChildId;
 
 /// How long the top of a tree waits for reports. A child that stays silent counts as satisfied.
@@ -25,6 +25,8 @@ pub(super) struct Rounds {
     /// The parent's round that awaits this router's report.
     owed: Option<u64>,
     epochs_unpolled: u32,
+    /// For the next poll.
+    pub(super) declined: Vec<Key>,
 }
 
 #[derive(Debug)]
@@ -42,6 +44,7 @@ impl Rounds {
             open: None,
             owed: None,
             epochs_unpolled: 0,
+            declined: Vec::new(),
         }
     }
 
@@ -56,7 +59,7 @@ impl Rounds {
         if leads { self.begin(now, PATIENCE) } else { Vec::new() }
     }
 
-    pub(super) fn polled(&mut self, now: Duration, poll: Poll) -> Vec<Action> {
+    pub(super) fn polled(&mut self, now: Duration, poll: &Poll) -> Vec<Action> {
         self.epochs_unpolled = 0;
         self.owed = Some(poll.round);
         self.begin(now, poll.patience.min(PATIENCE))
@@ -104,13 +107,14 @@ impl Rounds {
             return is_sooner.then_some(Action::WakeAt(deadline)).into_iter().collect();
         }
         self.round += 1;
+        let declined = std::mem::take(&mut self.declined);
         self.children.values_mut().for_each(Vec::clear);
         self.open = Some(Open { awaited: self.children.keys().copied().collect(), deadline });
         if self.children.is_empty() {
             return Vec::new();
         }
         // A child gives up sooner than its parent, so that its own report arrives in time.
-        let poll = Poll { round: self.round, patience: patience.mul_f64(0.8) };
+        let poll = Poll { round: self.round, patience: patience.mul_f64(0.8), declined };
         vec![Action::Poll(poll), Action::WakeAt(deadline)]
     }
 }

@@ -5,7 +5,7 @@ use super::{Need, Policy, Rule};
 
 /// A fill must pay for itself within this time, or within the `ttl` if that is shorter.
 const HORIZON_S: f64 = 600.0;
-const AT_THE_ROOT: &str = "clients miss the target, and this is the root";
+const NONE_ABOVE: &str = "clients miss the target, and no router above can hold it";
 
 pub(super) enum Verdict {
     Replicate { reason: String },
@@ -23,10 +23,10 @@ pub(super) fn margin_ms(policy: &Policy, link: &Link, mean_ms: f64) -> Option<f6
 }
 
 /// Replicates if a replica at the parent would be too far away, and the fill is worth its cost.
-pub(super) fn slack(policy: &Policy, link: &Link, need: &Need, root: bool) -> Verdict {
+pub(super) fn slack(policy: &Policy, link: &Link, need: &Need, is_top: bool) -> Verdict {
     let (link_ms, slack_ms) = (link.expected_ms(), need.margin_ms.max(0.0));
     // With no slack at all, any link is too slow, measured or not.
-    if !root && link_ms <= slack_ms && slack_ms > 0.0 {
+    if !is_top && link_ms <= slack_ms && slack_ms > 0.0 {
         return Verdict::PassUp { margin_ms: slack_ms - link_ms };
     }
     let saved_ms = need.rate * policy.ttl.as_secs_f64().min(HORIZON_S) * need.mean_ms;
@@ -34,16 +34,16 @@ pub(super) fn slack(policy: &Policy, link: &Link, need: &Need, root: bool) -> Ve
         return Verdict::NotWorthIt;
     }
     let reason = format!("the link would take {link_ms:.1} ms and the slack is {slack_ms:.1} ms");
-    Verdict::Replicate { reason: if root { AT_THE_ROOT.to_owned() } else { reason } }
+    Verdict::Replicate { reason: if is_top { NONE_ABOVE.to_owned() } else { reason } }
 }
 
 /// Figure 3 of the paper, with its threshold on the hit count.
-pub(super) fn printed(link: &Link, need: &Need, is_hot: bool, root: bool) -> Verdict {
+pub(super) fn printed(link: &Link, need: &Need, is_hot: bool, is_top: bool) -> Verdict {
     let (link_ms, margin_ms) = (link.measured_ms().unwrap_or(0.0), need.margin_ms);
-    if !is_hot || !root && link_ms <= margin_ms {
+    if !is_hot || !is_top && link_ms <= margin_ms {
         return Verdict::PassUp { margin_ms };
     }
     let reason =
         format!("the link takes {link_ms:.1} ms and the target is missed by {margin_ms:.1} ms");
-    Verdict::Replicate { reason: if root { AT_THE_ROOT.to_owned() } else { reason } }
+    Verdict::Replicate { reason: if is_top { NONE_ABOVE.to_owned() } else { reason } }
 }

@@ -85,10 +85,12 @@ pub enum Timing {
 }
 
 /// From parent to child: a round has begun, so report within `patience`.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Poll {
     pub round: u64,
     pub patience: Duration,
+    /// Cells that the parent should have replicated last round, and could not.
+    pub declined: Vec<Key>,
 }
 
 /// From child to parent: all that is unsatisfied in its subtree, for every service.

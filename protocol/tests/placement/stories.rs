@@ -140,3 +140,10 @@ fn a_larger_cell_is_fetched_around_the_replica_inside_it() {
     }
     assert_eq!(chain.replicas(), ["1:0000000", "1:0000001", "1:000001"]);
 }
+
+#[test]
+fn what_a_full_parent_cannot_hold_comes_back_to_its_child() {
+    let mut chain = Tree::chain(&[100.0, 600.0], Rule::Slack, 500);
+    chain.run(10, &[(10, 9), (110, 8), (210, 7)]);
+    assert_eq!(chain.replicas(), ["0:00010", "1:00000", "1:00001"]);
+}

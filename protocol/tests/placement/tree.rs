@@ -118,7 +118,7 @@ impl Tree {
                 Action::Poll(poll) => {
                     for child in 0..index {
                         if self.links[child].0 == index && self.deaf != Some(child) {
-                            self.tell(child, Event::Polled(poll));
+                            self.tell(child, Event::Polled(poll.clone()));
                         }
                     }
                 }

@@ -45,8 +45,8 @@ impl Children {
     }
 
     /// A child too far behind to take the poll counts as satisfied for the round.
-    pub(crate) fn poll(&self, poll: Poll) {
-        self.outboxes.values().for_each(|outbox| _ = outbox.try_send(Down::Poll(poll)));
+    pub(crate) fn poll(&self, poll: &Poll) {
+        self.outboxes.values().for_each(|outbox| _ = outbox.try_send(Down::Poll(poll.clone())));
     }
 
     /// `change` is the one being started, if any.

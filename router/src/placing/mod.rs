@@ -165,7 +165,7 @@ impl Node {
     fn carry_out(self: &Arc<Self>, actions: Vec<Action>) {
         for action in actions {
             match action {
-                Action::Poll(poll) => self.children.lock().poll(poll),
+                Action::Poll(poll) => self.children.lock().poll(&poll),
                 Action::Report(report) => self.tell_parent(Up::Report(report)),
                 Action::WakeAt(time) => {
                     let node = self.clone();

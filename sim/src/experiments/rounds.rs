@@ -7,9 +7,9 @@ use rand_chacha::ChaCha8Rng;
 use serde_json::json;
 
 use super::paper::{Approach, SPATIAL, scenario};
-use super::{Findings, Input, Table, seconds, settled_text};
+use super::{Findings, Input, Table};
 use crate::plot;
-use crate::tree::{Scenario, Site, Uplink};
+use crate::tree::{Sample, Scenario, Site, Uplink};
 
 const ROUTERS: usize = 1000;
 const FANOUT: usize = 4;
@@ -36,13 +36,20 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
     };
     let outcome = scenario.run();
 
+    let under_target = |sample: Option<&Sample>| {
+        let clients = sample.iter().flat_map(|sample| &sample.worst_ms);
+        clients.filter(|&&ms| ms < SPATIAL.target_ms as f64).count()
+    };
+    let (at_first, at_end) =
+        (under_target(outcome.samples.first()), under_target(outcome.samples.last()));
     let figures = [
         ("routers", ROUTERS.to_string()),
         ("most messages in a round", outcome.most_messages.to_string()),
         ("most on one link in a round", outcome.most_messages_on_a_link.to_string()),
         ("most cells in one report", outcome.largest_report.to_string()),
         ("replicas", outcome.replicas.len().to_string()),
-        ("settled", settled_text(seconds(outcome.settled))),
+        ("clients under the target after 5 s", at_first.to_string()),
+        ("clients under the target after 180 s", at_end.to_string()),
     ];
     let plot = plot::latency(
         "1,000 routers",
@@ -61,7 +68,7 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             "messages_per_link_per_round": outcome.most_messages_on_a_link,
             "cells_per_report": outcome.largest_report,
             "replicas": outcome.replicas.len(),
-            "settled_s": seconds(outcome.settled),
+            "clients_under_target": at_end,
         }),
         plots: vec![("rounds.svg".to_owned(), plot)],
     })

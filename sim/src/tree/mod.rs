@@ -248,7 +248,8 @@ impl<'a> World<'a> {
             match action {
                 Action::Poll(poll) => {
                     for child in self.routers[router].children.clone() {
-                        self.tell(child, Way::Down, MESSAGE_BYTES, placement::Event::Polled(poll));
+                        let bytes = MESSAGE_BYTES + NEED_BYTES * poll.declined.len() as u64;
+                        self.tell(child, Way::Down, bytes, placement::Event::Polled(poll.clone()));
                     }
                 }
                 Action::Report(report) => {
