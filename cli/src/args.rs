@@ -32,6 +32,24 @@ pub(crate) enum Command {
     Router(Router),
     /// Run a replica server, for routers to name with --replica
     Replica(Replica),
+    /// Print a definition for the WFS, OGC API, Prometheus or SOAP service at a URL
+    Init {
+        /// The URL that its clients use
+        url: String,
+    },
+    /// Compare held answers with the origin's, over ranges inside a sample request's
+    Verify {
+        /// The service definition
+        file: PathBuf,
+        /// A SOAP envelope, a whole HTTP request, or a URL
+        request_file: PathBuf,
+        /// How many ranges to try
+        #[arg(long, default_value_t = 100, value_name = "N", env = "CELLWAY_COUNT")]
+        count: u32,
+        /// Decides the ranges
+        #[arg(long, default_value_t = 1, value_name = "N", env = "CELLWAY_SEED")]
+        seed: u64,
+    },
     /// Check a service definition
     Check { file: PathBuf },
     /// Show a request's operation, region, variant and cell, or why it would be forwarded

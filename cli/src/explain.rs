@@ -51,16 +51,8 @@ pub(crate) fn explain(
     reply: Option<&Path>,
 ) -> anyhow::Result<()> {
     let service = load(file)?;
-    let request = read_request(&service, read(request_file)?)
-        .with_context(|| request_file.display().to_string())?;
+    let request = load_request(&service, request_file)?;
     let line = |label: &str, text: &dyn std::fmt::Display| say(format!("{label:<10} {text}"));
-    if !service.claims(request.target.path()) {
-        bail!(
-            "the request is for {}, which is not under the service's path {}",
-            request.target.path(),
-            service.path
-        );
-    }
     line("service", &service.name);
     match service.map(&request) {
         Mapped::Read(query) => {
@@ -100,10 +92,13 @@ fn division(service: &Service, query: &Query, path: &Path) -> anyhow::Result<Str
     let records = service
         .divide(query, &reply)
         .with_context(|| format!("{} would not be held", path.display()))?;
+    if let Some(flaw) = records.flaw() {
+        return Ok(format!("{} records, for exact repeats only: {flaw}", records.len()));
+    }
     Ok(match records.len() {
         0 if !query.operation.has_records() => "held whole, for exact repeats".to_owned(),
         0 => "no records; if it has some, check `each` and its namespaces".to_owned(),
-        count if records.envelope().is_bare() => format!("{count} records"),
+        count if records.has_bare_envelope() => format!("{count} records"),
         count => format!(
             "{count} records, in an envelope that is reused only once two replies agree on it"
         ),
@@ -124,7 +119,7 @@ fn replicas(service: &Service, request: &Request, query: &Query) -> String {
             grid.children(found.0, &found.1).find(|(_, child)| child.overlaps(&query.region));
         found = inner.unwrap_or(found);
     }
-    match service.request_for(&service.sample(request), &found.1) {
+    match service.request_for(&service.sample(request), &found.1, 0) {
         Ok((_, fill)) => format!(
             "a fill of cell {} would ask for {}",
             found.0,
@@ -150,6 +145,20 @@ fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
 /// Reads UTF-8, or UTF-16 with a byte-order mark.
 pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
     Ok(encoding_rs::UTF_8.decode(&read(path)?).0.into_owned())
+}
+
+/// Reads a request from a file. A URL may also stand in place of the file.
+pub(crate) fn load_request(service: &Service, path: &Path) -> anyhow::Result<Request> {
+    let url = path.to_str().filter(|url| url.starts_with("http://"));
+    let bytes = url.map_or_else(|| read(path), |url| Ok(url.into()))?;
+    let request = read_request(service, bytes).with_context(|| path.display().to_string())?;
+    let asked = request.target.path();
+    ensure!(
+        service.claims(asked),
+        "the request is for {asked}, which is not under the service's path {}",
+        service.path
+    );
+    Ok(request)
 }
 
 /// Reads a whole HTTP request, a URL to get, or else a body to post to the service's path.
@@ -195,8 +204,8 @@ fn read_request(service: &Service, bytes: Vec<u8>) -> anyhow::Result<Request> {
     // With no charset, so that the file's own declaration decides.
     let is_soap_1_2 =
         String::from_utf8_lossy(text).replace('\0', "").contains(SoapVersion::V1_2.namespace());
-    let media =
-        HeaderValue::from_static(if is_soap_1_2 { "application/soap+xml" } else { "text/xml" });
+    let other = if text.starts_with(b"{") { "application/json" } else { "text/xml" };
+    let media = HeaderValue::from_static(if is_soap_1_2 { "application/soap+xml" } else { other });
     let headers = HeaderMap::from_iter([(CONTENT_TYPE, media)]);
     Ok(Request {
         method: Method::POST,

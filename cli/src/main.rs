@@ -4,10 +4,13 @@ mod args;
 mod config;
 mod demo;
 mod explain;
+mod init;
 mod operate;
+mod origin;
 mod serve;
 mod sim;
 mod table;
+mod verify;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -47,6 +50,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Check { file } => explain::check(&file),
             Command::Explain { file, request_file, reply } => {
                 explain::explain(&file, &request_file, reply.as_deref())
+            }
+            Command::Init { url } => init::run(&url).await,
+            Command::Verify { file, request_file, count, seed } => {
+                verify::run(&file, &request_file, count, seed).await
             }
             Command::Sim(args) => sim::run(&args),
             Command::Register { file, admin } => operate::register(&admin, &file).await,

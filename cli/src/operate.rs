@@ -175,6 +175,12 @@ fn show_service(service: &ServiceStatus) {
     say(format!(
         "  {hits} answered here, {forwarded} forwarded; link {link}, target {target} ms; cells {cells}, variants {variants}"
     ));
+    if service.verified > 0 {
+        say(format!("  {} answers verified, {} differed", service.verified, service.mismatches));
+    }
+    for operation in &service.stopped {
+        say(format!("  reuse of {operation:?} has stopped; the router's log says why"));
+    }
     let hottest = service.hottest.iter().take(5);
     let rows: Vec<_> = hottest
         .map(|c| {

@@ -81,9 +81,24 @@ pub(crate) fn is_harmless_in_request(name: &HeaderName) -> bool {
         )
 }
 
-/// Request headers that carry a client's credentials.
-pub(crate) fn is_credential(name: &HeaderName) -> bool {
-    matches!(name.as_str(), "authorization" | "cookie" | "x-api-key" | "x-auth-token")
+/// Whether a header, parameter or SOAP header element of this name carries credentials.
+pub(crate) fn is_credential(name: &str) -> bool {
+    let name: String =
+        name.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect();
+    let endings = [
+        "authorization",
+        "auth",
+        "cookie",
+        "token",
+        "secret",
+        "password",
+        "apikey",
+        "authkey",
+        "accesskey",
+        "sessionid",
+        "signature",
+    ];
+    name == "key" || endings.iter().any(|ending| name.ends_with(ending))
 }
 
 /// Reply headers that would be false on another reply made from the same records.
@@ -116,6 +131,7 @@ pub(crate) fn is_constant_in_reply(name: &HeaderName) -> bool {
         || matches!(
             name,
             "cache-control"
+                | "content-crs"
                 | "content-language"
                 | "content-security-policy"
                 | "content-type"

@@ -3,9 +3,11 @@
 //! A [`Service`] maps a request to a region and a variant, writes the request for another region,
 //! and divides a reply into records. Whatever it cannot be sure of, it declines with a reason.
 
+mod addresses;
 mod charset;
 mod definition;
 mod headers;
+mod json;
 mod message;
 mod reply;
 mod request;
@@ -15,10 +17,10 @@ mod soap;
 mod wsdl;
 mod xml;
 
+pub use addresses::Addresses;
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
-pub use reply::{Envelope, Order, Records, Unkept};
-pub use request::{Forward, Mapped, Query, Reason};
+pub use reply::{Forms, Records, Unanswerable, Unkept};
+pub use request::{Forward, Mapped, Page, Query, Reason};
 pub use service::{Operation, PlacementSettings, Service};
 pub use soap::SoapVersion;
-pub use wsdl::{Addresses, rewrite_wsdl};

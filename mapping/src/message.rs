@@ -7,6 +7,9 @@ use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use http::header::CONTENT_ENCODING;
 use http::{HeaderMap, Method, StatusCode, uri::PathAndQuery};
 
+use crate::charset;
+use crate::headers::MediaType;
+
 /// Larger requests, before or after decompression, are relayed without being mapped.
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
 /// Larger replies, before or after decompression, are relayed without being kept.
@@ -25,6 +28,18 @@ pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Bytes,
+}
+
+impl Reply {
+    /// The body, without its content coding and in UTF-8, if it is text.
+    pub fn text(&self) -> Option<String> {
+        let body = decompress(&self.headers, &self.body, MAX_REPLY_BYTES).ok()?;
+        Some(
+            charset::decode_xml(&body, MediaType::of(&self.headers).charset.as_deref())
+                .ok()?
+                .into_owned(),
+        )
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

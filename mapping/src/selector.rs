@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use cellway_xslt::XPath;
 use http::HeaderName;
 
+use crate::json::JsonPath;
+
 #[derive(Debug)]
 pub(crate) struct Selector {
     /// As the definition wrote it.
@@ -16,11 +18,15 @@ pub(crate) struct Selector {
 #[derive(Debug)]
 pub(crate) enum Source {
     XPath(XPath),
+    Json(JsonPath),
+    /// A CSV column, or `*` for the rows.
+    Column(String),
     /// In the query string or a form body.
     Param(String),
     Header(HeaderName),
-    /// A path segment, counted from 1.
-    Segment(usize),
+    /// A path segment, counted from 1, or from -1 at the end.
+    Segment(isize),
+    Method,
 }
 
 /// One member of a list such as `1,2,3,4`.
@@ -28,6 +34,8 @@ pub(crate) enum Source {
 pub(crate) struct Item {
     /// Counted from 0.
     pub(crate) index: usize,
+    /// Pick it again after each run of this many, as in a list of coordinate pairs.
+    pub(crate) every: Option<usize>,
     /// A single space stands for any run of white space.
     pub(crate) separator: String,
 }
@@ -45,22 +53,30 @@ impl Selector {
                     .map_err(|_| format!("{name:?} is not a header name; write header:X-Name"))?,
             ),
             Some(("path", number)) => {
-                Source::Segment(number.parse().ok().filter(|&n| n > 0).ok_or_else(|| {
+                Source::Segment(number.parse().ok().filter(|&n| n != 0).ok_or_else(|| {
                     format!(
-                        "{text:?} names no path segment; count from 1, so path:2 is `b` in /a/b"
+                        "{text:?} names no path segment; count from 1, so path:2 and path:-1 are `b` in /a/b"
                     )
                 })?)
             }
-            Some(("json", _)) => {
-                return Err("this version does not read JSON bodies; remove the operation to have it relayed".into());
-            }
+            Some(("method", "")) => Source::Method,
+ Some(("json", path)) => Source::Json(JsonPath::parse(path)?),
+            Some(("csv", column)) if !column.is_empty() => Source::Column(column.to_owned()),
             _ => {
                 return Err(format!(
-                    "{text:?} is not a selector; write xpath:EXPRESSION, param:NAME, header:NAME or path:NUMBER"
+                    "{text:?} is not a selector; write xpath:EXPRESSION, json:PATH, csv:COLUMN, param:NAME, header:NAME or path:NUMBER"
                 ));
             }
         };
         Ok(Self { text: text.to_owned(), source, item: None })
+    }
+
+    /// The name of the parameter that it selects whole, if it does.
+    pub(crate) fn param(&self) -> Option<&str> {
+        match &self.source {
+            Source::Param(name) if self.item.is_none() => Some(name),
+            _ => None,
+        }
     }
 
     /// The whole value with the selected part replaced.
@@ -78,6 +94,22 @@ impl Item {
     /// The part of `value` that `item` selects; all of it if there is no item.
     pub(crate) fn pick<'a>(item: Option<&Self>, value: &'a str) -> Option<&'a str> {
         item.map_or(Some(value), |item| item.split(value).get(item.index).copied())
+    }
+
+    /// Like [`Self::pick`], but with `every`. A list that does not divide evenly gives nothing.
+    pub(crate) fn pick_all<'a>(item: Option<&Self>, value: &'a str) -> Vec<&'a str> {
+        let Some(&Self { index, every: Some(every), .. }) = item else {
+            return Self::pick(item, value).into_iter().collect();
+        };
+        let items: Vec<_> = value
+            .split(|c: char| c == ',' || c.is_ascii_whitespace())
+            .filter(|item| !item.is_empty())
+            .collect();
+        items
+            .chunks(every)
+            .filter(|_| items.len().is_multiple_of(every))
+            .filter_map(|run| run.get(index).copied())
+            .collect()
     }
 
     fn split<'a>(&self, list: &'a str) -> Vec<&'a str> {

@@ -10,8 +10,8 @@ use http::uri::Authority;
 use http::{HeaderName, Method, Uri};
 
 use crate::Definition;
-use crate::reply::Layout;
-use crate::selector::Selector;
+use crate::reply::{EnvelopeRules, Layout, Paging};
+use crate::selector::{Item, Selector};
 
 /// A service, ready to map requests. [`Definition::compile`] makes one.
 #[derive(Debug)]
@@ -28,6 +28,12 @@ pub struct Service {
     pub placement: PlacementSettings,
     /// Where the provider grants replicas, if it does so itself.
     pub grant_url: Option<Uri>,
+    /// Other names that the origin gives itself.
+    pub aliases: Vec<Authority>,
+    /// Whether its addresses are rewritten in every reply.
+    pub rewrite_addresses: bool,
+    /// The share of held answers that are also asked of the origin.
+    pub verify: f64,
     pub space: Arc<Space>,
     pub operations: Vec<Arc<Operation>>,
     pub definition: Definition,
@@ -36,6 +42,11 @@ pub struct Service {
     pub(crate) ignored_headers: Vec<HeaderName>,
     pub(crate) separating_headers: Vec<HeaderName>,
     pub(crate) ignore_cache_control: bool,
+    pub(crate) ignore_param_case: bool,
+    /// A parameter whose value is an XML or JSON document.
+    pub(crate) document_param: Option<String>,
+    pub(crate) credentials: Vec<String>,
+    pub(crate) rewrite_wsa_to: bool,
 }
 
 /// The `[placement]` table.
@@ -57,13 +68,54 @@ pub struct Operation {
     pub(crate) method: Option<Method>,
     pub(crate) when: Vec<Condition>,
     pub(crate) mapper: Mapper,
+    pub(crate) stepping: Option<Stepping>,
+    /// Values in a request that cannot change the answer.
+    pub(crate) ignore: Vec<Selector>,
+    /// For each time dimension, how many nanoseconds late a record may arrive.
+    pub(crate) settling: Vec<(usize, i64)>,
     pub(crate) records: Option<Layout>,
+    pub(crate) paging: Option<Paging>,
+    pub(crate) envelope: EnvelopeRules,
+}
+
+/// A time range of which only every so many seconds are asked for.
+#[derive(Debug)]
+pub(crate) struct Stepping {
+    pub(crate) axis: usize,
+    pub(crate) selector: Selector,
+    pub(crate) max_points: Option<u64>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Condition {
     pub(crate) selector: Selector,
-    pub(crate) equals: Option<String>,
+    /// Any value will do if there are none.
+    pub(crate) equals: Vec<String>,
+    pub(crate) contains: Option<String>,
+    /// It also holds if the selector finds nothing.
+    pub(crate) optional: bool,
+    pub(crate) not: bool,
+}
+
+impl Condition {
+    /// Whether it holds, given the values that its selector finds.
+    pub(crate) fn holds(&self, values: impl Iterator<Item = impl AsRef<str>>) -> bool {
+        let squeezed = |text: &str| text.split_whitespace().collect::<String>().to_lowercase();
+        let (mut found, mut accepted) = (false, false);
+        for value in values {
+            let Some(part) = Item::pick(self.selector.item.as_ref(), value.as_ref()) else {
+                continue;
+            };
+            found = true;
+            accepted |= (self.equals.is_empty()
+                || self.equals.iter().any(|wanted| part.trim() == wanted))
+                && self
+                    .contains
+                    .as_ref()
+                    .is_none_or(|wanted| squeezed(part).contains(&squeezed(wanted)));
+        }
+        (accepted || self.optional && !found) != self.not
+    }
 }
 
 /// How an operation's region is found.

@@ -6,6 +6,18 @@ use http::HeaderMap;
 use crate::headers::MediaType;
 use crate::xml::escape;
 
+/// How many envelope values every operation has for WS-Addressing: `RelatesTo` and `MessageID`.
+pub(crate) const IMPLIED_VALUES: usize = 2;
+
+/// The selector for a path in the SOAP header, whatever its namespaces.
+pub(crate) fn header_selector(path: &[&str]) -> String {
+    let step = |name: &&str| match name.strip_prefix('@') {
+        Some(attribute) => format!("/@*[local-name()='{attribute}']"),
+        None => format!("/*[local-name()='{name}']"),
+    };
+    format!("xpath:{}", ["Envelope", "Header"].iter().chain(path).map(step).collect::<String>())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SoapVersion {
     V1_1,
@@ -81,10 +93,27 @@ impl<'a> Soap<'a> {
         self.body.is_none_or(|body| body.children().any(|child| child.has_tag_name("Fault")))
     }
 
-    /// Whether it has a WS-Security header, which only the origin can check.
+    /// Whether it has a WS-Security header with more than a timestamp, which only the origin can check.
     pub(crate) fn is_secured(self) -> bool {
-        self.header
-            .is_some_and(|header| header.children().any(|block| block.has_tag_name("Security")))
+        let blocks = self
+            .header
+            .into_iter()
+            .flat_map(|header| header.children())
+            .filter(|block| block.has_tag_name("Security"));
+        blocks.into_iter().any(|block| {
+            block.first_element_child().is_none_or(|first| {
+                !first.has_tag_name("Timestamp") || first.next_sibling_element().is_some()
+            })
+        })
+    }
+
+    /// A WS-Addressing header.
+    pub(crate) fn addressing(self, name: &str) -> Option<Node<'a, 'a>> {
+        let is_it = |block: &Node<'_, '_>| {
+            block.has_tag_name(name)
+                && block.tag_name().namespace().is_some_and(|uri| uri.ends_with("/addressing"))
+        };
+        self.header?.children().find(is_it)
     }
 
     /// Whether the body holds several calls, of which a definition would see only one.

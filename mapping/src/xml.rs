@@ -9,11 +9,21 @@ pub(crate) type Splice = (Range<usize>, String);
 
 /// Gives `element` the text `value` as its only content.
 pub(crate) fn set_text(element: Node<'_, '_>, value: &str) -> Splice {
+    if let Some(content) = content_span(element) {
+        return (content, escape(value));
+    }
+    let span = element.range();
+    let source = &element.document().input_text()[span.clone()];
+    let name = source[1..].split([' ', '\t', '\r', '\n', '/']).next().unwrap_or_default();
+    (span.end - 2..span.end, format!(">{}</{name}>", escape(value)))
+}
+
+/// What lies between an element's tags, unless it has only one.
+pub(crate) fn content_span(element: Node<'_, '_>) -> Option<Range<usize>> {
     let span = element.range();
     let source = &element.document().input_text()[span.clone()];
     if source.ends_with("/>") {
-        let name = source[1..].split([' ', '\t', '\r', '\n', '/']).next().unwrap_or_default();
-        return (span.end - 2..span.end, format!(">{}</{name}>", escape(value)));
+        return None;
     }
     let mut quote = None;
     let closes_tag = |c: char| {
@@ -26,7 +36,14 @@ pub(crate) fn set_text(element: Node<'_, '_>, value: &str) -> Splice {
     };
     let start = source.find(closes_tag).map_or(0, |at| at + 1);
     let end = source.rfind('<').unwrap_or(start);
-    (span.start + start..span.start + end, escape(value))
+    Some(span.start + start..span.start + end)
+}
+
+/// What lies between an attribute's quotes.
+pub(crate) fn attribute_span(owner: Node<'_, '_>, attribute: Attribute<'_, '_>) -> Range<usize> {
+    let span = attribute.range();
+    let quote = owner.document().input_text()[span.clone()].find(['"', '\'']).unwrap_or(0);
+    span.start + quote + 1..span.end - 1
 }
 
 pub(crate) fn set_attribute(

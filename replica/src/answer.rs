@@ -1,11 +1,10 @@
-//! Answers a query from one holding or several, in the origin's envelope and order.
+//! Chooses the holdings that answer a query.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{Order, Records, Reply};
-use cellway_space::{Region, cover};
+use cellway_mapping::{Forms, Query, Reply, Unanswerable};
+use cellway_space::{Region, cover, patchwork, plan_fetches};
 
 use crate::Host;
 use crate::holding::{Content, Holding};
@@ -25,6 +24,7 @@ pub struct Answer {
     pub expires: Duration,
     /// It came from replicas alone, with no past answer.
     pub from_replicas: bool,
+    /// Roughly the size of all the records in the region.
     pub record_bytes: u64,
 }
 
@@ -39,12 +39,7 @@ pub struct Referral {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Miss {
     NotHeld,
-    /// The envelope has values that may depend on the query.
-    EnvelopeVaries,
-    /// There are no records in the region, and no empty reply has been seen.
-    EmptyReplyUnseen,
-    /// Records of several holdings cannot be put in the origin's order.
-    CannotMerge,
+    Unanswerable(Unanswerable),
 }
 
 impl Miss {
@@ -52,136 +47,109 @@ impl Miss {
     pub fn name(self) -> &'static str {
         match self {
             Self::NotHeld => "not-held",
-            Self::EnvelopeVaries => "envelope-varies",
-            Self::EmptyReplyUnseen => "empty-reply-unseen",
-            Self::CannotMerge => "cannot-merge",
+            Self::Unanswerable(why) => why.name(),
         }
     }
 }
 
 /// What a shelf offers for one query, taken out so that the answer is built with no lock held.
+#[derive(Default)]
 pub(crate) struct Offer {
     /// Fresh and overlapping the query: replicas first, then the newest.
     pub(crate) holdings: Vec<Arc<Holding>>,
-    pub(crate) empty: Option<Arc<Records>>,
-    pub(crate) envelope_is_reusable: bool,
+    pub(crate) forms: Arc<Forms>,
 }
 
 type Piece<'a> = (Region, &'a Holding);
 
 impl Offer {
     /// `used` hears of each holding that serves.
-    pub(crate) fn look_up(&self, region: &Region, used: impl Fn(&Holding)) -> Lookup {
-        let answered =
-            self.pieces(region).and_then(|pieces| Ok((self.answer(region, &pieces)?, pieces)));
-        match answered {
-            Ok((answer, pieces)) => {
-                pieces.iter().for_each(|(_, holding)| used(holding));
-                Lookup::Hit(answer)
-            }
-            Err(miss) => self.refer(region).map_or(Lookup::Miss(miss), Lookup::Elsewhere),
-        }
-    }
-
-    fn pieces(&self, region: &Region) -> Result<Vec<Piece<'_>>, Miss> {
-        let here =
-            || self.holdings.iter().map(Arc::as_ref).filter(|holding| holding.indexed().is_some());
-        let single = here().find(|holding| {
-            if self.envelope_is_reusable {
-                holding.region.contains(region)
-            } else {
-                holding.region == *region
-            }
-        });
-        if let Some(holding) = single {
-            return Ok(vec![(region.clone(), holding)]);
-        }
-        let pieces =
-            cover(region, here().map(|holding| (&holding.region, holding))).ok_or(Miss::NotHeld)?;
-        if self.envelope_is_reusable { Ok(pieces) } else { Err(Miss::EnvelopeVaries) }
-    }
-
-    fn answer(&self, region: &Region, pieces: &[Piece<'_>]) -> Result<Answer, Miss> {
-        let (reply, record_bytes) = match pieces {
-            [(_, Holding { region: held, content: Content::Here(indexed), .. })]
-                if held == region =>
-            {
-                (indexed.records.whole(), indexed.records.record_bytes())
-            }
-            _ => self.assemble(pieces)?,
+    pub(crate) fn look_up(&self, query: &Query, now: Duration, used: impl Fn(&Holding)) -> Lookup {
+        let repeat = |holding: &Holding| {
+            let records = &holding.indexed().filter(|_| holding.repeatable)?.records;
+            Some((records.repeat(query, now.saturating_sub(holding.sent))?, records.region_bytes()))
         };
-        Ok(Answer {
-            reply,
-            expires: earliest_expiry(pieces),
-            from_replicas: pieces.iter().all(|(_, holding)| holding.replica.is_some()),
-            record_bytes: record_bytes as u64,
-        })
+        let assembled = self.pieces(query).and_then(|pieces| {
+            let repeated = if let [(_, only)] = pieces[..] { repeat(only) } else { None };
+            Ok((repeated.map_or_else(|| self.assemble(query, &pieces, now), Ok)?, pieces))
+        });
+        let answered = assembled.or_else(|miss| {
+            let mut holdings = self.holdings.iter().map(Arc::as_ref);
+            holdings
+                .find_map(|holding| Some((repeat(holding)?, vec![(query.region.clone(), holding)])))
+                .ok_or(miss)
+        });
+        match answered {
+            Ok(((reply, record_bytes), pieces)) => {
+                pieces.iter().for_each(|(_, holding)| used(holding));
+                let from_replicas = pieces.iter().all(|(_, holding)| holding.replica.is_some());
+                Lookup::Hit(Answer {
+                    reply,
+                    expires: earliest_expiry(&pieces),
+                    from_replicas,
+                    record_bytes: record_bytes as u64,
+                })
+            }
+            Err(miss) => self.refer(query).map_or(Lookup::Miss(miss), Lookup::Elsewhere),
+        }
     }
 
-    /// The pieces are disjoint, so a record on a border is taken once, from one holding.
-    fn assemble(&self, pieces: &[Piece<'_>]) -> Result<(Reply, usize), Miss> {
-        let mut found: Vec<(&Records, usize)> = Vec::new();
-        let mut sources: Vec<&Records> = Vec::new();
+    /// The regions to fetch so as to answer from what is held, if that is worth doing.
+    pub(crate) fn missing(&self, query: &Query, now: Duration) -> Option<Vec<Region>> {
+        // A client that wants one page should not wait for all of them.
+        if !query.can_merge() || !self.forms.are_reusable(query, now) || self.forms.is_paged(query)
+        {
+            return None;
+        }
+        plan_fetches(query.outer(), query.ranges, patchwork(query.outer(), self.coverage())?.gaps)
+    }
+
+    fn coverage(&self) -> impl Iterator<Item = (&Region, &Holding)> {
+        let here = self.holdings.iter().filter(|holding| holding.indexed().is_some());
+        here.filter_map(|holding| Some((holding.covers.as_ref()?, &**holding)))
+    }
+
+    fn pieces(&self, query: &Query) -> Result<Vec<Piece<'_>>, Miss> {
+        let wanted = query.outer();
+        if let Some((_, holding)) = self.coverage().find(|(covers, _)| covers.contains(wanted)) {
+            return Ok(vec![(wanted.clone(), holding)]);
+        }
+        cover(wanted, self.coverage()).filter(|_| query.can_span_replies()).ok_or(Miss::NotHeld)
+    }
+
+    /// The pieces are disjoint, so a point on a border is taken once, from one holding.
+    fn assemble(
+        &self,
+        query: &Query,
+        pieces: &[Piece<'_>],
+        now: Duration,
+    ) -> Result<(Reply, usize), Miss> {
+        if !self.forms.are_reusable(query, now) {
+            return Err(Miss::Unanswerable(Unanswerable::EnvelopeVaries));
+        }
+        let mut candidates = Vec::new();
         for (piece, indexed) in
             pieces.iter().filter_map(|(piece, holding)| Some((piece, holding.indexed()?)))
         {
-            let (records, before) = (&*indexed.records, found.len());
-            found.extend(indexed.within(piece).map(|record| (records, record)));
-            if found.len() > before && !sources.iter().any(|&source| std::ptr::eq(source, records))
-            {
-                sources.push(records);
-            }
+            candidates.extend(indexed.within(piece).map(|record| (&*indexed.records, record)));
         }
-        let Some(&first) = sources.first() else {
-            return Ok((self.empty.as_ref().ok_or(Miss::EmptyReplyUnseen)?.whole(), 0));
-        };
-        found.sort_unstable_by_key(|&(_, record)| record);
-        if sources.len() > 1 {
-            merge(&sources, &mut found)?;
-        }
-        let texts: Vec<_> = found.iter().map(|&(records, record)| records.record(record)).collect();
-        let reply = first.refilled(&texts).ok_or(Miss::NotHeld)?;
-        Ok((reply, texts.iter().map(|text| text.len()).sum()))
+        let bytes = candidates.iter().map(|&(records, record)| records.text(record).len()).sum();
+        Ok((self.forms.answer(query, candidates, now).map_err(Miss::Unanswerable)?, bytes))
     }
 
-    fn refer(&self, region: &Region) -> Option<Referral> {
+    fn refer(&self, query: &Query) -> Option<Referral> {
         let hosted = self.holdings.iter().filter_map(|holding| match &holding.content {
-            Content::Elsewhere(host) => Some((host, &**holding)),
+            Content::Elsewhere(host) => Some((host, (holding.covers.as_ref()?, &**holding))),
             Content::Here(_) => None,
         });
         let (host, _) = hosted.clone().next()?;
-        let together = hosted
-            .filter(|(other, _)| *other == host)
-            .map(|(_, holding)| (&holding.region, holding));
-        let pieces = cover(region, together)?;
+        let pieces =
+            cover(query.outer(), hosted.filter(|(other, _)| *other == host).map(|(_, held)| held))?;
         let mut replicas: Vec<_> =
             pieces.iter().filter_map(|(_, holding)| holding.replica).collect();
         replicas.dedup();
         Some(Referral { host: host.clone(), replicas, expires: earliest_expiry(&pieces) })
     }
-}
-
-/// Puts records from several replies in the origin's order, if that is beyond doubt.
-fn merge(sources: &[&Records], found: &mut [(&Records, usize)]) -> Result<(), Miss> {
-    let order = sources[0].order();
-    // A record's prefixes are bound in its envelope, so the envelopes must be the same to the byte.
-    let alike = sources.iter().all(|source| source.frame() == sources[0].frame());
-    // A record that moved between two fetches would appear twice.
-    let mut ids = HashSet::with_capacity(found.len());
-    let distinct =
-        found.iter().all(|&(records, record)| records.id(record).is_some_and(|id| ids.insert(id)));
-    if order == Order::Unknown || !alike || !distinct {
-        return Err(Miss::CannotMerge);
-    }
-    if order == Order::Sorted {
-        let compare = |a: &(&Records, usize), b: &(&Records, usize)| a.0.compare(a.1, b.0, b.1);
-        found.sort_by(compare);
-        // Only the origin knows how it breaks a tie between two replies.
-        if found.array_windows().any(|[a, b]| !std::ptr::eq(a.0, b.0) && compare(a, b).is_eq()) {
-            return Err(Miss::CannotMerge);
-        }
-    }
-    Ok(())
 }
 
 fn earliest_expiry(pieces: &[Piece<'_>]) -> Duration {

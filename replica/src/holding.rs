@@ -1,8 +1,8 @@
-//! One region for which all records are held.
+//! One reply's records, and the region for which they are all there are.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use cellway_mapping::{Query, Records};
 use cellway_space::Region;
@@ -12,23 +12,38 @@ use crate::{Ticket, Token};
 /// What a holding costs besides its records.
 const OVERHEAD: usize = 1024;
 
-/// Where data came from, and how long it may answer.
+/// When data was asked for, and how long it may answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Fetched<'a> {
     pub service: &'a Arc<str>,
-    /// What was asked for.
-    pub query: &'a Query,
     /// Taken before the request was sent.
     pub ticket: Ticket,
+    pub sent: Duration,
     pub expires: Duration,
+    /// When the origin gave it, in nanoseconds since 1970. Later times had not settled.
+    pub as_of: i64,
+}
+
+impl<'a> Fetched<'a> {
+    /// For a request sent at `now`.
+    pub fn at(service: &'a Arc<str>, ticket: Ticket, now: Duration, ttl: Duration) -> Self {
+        let as_of = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64;
+        Self { service, ticket, sent: now, expires: now + ttl, as_of }
+    }
+
+    /// The same, for data that was this old already.
+    pub fn aged(self, age: Duration) -> Self {
+        let as_of = self.as_of.saturating_sub(age.as_nanos().try_into().unwrap_or(i64::MAX));
+        Self { expires: self.expires.saturating_sub(age), as_of, ..self }
+    }
 }
 
 /// The data for a replica.
 #[derive(Debug)]
 pub struct Filling {
     pub records: Arc<Records>,
-    /// The origin's reply for a region of the same variant that has no records.
-    pub empty: Option<Arc<Records>>,
+    /// The replies that show how the origin wraps them: the fill's pages, and an empty one.
+    pub examples: Vec<Arc<Records>>,
 }
 
 /// A replica server.
@@ -41,7 +56,13 @@ pub struct Host {
 
 #[derive(Debug)]
 pub(crate) struct Holding {
+    /// What was asked for.
     pub(crate) region: Region,
+    /// Where it has every record. A page, or a reply that had not settled, may have none.
+    pub(crate) covers: Option<Region>,
+    /// All of its region had settled, so it can be given again as it is.
+    pub(crate) repeatable: bool,
+    pub(crate) sent: Duration,
     pub(crate) expires: Duration,
     /// A replica's id. Without one this is a past answer, which may be evicted.
     pub(crate) replica: Option<u64>,
@@ -65,19 +86,31 @@ pub(crate) struct Indexed {
 }
 
 impl Holding {
-    pub(crate) fn new(fetched: Fetched<'_>, replica: Option<u64>, content: Content) -> Self {
-        let records = match &content {
-            Content::Here(indexed) => {
-                indexed.records.memory() + size_of_val(&indexed.along_axis[..])
-            }
-            Content::Elsewhere(_) => 0,
-        };
+    pub(crate) fn here(fetched: Fetched<'_>, replica: Option<u64>, records: Arc<Records>) -> Self {
+        let (query, is_whole) = (records.query.clone(), records.flaw().is_none());
+        let bytes = records.memory() + 4 * records.len();
+        let mut holding = Self::new(fetched, replica, &query, Content::Here(Indexed::new(records)));
+        holding.covers.take_if(|_| !is_whole || !query.is_divisible());
+        holding.bytes += bytes as u64;
+        holding
+    }
+
+    pub(crate) fn new(
+        fetched: Fetched<'_>,
+        replica: Option<u64>,
+        query: &Query,
+        content: Content,
+    ) -> Self {
         Self {
-            region: fetched.query.region.clone(),
+            region: query.region.clone(),
+            covers: Some(query.settled(query.proven(), fetched.as_of))
+                .filter(|covers| !covers.is_empty()),
+            repeatable: query.settled(&query.region, fetched.as_of) == query.region,
+            sent: fetched.sent,
             expires: fetched.expires,
             replica,
             content,
-            bytes: (OVERHEAD + records) as u64,
+            bytes: OVERHEAD as u64,
             last_used: AtomicU64::new(0),
         }
     }
@@ -91,8 +124,8 @@ impl Holding {
 }
 
 impl Indexed {
-    pub(crate) fn new(records: Arc<Records>, query: &Query) -> Self {
-        let axis = query.ranges.iter().next();
+    pub(crate) fn new(records: Arc<Records>) -> Self {
+        let axis = records.query.ranges.iter().next();
         let mut along_axis: Vec<_> = (0..records.len() as u32).collect();
         if let Some(axis) = axis {
             along_axis.sort_unstable_by_key(|&record| &records.position(record as usize)[axis]);
@@ -100,20 +133,24 @@ impl Indexed {
         Self { records, axis, along_axis }
     }
 
-    /// The records in `region`, in no particular order.
+    /// The records that touch `region`, in no particular order.
     pub(crate) fn within(&self, region: &Region) -> impl Iterator<Item = usize> {
-        let position = |record: &u32| self.records.position(*record as usize);
         let mut candidates = &self.along_axis[..];
         if let Some(axis) = self.axis {
-            let interval = &region.intervals()[axis];
+            let (interval, low) = (&region.intervals()[axis], |record: &u32| {
+                &self.records.position(*record as usize)[axis]
+            });
             candidates =
-                &candidates[candidates.partition_point(|r| position(r)[axis] < interval.start)..];
-            candidates =
-                &candidates[..candidates.partition_point(|r| position(r)[axis] < interval.end)];
+                &candidates[..candidates.partition_point(|record| *low(record) < interval.end)];
+            // An extent may begin anywhere before the region.
+            if !self.records.has_extents() {
+                candidates = &candidates
+                    [candidates.partition_point(|record| *low(record) < interval.start)..];
+            }
         }
         candidates
             .iter()
-            .filter(move |record| region.holds(position(record)))
             .map(|&record| record as usize)
+            .filter(move |&record| self.records.touches(record, region))
     }
 }

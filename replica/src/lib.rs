@@ -6,7 +6,6 @@
 mod answer;
 mod holding;
 pub mod server;
-mod shelf;
 mod store;
 mod token;
 pub mod wire;

@@ -150,25 +150,30 @@ impl Server {
         let records = service.divide(&query, &reply).map_err(|error| invalid(&error))?;
         let empty =
             fill.empty_reply.and_then(|empty| service.divide(&query, &empty.to_reply()?).ok());
-        let filling = Filling { records: Arc::new(records), empty: empty.map(Arc::new) };
+        let records = Arc::new(records);
+        let filling = Filling {
+            examples: [records.clone()].into_iter().chain(empty.map(Arc::new)).collect(),
+            records,
+        };
 
         let now = self.started.elapsed();
         self.store.sweep(now);
         self.replicas.lock().retain(|_, placed| placed.expires > now);
-        let expires = now + Duration::from_millis(placement.ttl_ms).min(LONGEST_TTL);
-        let number = self.next_number.fetch_add(1, Relaxed);
-        let fetched =
-            Fetched { service: &service.name, query: &query, ticket: self.store.ticket(), expires };
+        let ttl = Duration::from_millis(placement.ttl_ms).min(LONGEST_TTL);
+        // The router knows what had settled, and asks for nothing else.
+        let fetched = Fetched {
+            as_of: i64::MAX,
+            ..Fetched::at(&service.name, self.store.ticket(), now, ttl)
+        };
+        let (number, expires) = (self.next_number.fetch_add(1, Relaxed), fetched.expires);
         let bytes =
-            self.store.place(now, number, fetched, &filling, true).map_err(
-                |refusal| match refusal {
-                    Refusal::NoRoom => (
-                        StatusCode::INSUFFICIENT_STORAGE,
-                        format!("{refusal}; raise the replica's --budget"),
-                    ),
-                    _ => invalid(&refusal),
-                },
-            )?;
+            self.store.place(number, fetched, &filling, true).map_err(|refusal| match refusal {
+                Refusal::NoRoom => (
+                    StatusCode::INSUFFICIENT_STORAGE,
+                    format!("{refusal}; raise the replica's --budget"),
+                ),
+                _ => invalid(&refusal),
+            })?;
         tracing::info!(id, service = &*service.name, cell = %placement.subject.cell, bytes, "replica placed");
         if let Some(old) = self.replicas.lock().insert(id, Placed { number, service, expires }) {
             self.store.release(old.number);

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cellway_mapping::{Query, Records};
+use cellway_mapping::{Forms, Query, Records, Reply, Unkept};
 use cellway_space::{Region, Variant};
 use parking_lot::RwLock;
 
-use crate::answer::{Lookup, Miss, Offer};
+use crate::answer::{Lookup, Offer};
 use crate::holding::{Content, Fetched, Filling, Holding, Host, Indexed};
-use crate::shelf::{Shape, Shelf};
 
 /// Bounds the scan that each lookup makes.
 const MOST_ANSWERS_PER_VARIANT: usize = 1024;
@@ -46,16 +45,14 @@ pub struct Wanted<'a> {
 }
 
 /// Why the store did not take something.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("an invalidation came while it was being fetched")]
     Overtaken,
     #[error("it does not fit the budget")]
     NoRoom,
-    #[error(
-        "it has no records but does not look like an empty reply; check `each` in the definition"
-    )]
-    NotPlainlyEmpty,
+    #[error(transparent)]
+    Unkept(#[from] Unkept),
     #[error(
         "its envelope may depend on the query; if only a header varies, list it in `ignore_headers`"
     )]
@@ -76,6 +73,14 @@ struct State {
     invalidations: u64,
     /// The latest invalidations, oldest first.
     recent: VecDeque<Scope>,
+}
+
+/// All that is held for one variant.
+#[derive(Debug, Default)]
+struct Shelf {
+    /// Oldest first.
+    holdings: Vec<Arc<Holding>>,
+    forms: Arc<Forms>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -102,116 +107,113 @@ impl Store {
     }
 
     pub fn look_up(&self, wanted: Wanted<'_>) -> Lookup {
-        let Wanted { service, query, now, min_fresh, only } = wanted;
-        let usable = |holding: &&Arc<Holding>| {
-            holding.expires > now + min_fresh
-                && holding.region.overlaps(&query.region)
-                && only.is_none_or(|ids| holding.replica.is_some_and(|id| ids.contains(&id)))
-        };
-        let offer_on = |label: Label| {
-            let state = self.state.read();
-            let shelf = state.shelves.get(&label)?;
-            let mut holdings: Vec<_> =
-                shelf.holdings.iter().rev().filter(usable).cloned().collect();
-            holdings.sort_by_key(|holding| holding.replica.is_none());
-            Some(Offer {
-                holdings,
-                empty: shelf.shape.empty.clone(),
-                envelope_is_reusable: shelf.shape.is_reusable(now),
-            })
-        };
-        let label = Label::of(service, query);
-        // A provider's replica can serve even an operation whose replies cannot be divided.
-        let hosted = label.exactly.is_some().then(|| Label { exactly: None, ..label.clone() });
-        let mut lookup = Lookup::Miss(Miss::NotHeld);
-        for offer in [Some(label), hosted].into_iter().flatten().filter_map(offer_on) {
-            lookup = offer.look_up(&query.region, |holding| self.touch(holding));
-            if !matches!(lookup, Lookup::Miss(_)) {
-                break;
-            }
+        self.look_up_with(wanted, Vec::new())
+    }
+
+    /// Looks up with the help of replies just fetched for this query, which count however recent
+    /// their times are.
+    pub fn look_up_with(
+        &self,
+        wanted: Wanted<'_>,
+        fresh: Vec<(Fetched<'_>, Arc<Records>)>,
+    ) -> Lookup {
+        let label = Label::of(wanted.service, wanted.query);
+        let mut offer = self.offer(&label, wanted);
+        let fresh = fresh.into_iter().map(|(fetched, records)| {
+            Arc::new(Holding::here(Fetched { as_of: i64::MAX, ..fetched }, None, records))
+        });
+        offer.holdings.splice(0..0, fresh);
+        match offer.look_up(wanted.query, wanted.now, |holding| self.touch(holding)) {
+            // A provider's replica can serve even an operation whose replies cannot be divided.
+            Lookup::Miss(_) if label.exactly.is_some() => self
+                .offer(&Label { exactly: None, ..label }, wanted)
+                .look_up(wanted.query, wanted.now, |_| {}),
+            lookup => lookup,
         }
-        lookup
+    }
+
+    /// The few regions to fetch so as to answer from what is held, if that beats fetching it all.
+    pub fn missing(&self, wanted: Wanted<'_>) -> Option<Vec<Region>> {
+        self.offer(&Label::of(wanted.service, wanted.query), wanted)
+            .missing(wanted.query, wanted.now)
     }
 
     /// Keeps a past answer, until it expires or its room is needed.
-    pub fn keep(&self, fetched: Fetched<'_>, records: Records) -> Result<(), Refusal> {
-        let records = Arc::new(records);
-        let holding = Holding::new(
-            fetched,
-            None,
-            Content::Here(Indexed::new(records.clone(), fetched.query)),
-        );
+    pub fn keep(&self, fetched: Fetched<'_>, records: Arc<Records>) -> Result<(), Refusal> {
+        let holding = Holding::here(fetched, None, records.clone());
         if holding.bytes > self.budget / 4 {
             return Err(Refusal::NoRoom);
         }
-        self.insert(fetched, holding, |shape| shape.learn(fetched, &records))
+        self.insert(fetched, &records.query, holding, |forms| {
+            Ok(forms.learn(&records, fetched.sent, fetched.expires)?)
+        })
     }
 
     /// Holds a replica until it is released, and returns its size. If a router has `vouched` for
     /// the fill, its envelope is not questioned.
     pub fn place(
         &self,
-        now: Duration,
         id: u64,
         fetched: Fetched<'_>,
         fill: &Filling,
         vouched: bool,
     ) -> Result<u64, Refusal> {
-        let holding = Holding::new(
-            fetched,
-            Some(id),
-            Content::Here(Indexed::new(fill.records.clone(), fetched.query)),
-        );
+        let holding = Holding::here(fetched, Some(id), fill.records.clone());
         let bytes = holding.bytes;
-        self.insert(fetched, holding, |shape| {
-            shape.vouched |= vouched;
-            shape.learn_fill(now, fetched, fill)
+        self.insert(fetched, &fill.records.query, holding, |forms| {
+            forms.vouched |= vouched;
+            learn_fill(forms, fetched, fill)
         })?;
         Ok(bytes)
     }
 
     /// Checks a fill as [`Self::place`] would, for a replica server. Gives the empty reply to use with it.
-    pub fn vouch(
-        &self,
-        now: Duration,
-        fetched: Fetched<'_>,
-        fill: &Filling,
-    ) -> Result<Option<Arc<Records>>, Refusal> {
-        let mut shape = self.shape(fetched.service, fetched.query);
-        shape.learn_fill(now, fetched, fill).map(|()| shape.empty)
+    pub fn vouch(&self, fetched: Fetched<'_>, fill: &Filling) -> Result<Option<Reply>, Refusal> {
+        let mut forms = Arc::unwrap_or_clone(self.forms(fetched.service, &fill.records.query));
+        learn_fill(&mut forms, fetched, fill).map(|()| forms.empty_reply(&fill.records.query))
     }
 
-    /// Notes that a replica of `fetched.query`'s region stands on another server.
+    /// Notes that a replica of `query`'s region stands on another server.
     pub fn place_elsewhere(
         &self,
         id: u64,
         fetched: Fetched<'_>,
+        query: &Query,
         host: Host,
     ) -> Result<(), Refusal> {
-        self.insert(fetched, Holding::new(fetched, Some(id), Content::Elsewhere(host)), |_| Ok(()))
+        self.insert(
+            fetched,
+            query,
+            Holding::new(fetched, Some(id), query, Content::Elsewhere(host)),
+            |_| Ok(()),
+        )
     }
 
-    /// The origin's reply for a region with no records, if one has been seen for this variant.
-    pub fn empty_reply(&self, service: &Arc<str>, query: &Query) -> Option<Arc<Records>> {
-        self.shape(service, query).empty
+    /// What has been learnt of how the origin wraps the records of `query`'s variant.
+    pub fn forms(&self, service: &Arc<str>, query: &Query) -> Arc<Forms> {
+        self.state
+            .read()
+            .shelves
+            .get(&Label::of(service, query))
+            .map(|shelf| shelf.forms.clone())
+            .unwrap_or_default()
     }
 
-    /// A part of `query`'s region where a past answer has more records than `records` has.
-    pub fn shortfall(
-        &self,
-        service: &Arc<str>,
-        query: &Query,
-        records: &Arc<Records>,
-    ) -> Option<Region> {
-        let holdings = self.state.read().shelves.get(&Label::of(service, query))?.holdings.clone();
+    /// A part of the region of `records` where a past answer has more records than it has.
+    pub fn shortfall(&self, service: &Arc<str>, records: &Arc<Records>) -> Option<Region> {
+        let holdings =
+            self.state.read().shelves.get(&Label::of(service, &records.query))?.holdings.clone();
+        let (new, proven) = (Indexed::new(records.clone()), records.query.proven());
         let answers = holdings
             .iter()
             .rev()
-            .filter(|old| old.replica.is_none() && old.region.overlaps(&query.region));
-        let new = Indexed::new(records.clone(), query);
+            .filter(|old| old.replica.is_none() && old.region.overlaps(proven));
         answers
-            .filter_map(|old| Some((old.indexed()?, old.region.intersection(&query.region))))
-            .find(|(old, both)| old.within(both).count() > new.within(both).count())
+            .filter_map(|old| Some((old.indexed()?, old.region.intersection(proven))))
+            .find(|(old, both)| {
+                records.query.can_span_replies()
+                    && old.within(both).count() > new.within(both).count()
+            })
             .map(|(_, both)| both)
     }
 
@@ -243,13 +245,21 @@ impl Store {
         Usage { bytes: state.bytes, budget: self.budget, past_answers }
     }
 
-    fn shape(&self, service: &Arc<str>, query: &Query) -> Shape {
-        self.state
-            .read()
-            .shelves
-            .get(&Label::of(service, query))
-            .map(|shelf| shelf.shape.clone())
-            .unwrap_or_default()
+    fn offer(
+        &self,
+        label: &Label,
+        Wanted { query, now, min_fresh, only, .. }: Wanted<'_>,
+    ) -> Offer {
+        let usable = |holding: &&Arc<Holding>| {
+            holding.expires > now + min_fresh
+                && holding.region.overlaps(query.outer())
+                && only.is_none_or(|ids| holding.replica.is_some_and(|id| ids.contains(&id)))
+        };
+        let state = self.state.read();
+        let Some(shelf) = state.shelves.get(label) else { return Offer::default() };
+        let mut holdings: Vec<_> = shelf.holdings.iter().rev().filter(usable).cloned().collect();
+        holdings.sort_by_key(|holding| holding.replica.is_none());
+        Offer { holdings, forms: shelf.forms.clone() }
     }
 
     fn touch(&self, holding: &Holding) {
@@ -259,11 +269,12 @@ impl Store {
     fn insert(
         &self,
         fetched: Fetched<'_>,
+        query: &Query,
         holding: Holding,
-        learn: impl FnOnce(&mut Shape) -> Result<(), Refusal>,
+        learn: impl FnOnce(&mut Forms) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         self.touch(&holding);
-        let mut label = Label::of(fetched.service, fetched.query);
+        let mut label = Label::of(fetched.service, query);
         label.exactly.take_if(|_| holding.indexed().is_none());
         let mut state = self.state.write();
         if state.invalidated_since(fetched.ticket, fetched.service, &holding.region) {
@@ -272,10 +283,10 @@ impl Store {
         state.make_room(holding.bytes, self.budget)?;
 
         let mut shelf = state.shelves.remove(&label).unwrap_or_default();
-        let accepted = learn(&mut shelf.shape);
+        let accepted = learn(Arc::make_mut(&mut shelf.forms));
         if accepted.is_ok() {
             state.bytes += holding.bytes;
-            state.bytes -= shelve(&mut shelf, holding);
+            state.bytes -= shelve(&mut shelf, query, holding);
         }
         if !shelf.holdings.is_empty() {
             state.shelves.insert(label, shelf);
@@ -284,14 +295,35 @@ impl Store {
     }
 }
 
+/// Learns from a fill, and checks that some envelope can serve the queries inside it.
+fn learn_fill(forms: &mut Forms, fetched: Fetched<'_>, fill: &Filling) -> Result<(), Refusal> {
+    for example in &fill.examples {
+        // If an empty reply is in doubt, empty regions are forwarded; the replica is still of use.
+        let learnt = forms.learn(example, fetched.sent, fetched.expires);
+        if !example.is_empty() || fill.records.is_empty() {
+            learnt?;
+        }
+    }
+    if forms.are_reusable(&fill.records.query, fetched.sent) {
+        Ok(())
+    } else {
+        Err(Refusal::EnvelopeVaries)
+    }
+}
+
 /// Adds a holding and drops the past answers that it makes needless. Returns the bytes freed.
-fn shelve(shelf: &mut Shelf, new: Holding) -> u64 {
+fn shelve(shelf: &mut Shelf, query: &Query, new: Holding) -> u64 {
     // Where the envelope cannot be reused, an answer serves only its own region.
-    let divisible = new.indexed().is_some() && shelf.shape.is_reusable(Duration::ZERO);
+    let covers = new.covers.as_ref().filter(|_| shelf.forms.are_reusable(query, new.sent));
     let needless = |old: &mut Arc<Holding>| {
-        let covered =
-            if divisible { new.region.contains(&old.region) } else { new.region == old.region };
-        old.replica.is_none() && covered && old.expires <= new.expires
+        let is_same = old.region == new.region
+            && old.indexed().is_some_and(|old| old.records.query.page == query.page);
+        let is_covered =
+            covers.zip(old.covers.as_ref()).is_some_and(|(new, old)| new.contains(old));
+        old.replica.is_none()
+            && new.indexed().is_some()
+            && (is_same || is_covered)
+            && old.expires <= new.expires
     };
     let mut freed = shelf.holdings.extract_if(.., needless).map(|old| old.bytes).sum();
     let answers = shelf.holdings.iter().enumerate().filter(|(_, old)| old.replica.is_none());
@@ -354,11 +386,10 @@ impl State {
 
 impl Label {
     fn of(service: &Arc<str>, query: &Query) -> Self {
-        let divisible = query.operation.has_records() && !query.ranges.is_empty();
         Self {
             service: service.clone(),
             variant: query.variant,
-            exactly: (!divisible).then(|| query.region.clone()),
+            exactly: (!query.is_divisible()).then(|| query.region.clone()),
         }
     }
 }
@@ -372,11 +403,11 @@ impl Scope {
 
 impl Refusal {
     /// Its name in `Cache-Status` and logs.
-    pub fn name(self) -> &'static str {
+    pub fn name(&self) -> &'static str {
         match self {
             Self::Overtaken => "invalidated-meanwhile",
             Self::NoRoom => "no-room",
-            Self::NotPlainlyEmpty => "not-plainly-empty",
+            Self::Unkept(why) => why.name(),
             Self::EnvelopeVaries => "envelope-varies",
         }
     }

@@ -1,9 +1,10 @@
 //! The store against an origin that is a plain filter.
 #![allow(clippy::unwrap_used)]
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{Definition, Mapped, Query, Records, Reply, Request, Service};
+use cellway_mapping::{Definition, Mapped, Query, Records, Reply, Request, Service, Unkept};
 use cellway_replica::{Fetched, Filling, Lookup, Refusal, Store, Ticket, Wanted};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -83,7 +84,7 @@ impl World {
         query
     }
 
-    fn fetch(&self, area: Area) -> (Query, Records, Ticket) {
+    fn fetch(&self, area: Area) -> (Records, Ticket) {
         let reply = Reply {
             status: http::StatusCode::OK,
             headers: Default::default(),
@@ -91,21 +92,21 @@ impl World {
         };
         let query = self.query(area);
         let records = self.service.divide(&query, &reply).unwrap();
-        (query, records, self.store.ticket())
+        (records, self.store.ticket())
     }
 
     fn store(
         &self,
         replica: Option<u64>,
-        (query, records, ticket): (Query, Records, Ticket),
+        (records, ticket): (Records, Ticket),
     ) -> Result<(), Refusal> {
-        let fetched =
-            Fetched { service: &self.service.name, query: &query, ticket, expires: self.now + TTL };
+        let (fetched, records) =
+            (Fetched::at(&self.service.name, ticket, self.now, TTL), Arc::new(records));
         match replica {
-            Some(id) => {
-                let fill = Filling { records: records.into(), empty: None };
-                self.store.place(self.now, id, fetched, &fill, false).map(drop)
-            }
+            Some(id) => self
+                .store
+                .place(id, fetched, &Filling { examples: vec![records.clone()], records }, false)
+                .map(drop),
             None => self.store.keep(fetched, records),
         }
     }
@@ -214,7 +215,7 @@ fn an_element_with_nothing_in_it_may_still_be_a_flag() {
 #[test]
 fn a_reply_is_not_taken_for_empty_because_the_selector_is_wrong() {
     let world = World::defined(&DEFINITION.replace("dots/dot", "dots/spot"), &DOTS);
-    assert_eq!(world.keep(ALL), Err(Refusal::NotPlainlyEmpty));
+    assert_eq!(world.keep(ALL), Err(Unkept::NotPlainlyEmpty.into()));
 }
 
 #[test]

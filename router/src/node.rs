@@ -12,7 +12,7 @@ use crate::Config;
 use crate::catalog::Catalog;
 use crate::mesh::{Children, Pacers, Parent};
 use crate::net::Client;
-use crate::path::Flights;
+use crate::path::{Flights, Verifier};
 use crate::placing::Placing;
 use crate::registry::Registry;
 
@@ -30,6 +30,7 @@ pub(crate) struct Node {
     pub(crate) from_files: Vec<Arc<str>>,
     pub(crate) store: Store,
     pub(crate) flights: Flights,
+    pub(crate) verifier: Verifier,
     pub(crate) placing: Placing,
     /// `None` at the root.
     pub(crate) parent: Option<Mutex<Parent>>,
@@ -54,6 +55,7 @@ impl Node {
             from_files,
             store: Store::new(config.budget),
             flights: Flights::default(),
+            verifier: Verifier::new(),
             placing: Placing::new(&config),
             parent: config.parents.first().map(|url| Mutex::new(Parent::new(url.clone()))),
             children: Mutex::new(Children::new(&config.name)),

@@ -47,6 +47,11 @@ pub struct ServiceStatus {
     /// Requests answered here.
     pub hits: u64,
     pub forwarded: u64,
+    /// Held answers that were also asked of the origin, and those that differed.
+    pub verified: u64,
+    pub mismatches: u64,
+    /// Operations that are not answered from held data, after a mismatch.
+    pub stopped: Vec<String>,
     /// What the next hop's link adds to a read; at the root, the origin's time.
     pub link_ms: Option<f64>,
     pub variants: usize,
@@ -125,6 +130,7 @@ impl Node {
 
     fn service_status(&self, entry: &Entry) -> ServiceStatus {
         let service = &entry.service;
+        let checks = self.verifier.checks(&service.name);
         let hosts = self.placing.hosts.lock().clone();
         let machine = self.placing.machine.lock();
         let trees = || machine.trees(&service.name);
@@ -164,6 +170,14 @@ impl Node {
             target_latency_ms: service.target_latency.as_secs_f64() * 1e3,
             hits: entry.hits.load(Relaxed),
             forwarded: entry.forwarded.load(Relaxed),
+            verified: checks.verified,
+            mismatches: checks.mismatches,
+            stopped: checks
+                .stopped
+                .into_iter()
+                .filter(|(_, until)| *until > self.now())
+                .map(|(name, _)| name)
+                .collect(),
             link_ms: machine.link_ms(&service.name),
             variants: trees().count(),
             cells: leaves.len(),

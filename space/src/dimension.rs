@@ -48,6 +48,8 @@ pub enum TimeFormat {
     Unix,
     /// Milliseconds since 1970.
     UnixMs,
+    /// Either of those two; written as seconds.
+    UnixOrRfc3339,
 }
 
 /// Whether the value at the end of a range belongs to it.
@@ -180,6 +182,9 @@ impl Kind {
             Self::Time(TimeFormat::Date) => "a date such as 2024-05-01",
             Self::Time(TimeFormat::Unix) => "seconds since 1970",
             Self::Time(TimeFormat::UnixMs) => "milliseconds since 1970",
+            Self::Time(TimeFormat::UnixOrRfc3339) => {
+                "seconds since 1970, or a time such as 2024-05-01T12:00:00Z"
+            }
             Self::Text => "text of at most 1024 bytes",
         }
     }
@@ -230,9 +235,15 @@ impl TimeFormat {
             text.as_bytes().get(4) == Some(&b'-')
                 && text.as_bytes().get(10).copied() == separator
                 && !text.contains(['[', 'z', ','])
-                && text.get(17..19) != Some("60")
+                && (separator.is_none()
+                    || text
+                        .get(16..19)
+                        .is_some_and(|seconds| seconds.starts_with(':') && seconds != ":60"))
         };
         let instant = match self {
+            Self::UnixOrRfc3339 => {
+                return Self::Unix.parse(text).or_else(|| Self::Rfc3339.parse(text));
+            }
             Self::Unix => return decimal(text, 9),
             Self::UnixMs => return decimal(text, 6),
             Self::Rfc3339 if shaped(Some(b'T')) => text.parse::<Timestamp>().ok()?,
@@ -253,7 +264,7 @@ impl TimeFormat {
             Self::Rfc3339 => instant.to_string(),
             Self::Local => Offset::UTC.to_datetime(instant).to_string(),
             Self::Date => Offset::UTC.to_datetime(instant).date().to_string(),
-            Self::Unix => scaled(nanos, 9),
+            Self::Unix | Self::UnixOrRfc3339 => scaled(nanos, 9),
             Self::UnixMs => scaled(nanos, 6),
         }
     }

@@ -15,7 +15,7 @@ mod variant;
 
 pub use cell::{Axes, CellId, Grid};
 pub use dimension::{Dimension, End, Kind, TimeFormat};
-pub use region::{Interval, Region, cover};
+pub use region::{Interval, Patchwork, Region, cover, patchwork, plan_fetches};
 pub use space::{Bounds, Space, SpaceError};
 pub use tree::{CellTree, Hit, Leaf, Sharing, TreeRules};
 pub use value::Value;

@@ -87,6 +87,15 @@ impl Region {
         Self(self.0.iter().zip(&other.0).map(both).collect())
     }
 
+    /// The smallest box around both.
+    pub fn hull(&self, other: &Self) -> Self {
+        let both = |(a, b): (&Interval, &Interval)| Interval {
+            start: (&a.start).min(&b.start).clone(),
+            end: (&a.end).max(&b.end).clone(),
+        };
+        Self(self.0.iter().zip(&other.0).map(both).collect())
+    }
+
     /// This region's volume as a multiple of `other`'s, measured along `axes`.
     pub fn volume_over(&self, other: &Self, axes: Axes) -> f64 {
         let ratio = |axis: usize| {
@@ -116,19 +125,22 @@ impl Region {
     }
 }
 
-/// Divides `wanted` into disjoint pieces, each inside one of the `held` regions, earlier ones
-/// preferred. Gives each piece with its holder, or `None` if a gap is left or the patchwork is
+/// How held regions divide a wanted one into disjoint boxes.
+#[derive(Debug)]
+pub struct Patchwork<T> {
+    /// Each with its holder.
+    pub pieces: Vec<(Region, T)>,
+    pub gaps: Vec<Region>,
+}
+
+/// Divides `wanted` among the `held` regions, earlier ones preferred. `None` if the patchwork is
 /// too fine to be worth the work.
-pub fn cover<'a, T: Copy>(
+pub fn patchwork<'a, T: Copy>(
     wanted: &Region,
     held: impl IntoIterator<Item = (&'a Region, T)>,
-) -> Option<Vec<(Region, T)>> {
-    let mut gaps = vec![wanted.clone()];
-    let mut pieces = Vec::new();
-    for (region, holder) in held {
-        if !region.overlaps(wanted) {
-            continue;
-        }
+) -> Option<Patchwork<T>> {
+    let (mut pieces, mut gaps) = (Vec::new(), vec![wanted.clone()]);
+    for (region, holder) in held.into_iter().filter(|(region, _)| region.overlaps(wanted)) {
         for gap in std::mem::take(&mut gaps) {
             if gap.overlaps(region) {
                 pieces.push((gap.intersection(region), holder));
@@ -138,10 +150,47 @@ pub fn cover<'a, T: Copy>(
             }
         }
         match gaps.len() {
-            0 => return Some(pieces),
+            0 => break,
             1..=MOST_GAPS => {}
             _ => return None,
         }
     }
-    None
+    Some(Patchwork { pieces, gaps })
+}
+
+/// The pieces of a [`patchwork`] that leaves no gap.
+pub fn cover<'a, T: Copy>(
+    wanted: &Region,
+    held: impl IntoIterator<Item = (&'a Region, T)>,
+) -> Option<Vec<(Region, T)>> {
+    patchwork(wanted, held)
+        .filter(|patchwork| patchwork.gaps.is_empty())
+        .map(|patchwork| patchwork.pieces)
+}
+
+/// A few boxes that enclose all `gaps` in `wanted`, if fetching those beats fetching all of it.
+pub fn plan_fetches(wanted: &Region, axes: Axes, mut gaps: Vec<Region>) -> Option<Vec<Region>> {
+    const MOST_CALLS: usize = 4;
+    /// What one more call costs, as a share of fetching everything.
+    const CALL_COST: f64 = 0.25;
+    let volume = |region: &Region| region.volume_over(wanted, axes);
+    // Neighbours in this order are joined, least waste first, for as long as that pays or is needed.
+    gaps.sort_by_cached_key(|gap| {
+        axes.iter().map(|axis| gap.0[axis].start.clone()).collect::<Vec<_>>()
+    });
+    loop {
+        let wastes = gaps
+            .array_windows()
+            .map(|[a, b]| volume(&a.hull(b)) - volume(a) - volume(b))
+            .enumerate();
+        match wastes.min_by(|a, b| a.1.total_cmp(&b.1)) {
+            Some((index, waste)) if waste < CALL_COST || gaps.len() > MOST_CALLS => {
+                let next = gaps.remove(index + 1);
+                gaps[index] = gaps[index].hull(&next);
+            }
+            _ => break,
+        }
+    }
+    let cost: f64 = gaps.iter().map(|gap| volume(gap) + CALL_COST).sum();
+    (!gaps.is_empty() && cost < 0.9 + CALL_COST).then_some(gaps)
 }

@@ -1,5 +1,6 @@
 //! Checks and compiles a definition's service-wide keys.
 
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -61,8 +62,9 @@ pub(super) fn service(
         ));
     }
     let space = Arc::new(space(&file.dimension)?);
-    let scope = Scope { space: &space, namespaces: &file.namespaces };
-    let mut operations: Vec<Arc<Operation>> = Vec::new();
+    let scope =
+        Scope { space: &space, namespaces: &file.namespaces, settling: settling(&file.dimension)? };
+    let mut operations = Vec::<Arc<Operation>>::new();
     for (operation, stylesheet) in file.operation.iter().map(Spanned::get_ref).zip(stylesheets) {
         if operations.iter().any(|other| other.name == *operation.name.get_ref()) {
             return Err(Mistake::at(
@@ -70,7 +72,8 @@ pub(super) fn service(
                 "another operation has this name; rename one",
             ));
         }
-        operations.push(Arc::new(scope.operation(operation, stylesheet)?));
+        let table = inherit(operation.clone(), &file.part)?;
+        operations.push(Arc::new(scope.operation(&table, stylesheet)?));
     }
     let header = |name: &Spanned<String>| {
         name.get_ref()
@@ -100,6 +103,68 @@ pub(super) fn service(
         ignored_headers: file.ignore_headers.iter().map(header).collect::<Result<_, _>>()?,
         separating_headers: file.separate_headers.iter().map(header).collect::<Result<_, _>>()?,
         ignore_cache_control: file.ignore_cache_control,
+        ignore_param_case: file.ignore_param_case,
+        document_param: file.document_param.clone(),
+        credentials: file.credentials.clone(),
+        aliases: file.aliases.iter().map(alias).collect::<Result<_, _>>()?,
+        rewrite_addresses: file.rewrite_addresses,
+        rewrite_wsa_to: file.rewrite_wsa_to,
+        verify: within(&file.verify, 0.0..=1.0)?.unwrap_or(0.0),
+    })
+}
+
+/// Adds each part's conditions, and those of its tables that the operation still lacks.
+fn inherit(
+    mut table: schema::Operation,
+    parts: &BTreeMap<String, schema::Part>,
+) -> Result<schema::Operation, Mistake> {
+    let (mut pending, mut seen) = (VecDeque::from(table.like.clone()), BTreeSet::new());
+    while let Some(name) = pending.pop_front() {
+        let other = parts.get(name.get_ref()).ok_or_else(|| {
+            Mistake::at(&name, "no [part.NAME] has this name; correct it, or add the part")
+        })?;
+        if seen.insert(name.into_inner()) {
+            pending.extend(other.like.iter().cloned());
+            table.also_when.extend(other.when.clone());
+        }
+        if table.region.is_empty() && table.stylesheet.is_none() {
+            table.region = other.region.clone();
+        }
+        table.records = table.records.or_else(|| other.records.clone());
+        table.paging = table.paging.or_else(|| other.paging.clone());
+        table.envelope = table.envelope.or_else(|| other.envelope.clone());
+    }
+    Ok(table)
+}
+
+fn settling(dimensions: &[Spanned<schema::Dimension>]) -> Result<Vec<(usize, i64)>, Mistake> {
+    let mut windows = Vec::new();
+    for (axis, dimension) in dimensions.iter().map(Spanned::get_ref).enumerate() {
+        match (&dimension.settle, dimension.kind) {
+            (Some(settle), schema::Kind::Time) if settle.get_ref().as_str() == Some("none") => {}
+            (settle, schema::Kind::Time) => {
+                windows.push((
+                    axis,
+                    duration(settle, Duration::ZERO)?.unwrap_or(Duration::from_secs(60)).as_nanos()
+                        as i64,
+                ));
+            }
+            (Some(settle), _) => {
+                return Err(Mistake::at(
+                    settle,
+                    "only times settle; remove it or set type = \"time\"",
+                ));
+            }
+            (None, _) => {}
+        }
+    }
+    Ok(windows)
+}
+
+fn alias(text: &Spanned<String>) -> Result<http::uri::Authority, Mistake> {
+    let host = text.get_ref().parse::<Uri>().ok().and_then(|url| url.into_parts().authority);
+    host.ok_or_else(|| {
+        Mistake::at(text, "this is not a host; write one like \"https://maps.example\"")
     })
 }
 
@@ -165,7 +230,7 @@ fn duration(value: &Option<Loose>, least: Duration) -> Result<Option<Duration>, 
 fn space(dimensions: &[Spanned<schema::Dimension>]) -> Result<Space, Mistake> {
     let mut compiled: Vec<Dimension> = Vec::new();
     for entry in dimensions {
-        let schema::Dimension { name, kind, format, min, max } = entry.get_ref();
+        let schema::Dimension { name, kind, format, min, max, .. } = entry.get_ref();
         // It becomes part of an XPath variable and of `--region`.
         let is_word = name.get_ref().starts_with(|c: char| c.is_ascii_alphabetic())
             && name.get_ref().chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
@@ -250,7 +315,7 @@ fn placement(table: &schema::Placement) -> Result<PlacementSettings, Mistake> {
     })
 }
 
-fn within<T: Copy + Display + PartialOrd>(
+pub(super) fn within<T: Copy + Display + PartialOrd>(
     value: &Option<Spanned<T>>,
     range: RangeInclusive<T>,
 ) -> Result<Option<T>, Mistake> {

@@ -1,6 +1,7 @@
 //! Service definitions as text: read from files, passed between routers, and compiled.
 
 mod compile;
+mod envelope;
 mod operation;
 mod schema;
 

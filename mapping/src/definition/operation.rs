@@ -9,14 +9,15 @@ use toml::{Spanned, Value};
 use super::Mistake;
 use super::schema::{self, Loose};
 use crate::Operation;
-use crate::reply::{Field, Layout, Limit, Order, SortBy, SortKey};
+use crate::reply::{Layout, Limit, Order, SortBy, SortKey};
 use crate::selector::{Item, Selector, Source};
-use crate::service::{Condition, Mapper, Stated};
+use crate::service::{Condition, Mapper, Stated, Stepping};
 
 /// What an operation may refer to.
 pub(super) struct Scope<'a> {
     pub(super) space: &'a Space,
     pub(super) namespaces: &'a BTreeMap<String, String>,
+    pub(super) settling: Vec<(usize, i64)>,
 }
 
 impl Scope<'_> {
@@ -31,7 +32,10 @@ impl Scope<'_> {
                 Mistake::at(method, "this is not an HTTP method; write one like \"POST\"")
             })
         });
-        let when = each(&table.when, |value| self.condition(value))?;
+        let mut when = Vec::new();
+        for conditions in [&table.when].into_iter().chain(&table.also_when) {
+            when.extend(each(conditions, |value| self.condition(value))?);
+        }
         let mapper = self.mapper(table, stylesheet)?;
         if let Some(records) = table.records.as_ref().filter(|_| table.writes) {
             return Err(Mistake::at(
@@ -49,17 +53,64 @@ impl Scope<'_> {
             when,
             mapper,
             records,
+            stepping: self.stepping(table)?,
+            ignore: self.ignored(table)?,
+            settling: self.settling.clone(),
+            paging: self.paging(table)?,
+            envelope: self.envelope(table)?,
         })
     }
 
-    fn condition(&self, value: &Value) -> Result<Condition, String> {
+    pub(super) fn condition(&self, value: &Value) -> Result<Condition, String> {
         let mut value = value.clone();
-        let equals = match value.as_table_mut().and_then(|table| table.remove("equals")) {
-            Some(Value::String(text)) => Some(text),
-            Some(_) => return Err("`equals` takes text; put it in quotes".into()),
-            None => None,
+        let mut take = |key: &str| value.as_table_mut().and_then(|table| table.remove(key));
+        let equals = match take("equals") {
+            Some(Value::Array(list)) => long_form(&list.into())?,
+            one => one.iter().map(long_form).collect::<Result<_, _>>()?,
         };
-        Ok(Condition { selector: self.selector(&value)?, equals })
+        let contains = take("contains").as_ref().map(long_form).transpose()?;
+        let mut flag = |key| take(key).as_ref().map_or(Ok(false), long_form);
+        let (optional, not) = (flag("optional")?, flag("not")?);
+        Ok(Condition { selector: self.selector(&value)?, equals, contains, optional, not })
+    }
+
+    fn stepping(&self, table: &schema::Operation) -> Result<Option<Stepping>, Mistake> {
+        let mut stepping = None;
+        for (name, range) in &table.region {
+            let Some(step) = &range.step else { continue };
+            let axis = self.dimension(name)?;
+            let is_time =
+                matches!(self.space.dimensions()[axis].kind(), cellway_space::Kind::Time(_));
+            if stepping.is_some()
+                || !is_time
+                || range.point.is_some()
+                || range.low_exclusive
+                || range.high_exclusive
+            {
+                return Err(Mistake::at(
+                    step,
+                    "only one range, of times and with inclusive ends, can have a `step`; remove it",
+                ));
+            }
+            stepping = Some(Stepping {
+                axis,
+                selector: one(step, |value| self.place(value))?,
+                max_points: range.max_points,
+            });
+        }
+        Ok(stepping)
+    }
+
+    /// A selector for records or groups.
+    fn parts(&self, value: &Loose) -> Result<Selector, Mistake> {
+        let selector = one(value, |value| self.field(value))?;
+        let selects_parts = match &selector.source {
+            Source::XPath(path) => path.selects_nodes(),
+            Source::Json(path) => path.selects_items(),
+            _ => selector.text == "csv:*",
+        };
+        let remedy = "`each` must select elements, array items or rows; write one like xpath://p:Place, json:$.items[*] or csv:*";
+        if selects_parts { Ok(selector) } else { Err(Mistake::at(value, remedy)) }
     }
 
     fn mapper(
@@ -131,7 +182,6 @@ impl Scope<'_> {
     }
 
     fn layout(&self, table: &schema::Records, mapper: &Mapper) -> Result<Layout, Mistake> {
-        let field = |value| one(value, |value| self.field(value));
         let in_record = |value| one(value, |value| self.record_field(value));
         let mut at: Vec<_> = self.space.dimensions().iter().map(|_| None).collect();
         for (name, value) in &table.at {
@@ -148,13 +198,7 @@ impl Scope<'_> {
             );
             return Err(Mistake::at(&table.each, message));
         }
-        let each_record = field(&table.each)?;
-        if !each_record.path.selects_nodes() {
-            return Err(Mistake::at(
-                &table.each,
-                "`each` must select elements; write a path such as xpath://p:Place",
-            ));
-        }
+        let each_record = self.parts(&table.each)?;
 
         let mut keys = Vec::new();
         let order = match &table.order {
@@ -174,6 +218,13 @@ impl Scope<'_> {
         };
         Ok(Layout {
             each: each_record,
+            group: table
+                .group
+                .as_ref()
+                .map(|group| Ok((self.parts(&group.each)?, in_record(&group.id)?)))
+                .transpose()?,
+            extent: table.extent,
+            margin: super::compile::within(&table.margin, 0.0..=1e9)?.unwrap_or(0.0),
             id: table.id.as_ref().map(in_record).transpose()?,
             at,
             order,
@@ -190,7 +241,7 @@ impl Scope<'_> {
                 .map(|offset| one(offset, |value| self.selector(value)))
                 .transpose()?,
             learnt_cap: usize::MAX.into(),
-            incomplete: table.incomplete.as_ref().map(field).transpose()?,
+            incomplete: optional(&table.incomplete, |value| self.field(value))?,
         })
     }
 
@@ -222,7 +273,7 @@ impl Scope<'_> {
         self.space.index_of(name.get_ref()).map_err(|error| Mistake::at(name, error))
     }
 
-    fn selector(&self, value: &Value) -> Result<Selector, String> {
+    pub(super) fn selector(&self, value: &Value) -> Result<Selector, String> {
         let long: schema::Selector = match value {
             Value::String(text) => return Selector::parse(text, self.namespaces),
             Value::Table(_) => long_form(value)?,
@@ -232,9 +283,9 @@ impl Scope<'_> {
             ),
         };
         let item = match (long.item, long.separator) {
-            (None, None) => None,
-            (Some(number @ 1..), separator) if separator.as_deref() != Some("") => {
-                Some(Item { index: number - 1, separator: separator.unwrap_or_else(|| ",".to_owned()) })
+            (None, None) if long.every.is_none() => None,
+            (Some(number @ 1..), separator) if separator.as_deref() != Some("") && long.every.is_none_or(|every| every >= number) => {
+                Some(Item { index: number - 1, every: long.every, separator: separator.unwrap_or_else(|| ",".to_owned()) })
             }
             _ => return Err("this picks no item; give `item`, counted from 1, and a `separator` that is not empty".into()),
         };
@@ -242,7 +293,7 @@ impl Scope<'_> {
     }
 
     /// A selector for a value that can be rewritten.
-    fn place(&self, value: &Value) -> Result<Selector, String> {
+    pub(super) fn place(&self, value: &Value) -> Result<Selector, String> {
         let selector = self.selector(value)?;
         match &selector.source {
             Source::XPath(path) if !path.selects_nodes() => Err(format!(
@@ -250,40 +301,56 @@ impl Scope<'_> {
                  select the element or attribute, or use a stylesheet",
                 selector.text
             )),
+            Source::Column(_) | Source::Method => {
+                Err("this cannot be rewritten in a request; use another kind of selector"
+                    .to_owned())
+            }
             _ => Ok(selector),
         }
     }
 
     /// A selector into one record.
-    fn record_field(&self, value: &Value) -> Result<Field, String> {
+    fn record_field(&self, value: &Value) -> Result<Selector, String> {
         let field = self.field(value)?;
-        match field
-            .text
-            .strip_prefix("xpath:")
-            .map(str::trim_start)
-            .filter(|path| path.starts_with('/'))
-        {
-            Some(path) => Err(format!(
-                "{:?} searches the whole reply; start from the record, as in \"xpath:{}\"",
-                field.text,
-                path.trim_start_matches('/')
-            )),
-            None => Ok(field),
-        }
+        let relative =
+            match field.text.split_once(':').map(|(kind, path)| (kind, path.trim_start())) {
+                Some(("xpath", path)) if path.starts_with('/') => {
+                    format!("xpath:{}", path.trim_start_matches('/'))
+                }
+                Some(("json", path)) if path.starts_with('$') => format!("json:@{}", &path[1..]),
+                _ => return Ok(field),
+            };
+        Err(format!(
+            "{:?} searches the whole reply; start from the record, as in {relative:?}",
+            field.text
+        ))
     }
 
     /// A selector into a reply.
-    fn field(&self, value: &Value) -> Result<Field, String> {
-        let Selector { text, source, item } = self.selector(value)?;
-        match source {
-            Source::XPath(path) => Ok(Field { text, path, item }),
-            _ => Err(format!("{text:?} cannot select from a reply; use an xpath: selector")),
+    pub(super) fn field(&self, value: &Value) -> Result<Selector, String> {
+        let selector = self.selector(value)?;
+        match selector.source {
+            Source::XPath(_) | Source::Json(_) | Source::Column(_) => Ok(selector),
+            _ => Err(format!(
+                "{:?} cannot select from a reply; use an xpath:, json: or csv: selector",
+                selector.text
+            )),
         }
     }
 }
 
-fn one<T>(value: &Loose, compile: impl Fn(&Value) -> Result<T, String>) -> Result<T, Mistake> {
+pub(super) fn one<T>(
+    value: &Loose,
+    compile: impl Fn(&Value) -> Result<T, String>,
+) -> Result<T, Mistake> {
     compile(value.get_ref()).map_err(|why| Mistake::at(value, why))
+}
+
+pub(super) fn optional<T>(
+    value: &Option<Loose>,
+    compile: impl Fn(&Value) -> Result<T, String>,
+) -> Result<Vec<T>, Mistake> {
+    value.as_ref().map_or(Ok(Vec::new()), |value| each(value, compile))
 }
 
 /// Compiles a single value, or each of a list.
@@ -300,6 +367,6 @@ fn each<T>(
     })
 }
 
-fn long_form<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T, String> {
+pub(super) fn long_form<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T, String> {
     value.clone().try_into().map_err(|error: toml::de::Error| error.message().to_owned())
 }

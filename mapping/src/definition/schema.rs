@@ -10,7 +10,7 @@ type Text = Spanned<String>;
 /// A value that may take several forms; the compiler tells them apart.
 pub(super) type Loose = Spanned<Value>;
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
     pub(super) name: Text,
@@ -26,6 +26,18 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) ignore_cache_control: bool,
     #[serde(default)]
+    pub(super) ignore_param_case: bool,
+    pub(super) document_param: Option<String>,
+    #[serde(default)]
+    pub(super) credentials: Vec<String>,
+    #[serde(default)]
+    pub(super) aliases: Vec<Text>,
+    #[serde(default)]
+    pub(super) rewrite_addresses: bool,
+    #[serde(default)]
+    pub(super) rewrite_wsa_to: bool,
+    pub(super) verify: Option<Spanned<f64>>,
+    #[serde(default)]
     pub(super) namespaces: BTreeMap<String, String>,
     #[serde(default)]
     pub(super) dimension: Vec<Spanned<Dimension>>,
@@ -33,9 +45,11 @@ pub(super) struct File {
     pub(super) operation: Vec<Spanned<Operation>>,
     #[serde(default)]
     pub(super) placement: Placement,
+    #[serde(default)]
+    pub(super) part: BTreeMap<String, Part>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Dimension {
     pub(super) name: Text,
@@ -44,6 +58,7 @@ pub(super) struct Dimension {
     pub(super) format: Option<Spanned<TimeFormat>>,
     pub(super) min: Option<Loose>,
     pub(super) max: Option<Loose>,
+    pub(super) settle: Option<Loose>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -56,7 +71,7 @@ pub(super) enum Kind {
     Text,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Operation {
     pub(super) name: Text,
@@ -70,9 +85,79 @@ pub(super) struct Operation {
     #[serde(default)]
     pub(super) template: BTreeMap<Text, Text>,
     pub(super) records: Option<Records>,
+    pub(super) ignore: Option<Loose>,
+    pub(super) paging: Option<Paging>,
+    pub(super) envelope: Option<Envelope>,
+    #[serde(default)]
+    pub(super) like: Vec<Text>,
+    /// The `when` of each part that it is like.
+    #[serde(skip)]
+    pub(super) also_when: Vec<Loose>,
+}
+
+/// Keys that several operations share.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Part {
+    pub(super) when: Option<Loose>,
+    #[serde(default)]
+    pub(super) region: BTreeMap<Text, Range>,
+    pub(super) records: Option<Records>,
+    pub(super) paging: Option<Paging>,
+    pub(super) envelope: Option<Envelope>,
+    #[serde(default)]
+    pub(super) like: Vec<Text>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Paging {
+    pub(super) limit: Loose,
+    pub(super) offset: Option<Loose>,
+    pub(super) more: Option<Loose>,
+    pub(super) fill_size: Option<std::num::NonZeroU32>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Envelope {
+    #[serde(default)]
+    pub(super) constant: bool,
+    pub(super) expect: Option<Loose>,
+    pub(super) matched: Option<Loose>,
+    pub(super) returned: Option<Loose>,
+    pub(super) now: Option<Loose>,
+    pub(super) uuid: Option<Loose>,
+    pub(super) links: Option<Loose>,
+    pub(super) next: Option<Loose>,
+    pub(super) previous: Option<Loose>,
+    pub(super) echo: Option<Loose>,
+    pub(super) bounds: Option<Loose>,
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Echo {
+    pub(super) at: Value,
+    pub(super) from: Value,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Bounds {
+    pub(super) at: Value,
+    pub(super) numbers: Vec<String>,
+    pub(super) decimals: Option<u8>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Group {
+    pub(super) each: Loose,
+    pub(super) id: Loose,
+}
+
+#[derive(Clone, Deserialize)]
 #[serde(
     deny_unknown_fields,
     expecting = "{ low = SELECTOR, high = SELECTOR } or { point = SELECTOR }"
@@ -81,15 +166,20 @@ pub(super) struct Range {
     pub(super) low: Option<Loose>,
     pub(super) high: Option<Loose>,
     pub(super) point: Option<Loose>,
+    pub(super) step: Option<Loose>,
+    pub(super) max_points: Option<u64>,
     #[serde(default)]
     pub(super) low_exclusive: bool,
     #[serde(default)]
     pub(super) high_exclusive: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Records {
+    pub(super) group: Option<Group>,
+    pub(super) extent: Option<crate::reply::Extent>,
+    pub(super) margin: Option<Spanned<f64>>,
     pub(super) each: Loose,
     pub(super) id: Option<Loose>,
     pub(super) order: Option<Loose>,
@@ -101,15 +191,16 @@ pub(super) struct Records {
 }
 
 /// A selector in its long form.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Selector {
     pub(super) from: String,
     pub(super) item: Option<usize>,
     pub(super) separator: Option<String>,
+    pub(super) every: Option<usize>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct SortKey {
     pub(super) by: Value,
@@ -121,7 +212,7 @@ pub(super) struct SortKey {
     pub(super) descending: bool,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Placement {
     pub(super) rule: Option<Rule>,

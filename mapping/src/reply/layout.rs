@@ -1,33 +1,49 @@
-//! What a definition says about an operation's records.
+//! What a definition says about an operation's replies.
 
 use std::sync::atomic::AtomicUsize;
 
 use cellway_space::Kind;
-use cellway_xslt::roxmltree::Node;
-use cellway_xslt::{Budget, Value, XPath};
+use serde::Deserialize;
 
-use super::Unkept;
-use crate::selector::{Item, Selector};
+use crate::selector::Selector;
+use crate::service::Condition;
 
 /// The `[operation.records]` table.
 #[derive(Debug)]
 pub(crate) struct Layout {
-    pub(crate) each: Field,
-    pub(crate) id: Option<Field>,
+    pub(crate) each: Selector,
+    /// What records are grouped in, and each group's id.
+    pub(crate) group: Option<(Selector, Selector)>,
+    pub(crate) id: Option<Selector>,
     /// By dimension.
-    pub(crate) at: Vec<Option<Field>>,
+    pub(crate) at: Vec<Option<Selector>>,
+    pub(crate) extent: Option<Extent>,
+    /// The origin may go either way on a record this near to an edge.
+    pub(crate) margin: f64,
     pub(crate) order: Order,
     pub(crate) keys: Vec<SortKey>,
     pub(crate) limits: Vec<Limit>,
-    /// Where a request says which page it wants.
+    /// Where a request says which page it wants, if pages are not served.
     pub(crate) offset: Option<Selector>,
     pub(crate) learnt_cap: AtomicUsize,
-    pub(crate) incomplete: Option<Field>,
+    pub(crate) incomplete: Vec<Selector>,
+}
+
+/// When the origin finds a record that has more than one position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Extent {
+    /// If its true shape meets the region, which its extent cannot always tell.
+    Shape,
+    /// If its extent meets the region.
+    Overlaps,
+    /// If its extent lies in the region.
+    Within,
 }
 
 /// How the origin orders records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
+pub(crate) enum Order {
     /// In some fixed order, which only a single reply reveals.
     Unknown,
     /// Clients do not rely on it.
@@ -44,9 +60,9 @@ pub(crate) struct SortKey {
 
 #[derive(Debug)]
 pub(crate) enum SortBy {
-    /// Whole numbers by value, anything else as text.
+    /// Whole numbers by value, alone or after a prefix and a dot; anything else as text.
     Id,
-    Field(Field, Kind),
+    Field(Selector, Kind),
 }
 
 /// The most records that the origin puts in one reply.
@@ -57,52 +73,55 @@ pub(crate) enum Limit {
     Requested(Selector),
 }
 
-/// A selector into a reply.
+/// The `[operation.paging]` table.
 #[derive(Debug)]
-pub(crate) struct Field {
-    pub(crate) text: String,
-    pub(crate) path: XPath,
-    pub(crate) item: Option<Item>,
+pub(crate) struct Paging {
+    pub(crate) limit: Selector,
+    pub(crate) offset: Option<Selector>,
+    /// Finds something in a reply that has a next page.
+    pub(crate) more: Option<Selector>,
+    /// The limit that fills ask for.
+    pub(crate) fill_size: usize,
 }
 
-impl Field {
-    pub(super) fn evaluate<'a>(
-        &self,
-        context: Node<'a, 'a>,
-        budget: &mut Budget,
-    ) -> Result<Value<'a>, Unkept> {
-        self.path
-            .evaluate(context, budget)
-            .map_err(|error| Unkept::Mismatch(format!("{}: {error}", self.text)))
-    }
+/// The `[operation.envelope]` table.
+#[derive(Debug, Default)]
+pub(crate) struct EnvelopeRules {
+    /// Nothing but `values` depends on the query.
+    pub(crate) constant: bool,
+    /// A reply that fails one of these is an error.
+    pub(crate) expect: Vec<Condition>,
+    pub(crate) values: Vec<(Selector, Meaning)>,
+    /// The request's values that the reply repeats.
+    pub(crate) echoes: Vec<Selector>,
+}
 
-    /// The one value that it finds in `record`.
-    pub(super) fn read(&self, record: Node<'_, '_>, budget: &mut Budget) -> Result<String, Unkept> {
-        let value = self.evaluate(record, budget)?;
-        let mismatch = |what: String| Unkept::Mismatch(format!("{} finds {what}", self.text));
-        if let Value::Nodes(nodes) = &value
-            && nodes.len() != 1
-        {
-            return Err(mismatch(format!(
-                "{} values in a record; make it find one, minding namespaces",
-                nodes.len()
-            )));
-        }
-        let whole = value.string();
-        Item::pick(self.item.as_ref(), &whole)
-            .map(str::to_owned)
-            .ok_or_else(|| mismatch("too few items".to_owned()))
-    }
+/// What a value in the envelope says.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Meaning {
+    /// How many records the region has.
+    Matched,
+    /// How many this reply has.
+    Returned,
+    Now,
+    Uuid,
+    /// An index into [`EnvelopeRules::echoes`].
+    Echo(usize),
+    /// Its numbers, in order, are these ends of the returned records' extent: (dimension, is high).
+    Bounds {
+        ends: Vec<(usize, bool)>,
+        decimals: Option<usize>,
+    },
+    /// A URL that repeats the query, for this page, the next or the previous.
+    Link,
+    Next,
+    Previous,
+}
 
-    pub(super) fn read_as(
-        &self,
-        kind: Kind,
-        record: Node<'_, '_>,
-        budget: &mut Budget,
-    ) -> Result<cellway_space::Value, Unkept> {
-        let value = kind.parse(&self.read(record, budget)?);
-        value.ok_or_else(|| {
-            Unkept::Mismatch(format!("{} is not {} in a record", self.text, kind.expected()))
+impl EnvelopeRules {
+    pub(crate) fn has_links(&self) -> bool {
+        self.values.iter().any(|(_, meaning)| {
+            matches!(meaning, Meaning::Link | Meaning::Next | Meaning::Previous)
         })
     }
 }

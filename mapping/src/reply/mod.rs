@@ -1,27 +1,36 @@
 //! Divides a reply into records, if it can be shown to be a whole and shareable answer.
 
+mod divide;
 mod envelope;
+mod forms;
+mod frame;
 mod layout;
+mod part;
 mod records;
 
-use std::borrow::Cow;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use cellway_xslt::roxmltree::Document;
 use http::header::{CACHE_CONTROL, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-pub use self::envelope::Envelope;
-pub use self::layout::Order;
-pub(crate) use self::layout::{Field, Layout, Limit, SortBy, SortKey};
+use self::envelope::Envelope;
+pub(crate) use self::envelope::digest;
+pub use self::forms::{Forms, Unanswerable};
+pub(crate) use self::layout::{
+    EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
+};
+use self::part::Part;
 pub use self::records::Records;
 use crate::headers::{self, MediaType};
 use crate::message::{CodingError, decompress};
+use crate::selector::Source;
 use crate::soap::Soap;
-use crate::{MAX_REPLY_BYTES, Query, Reply, Service, charset};
+use crate::{MAX_REPLY_BYTES, Query, Reply, Service, charset, json};
 
 /// Why a reply proves nothing about its region.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unkept {
     #[error("its status is {0}")]
     Status(StatusCode),
@@ -37,6 +46,10 @@ pub enum Unkept {
     Unreadable(String),
     #[error("it does not fit the definition: {0}")]
     Mismatch(String),
+    #[error(
+        "it has no records but does not look like an empty reply; check `each` in the definition"
+    )]
+    NotPlainlyEmpty,
 }
 
 impl Unkept {
@@ -49,6 +62,7 @@ impl Unkept {
             Self::Incomplete => "incomplete",
             Self::Unreadable(_) => "unreadable-reply",
             Self::Mismatch(_) => "records-mismatch",
+            Self::NotPlainlyEmpty => "not-plainly-empty",
         }
     }
 }
@@ -72,22 +86,66 @@ impl Service {
         if media.essence == "text/html" {
             return Err(Unkept::Fault);
         }
-        let layout = query.operation.records.as_ref();
-        if layout.is_none() && !query.soap && !charset::looks_like_xml(&body) {
-            return Ok(Records::undivided(headers, Bytes::copy_from_slice(&body)));
+        let source = query.operation.records.as_ref().map(|layout| &layout.each.source);
+        let is_xml = query.soap
+            || source.map_or(charset::looks_like_xml(&body), |source| {
+                matches!(source, Source::XPath(_))
+            });
+        if source.is_none() && !is_xml && !json::looks_like_json(&body) {
+            let frame = Arc::new(frame::Frame::new(
+                query,
+                headers,
+                "",
+                0..0,
+                Vec::new(),
+                Envelope::default(),
+            ));
+            let facts = records::Facts { last: true, ..Default::default() };
+            return Ok(Records {
+                query: query.clone(),
+                frame,
+                body: Bytes::copy_from_slice(&body),
+                table: Default::default(),
+                facts,
+            });
         }
 
-        let text: Cow<'_, str> =
+        let text =
             charset::decode_xml(&body, media.charset.as_deref()).map_err(Unkept::Unreadable)?;
-        let document =
-            cellway_xslt::parse(&text).map_err(|error| Unkept::Unreadable(error.message))?;
-        if is_error(&document, query.soap) {
-            return Err(Unkept::Fault);
-        }
         charset::declare_utf8(&mut headers);
-        match layout {
-            Some(layout) => Records::divide(&self.space, layout, query, headers, &document),
-            None => Ok(Records::undivided(headers, Bytes::copy_from_slice(text.as_bytes()))),
+        if is_xml {
+            let document =
+                cellway_xslt::parse(&text).map_err(|error| Unkept::Unreadable(error.message))?;
+            if is_error(&document, query.soap) {
+                return Err(Unkept::Fault);
+            }
+            divide::divide(
+                &self.space,
+                query,
+                headers,
+                &text,
+                &Part::Xml(cellway_xslt::Node::Tree(document.root())),
+            )
+        } else if let Some(Source::Column(_)) = source {
+            // Spreadsheets need the byte-order mark to read UTF-8.
+            let is_marked = encoding_rs::Encoding::for_bom(&body).is_some();
+            let text = if is_marked { format!("\u{FEFF}{text}").into() } else { text };
+            divide::divide(
+                &self.space,
+                query,
+                headers,
+                &text,
+                &Part::Table(&part::Table::parse(&text)?),
+            )
+        } else {
+            let value = json::parse(&text).map_err(Unkept::Unreadable)?;
+            let is_error = |(name, value): &(_, &str)| {
+                (name == "error" || name == "errors") && !matches!(*value, "null" | "false" | "[]")
+            };
+            if json::members(value).iter().any(is_error) {
+                return Err(Unkept::Fault);
+            }
+            divide::divide(&self.space, query, headers, &text, &Part::Json(value))
         }
     }
 

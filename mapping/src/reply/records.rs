@@ -1,273 +1,298 @@
 //! A reply's bytes, with the place, position and rank of each record in them.
 
 use std::cmp::{Ordering, Reverse};
+use std::collections::HashSet;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use cellway_space::{Space, Value};
-use cellway_xslt::roxmltree::{Document, Node};
-use cellway_xslt::{Budget, Value as Selected};
-use http::{HeaderMap, StatusCode};
+use cellway_space::{Region, Value};
+use http::StatusCode;
 
-use super::envelope::digest;
-use super::{Envelope, Layout, Order, SortBy, Unkept};
-use crate::xml::is_blank;
+use super::Unkept;
+use super::frame::Frame;
+use super::layout::{Extent, Order};
 use crate::{Query, Reply};
 
-/// A whole reply, in UTF-8 if it is XML, and its records in the origin's order.
+/// One reply, or the pages of one, in UTF-8, with its records in the origin's order.
 #[derive(Debug)]
 pub struct Records {
-    headers: HeaderMap,
-    body: Bytes,
-    envelope: Envelope,
-    order: Order,
-    spans: Vec<Range<u32>>,
-    /// A row of one value per dimension for each record.
-    positions: Vec<Value>,
-    /// A row of one rank per sort key for each record.
-    ranks: Vec<Rank>,
-    /// A digest of each record's id, if records have one.
-    ids: Vec<u64>,
+    /// What was asked.
+    pub query: Query,
+    pub(super) frame: Arc<Frame>,
+    pub(super) body: Bytes,
+    pub(super) table: Table,
+    pub(super) facts: Facts,
 }
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Rank {
+/// A column for each property of the records.
+#[derive(Debug, Default)]
+pub(super) struct Table {
+    pub(super) spans: Vec<Range<u32>>,
+    /// A row of one value per dimension for each record; and the high ends, if records have extents.
+    pub(super) lows: Vec<Value>,
+    pub(super) highs: Vec<Value>,
+    /// A row of one rank per sort key for each record.
+    pub(super) ranks: Vec<Rank>,
+    /// A digest of each record's id, if records have one.
+    pub(super) ids: Vec<u64>,
+    /// Each record's group, if records are grouped.
+    pub(super) groups: Vec<Arc<Group>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Group {
+    /// What it sorts by.
+    pub(super) key: Vec<String>,
+    pub(super) head: String,
+    pub(super) tail: String,
+}
+
+/// What a reply shows about the rest of its region.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Facts {
+    /// How many records the region has, if the reply says.
+    pub(super) total: Option<usize>,
+    /// It is a full page.
+    pub(super) full: bool,
+    /// It points to a next page.
+    pub(super) more: bool,
+    /// No record comes after it.
+    pub(super) last: bool,
+    /// Its records are not in the declared order.
+    pub(super) disordered: bool,
+    /// It is several pages, so it is no reply that the origin gave.
+    pub(super) joined: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rank {
     Ascending(Sortable),
     Descending(Reverse<Sortable>),
 }
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Sortable {
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Sortable {
     Whole(i64),
+    /// A digest of a prefix, and the number after it.
+    Numbered(u64, i64),
     Value(Value),
 }
 
 impl Records {
-    pub(super) fn undivided(headers: HeaderMap, body: Bytes) -> Self {
-        Self {
-            headers,
-            body,
-            envelope: Envelope::default(),
-            order: Order::Unknown,
-            spans: Vec::new(),
-            positions: Vec::new(),
-            ranks: Vec::new(),
-            ids: Vec::new(),
-        }
-    }
-
-    pub(super) fn divide(
-        space: &Space,
-        layout: &Layout,
-        query: &Query,
-        headers: HeaderMap,
-        document: &Document<'_>,
-    ) -> Result<Self, Unkept> {
-        let text = document.input_text();
-        // Honest selectors do a little work for each byte.
-        let budget =
-            &mut Budget::new(100_000 + 16 * text.len() as u64, (1 << 20) + 32 * text.len());
-        let elements = elements(layout, document, budget)?;
-        let flagged = layout
-            .incomplete
-            .as_ref()
-            .map(|flag| flag.evaluate(document.root(), budget))
-            .transpose()?;
-        if elements.len() >= query.limit.unwrap_or(usize::MAX).min(layout.learnt_cap.load(Relaxed))
-            || flagged.is_some_and(|flag| flag.boolean())
-        {
-            return Err(Unkept::Incomplete);
-        }
-
-        let all = elements
-            .first()
-            .zip(elements.last())
-            .map_or(0..0, |(first, last)| first.range().start..last.range().end);
-        let mut records = Self {
-            envelope: Envelope::of(document, all, &headers),
-            order: layout.order,
-            ..Self::undivided(headers, Bytes::copy_from_slice(text.as_bytes()))
-        };
-        for element in elements {
-            records.push(space, layout, query, element, budget)?;
-        }
-        if !(1..records.len()).all(|index| records.compare(index - 1, &records, index).is_le()) {
-            return Err(Unkept::Mismatch("its records are not in the declared `order`".to_owned()));
-        }
-        records.spans.shrink_to_fit();
-        records.positions.shrink_to_fit();
-        records.ranks.shrink_to_fit();
-        records.ids.shrink_to_fit();
-        Ok(records)
-    }
-
-    fn push(
-        &mut self,
-        space: &Space,
-        layout: &Layout,
-        query: &Query,
-        element: Node<'_, '_>,
-        budget: &mut Budget,
-    ) -> Result<(), Unkept> {
-        self.spans.push(element.range().start as u32..element.range().end as u32);
-        for (index, dimension) in space.dimensions().iter().enumerate() {
-            let asked = &query.region.intervals()[index];
-            // Along any other dimension, all queries of the variant ask for the same.
-            let position = match layout.at[index].as_ref().filter(|_| query.ranges.has(index)) {
-                Some(field) => field.read_as(dimension.kind(), element, budget)?,
-                None => asked.start.clone(),
-            };
-            if !asked.holds(&position) {
-                let name = dimension.name();
-                return Err(Unkept::Mismatch(format!(
-                    "a record lies outside the range of `{name}` that was asked for"
-                )));
-            }
-            self.positions.push(position);
-        }
-        let id = layout.id.as_ref().map(|id| id.read(element, budget)).transpose()?;
-        self.ids.extend(id.as_ref().map(digest));
-        for key in &layout.keys {
-            let value = match (&key.by, id.as_deref().unwrap_or_default()) {
-                (SortBy::Field(field, kind), _) => {
-                    Sortable::Value(field.read_as(*kind, element, budget)?)
-                }
-                (SortBy::Id, id) => id
-                    .trim()
-                    .parse()
-                    .map_or_else(|_| Sortable::Value(Value::Text(id.into())), Sortable::Whole),
-            };
-            self.ranks.push(if key.descending {
-                Rank::Descending(Reverse(value))
-            } else {
-                Rank::Ascending(value)
-            });
-        }
-        Ok(())
-    }
-
     pub fn len(&self) -> usize {
-        self.spans.len()
+        self.table.spans.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.spans.is_empty()
+        self.table.spans.is_empty()
     }
 
-    pub fn envelope(&self) -> &Envelope {
-        &self.envelope
+    /// Why it does not prove that these are all of its region's records, in their order.
+    pub fn flaw(&self) -> Option<Unkept> {
+        if self.facts.disordered {
+            return Some(Unkept::Mismatch(
+                "its records are not in the declared `order`".to_owned(),
+            ));
+        }
+        (!self.facts.last || self.query.page.offset > 0).then_some(Unkept::Incomplete)
     }
 
-    pub fn order(&self) -> Order {
-        self.order
+    /// Whether asking for the next page could bring more.
+    pub fn has_next_page(&self) -> bool {
+        !self.facts.last && !self.facts.disordered && !self.is_empty()
     }
 
+    /// How many records its region has, as far as it shows.
+    pub fn total(&self) -> usize {
+        self.facts.total.unwrap_or(self.query.page.offset + self.len())
+    }
+
+    pub fn has_bare_envelope(&self) -> bool {
+        self.query.operation.envelope.constant || self.frame.envelope.is_bare()
+    }
+
+    /// Whether records have extents rather than points.
+    pub fn has_extents(&self) -> bool {
+        !self.table.highs.is_empty()
+    }
+
+    /// A record's position, or the low corner of its extent.
     pub fn position(&self, record: usize) -> &[Value] {
-        self.row(&self.positions, record)
+        self.row(&self.table.lows, record)
     }
 
-    /// A digest of the record's id, if the definition gives records one.
-    pub fn id(&self, record: usize) -> Option<u64> {
-        self.ids.get(record).copied()
+    pub(super) fn ends(&self, record: usize, axis: usize) -> (&Value, &Value) {
+        let low = &self.position(record)[axis];
+        (low, self.row(&self.table.highs, record).get(axis).unwrap_or(low))
     }
 
-    /// Compares two records by the definition's sort keys.
-    pub fn compare(&self, record: usize, other: &Self, other_record: usize) -> Ordering {
-        self.row(&self.ranks, record).cmp(other.row(&other.ranks, other_record))
+    /// Whether any of the record's extent lies in `region`.
+    pub fn touches(&self, record: usize, region: &Region) -> bool {
+        region.intervals().iter().enumerate().all(|(axis, interval)| {
+            let (low, high) = self.ends(record, axis);
+            *low < interval.end && interval.start <= *high
+        })
     }
 
-    pub fn record(&self, record: usize) -> &[u8] {
-        let span = &self.spans[record];
+    fn lies_in(&self, record: usize, region: &Region) -> bool {
+        region.holds(self.position(record)) && region.holds(self.row(&self.table.highs, record))
+    }
+
+    /// Whether the origin would return this record for `query`; `None` if only it can tell.
+    pub(super) fn answers(&self, record: usize, query: &Query) -> Option<bool> {
+        let (surely, possibly) =
+            match query.operation.records.as_ref().and_then(|layout| layout.extent) {
+                Some(Extent::Overlaps) => {
+                    (self.touches(record, query.inner()), self.touches(record, query.outer()))
+                }
+                Some(Extent::Within) => {
+                    (self.lies_in(record, query.inner()), self.lies_in(record, query.outer()))
+                }
+                _ => (self.lies_in(record, query.inner()), self.touches(record, query.outer())),
+            };
+        (surely == possibly).then_some(surely)
+    }
+
+    pub(super) fn id(&self, record: usize) -> Option<u64> {
+        self.table.ids.get(record).copied()
+    }
+
+    pub(super) fn group(&self, record: usize) -> Option<&Group> {
+        self.table.groups.get(record).map(Arc::as_ref)
+    }
+
+    /// Compares two records by their groups, then by the definition's sort keys.
+    pub(super) fn compare(&self, record: usize, other: &Self, other_record: usize) -> Ordering {
+        let by_group = self
+            .group(record)
+            .map(|group| &group.key)
+            .cmp(&other.group(other_record).map(|group| &group.key));
+        by_group.then_with(|| {
+            self.row(&self.table.ranks, record).cmp(other.row(&other.table.ranks, other_record))
+        })
+    }
+
+    pub(super) fn is_sorted(&self) -> bool {
+        (1..self.len()).all(|index| self.compare(index - 1, self, index).is_le())
+    }
+
+    pub fn text(&self, record: usize) -> &[u8] {
+        let span = &self.table.spans[record];
         &self.body[span.start as usize..span.end as usize]
-    }
-
-    /// What comes before the first record and after the last, if there are any.
-    pub fn frame(&self) -> Option<(&[u8], &[u8])> {
-        let (first, last) = (self.spans.first()?, self.spans.last()?);
-        Some((&self.body[..first.start as usize], &self.body[last.end as usize..]))
     }
 
     /// The size of the records alone.
     pub fn record_bytes(&self) -> usize {
-        self.frame().map_or(0, |(head, tail)| self.body.len() - head.len() - tail.len())
+        self.table.spans.iter().map(ExactSizeIterator::len).sum()
     }
 
     /// Roughly the memory that all of this takes.
     pub fn memory(&self) -> usize {
+        let Table { spans, lows, highs, ranks, ids, groups } = &self.table;
         let text = |value: &Value| if let Value::Text(text) = value { 16 + text.len() } else { 0 };
         let rank_text = |rank: &Rank| match rank {
             Rank::Ascending(Sortable::Value(value))
             | Rank::Descending(Reverse(Sortable::Value(value))) => text(value),
             _ => 0,
         };
-        self.body.len()
-            + self.headers.values().map(|value| 128 + value.len()).sum::<usize>()
-            + size_of_val(&self.spans[..])
-            + size_of_val(&self.ids[..])
-            + size_of_val(&self.positions[..])
-            + size_of_val(&self.ranks[..])
-            + self.positions.iter().map(text).sum::<usize>()
-            + self.ranks.iter().map(rank_text).sum::<usize>()
+        let group_text =
+            groups.chunk_by(Arc::ptr_eq).map(|run| 3 * run[0].head.len() + run[0].tail.len());
+        let columns = [
+            size_of_val(&spans[..]),
+            size_of_val(&lows[..]),
+            size_of_val(&highs[..]),
+            size_of_val(&ranks[..]),
+        ];
+        (self.body.len() + self.frame.memory() + size_of_val(&ids[..]) + size_of_val(&groups[..]))
+            + columns.into_iter().chain(group_text).sum::<usize>()
+            + lows.iter().chain(highs).map(text).chain(ranks.iter().map(rank_text)).sum::<usize>()
     }
 
-    /// The reply as it was.
+    /// Roughly the size of all the records in its region, on this page or not.
+    pub fn region_bytes(&self) -> usize {
+        (self.record_bytes() / self.len().max(1)).saturating_mul(self.total())
+    }
+
+    /// The reply as it was, unless it is several pages.
     pub fn whole(&self) -> Reply {
-        Reply { status: StatusCode::OK, headers: self.headers.clone(), body: self.body.clone() }
+        Reply {
+            status: StatusCode::OK,
+            headers: self.frame.headers().clone(),
+            body: self.body.clone(),
+        }
     }
 
-    /// The reply with `records` in place of its own.
-    pub fn refilled(&self, records: &[&[u8]]) -> Option<Reply> {
-        let (head, tail) = self.frame()?;
-        let separator = match &self.spans[..] {
-            [first, second, ..] => &self.body[first.end as usize..second.start as usize],
-            _ => &head[head.trim_ascii_end().len()..],
+    /// Makes one of consecutive pages, if they show no sign that the data changed between them.
+    pub fn join(pages: &[Arc<Self>]) -> Result<Arc<Self>, Unkept> {
+        let (Some(first), Some(last)) = (pages.first(), pages.last()) else {
+            return Err(Unkept::Incomplete);
         };
-        let size: usize = records.iter().map(|record| record.len() + separator.len()).sum();
-        let mut body = Vec::with_capacity(head.len() + size + tail.len());
-        body.extend_from_slice(head);
-        for (index, record) in records.iter().enumerate() {
-            if index > 0 {
-                body.extend_from_slice(separator);
+        if pages.len() == 1 {
+            return first.flaw().map_or_else(|| Ok(first.clone()), Err);
+        }
+        let (mut body, mut table) = (Vec::new(), Table::default());
+        for page in pages {
+            for record in 0..page.len() {
+                let start = body.len() as u32;
+                body.extend_from_slice(page.text(record));
+                table.spans.push(start..body.len() as u32);
             }
-            body.extend_from_slice(record);
+            table.lows.extend_from_slice(&page.table.lows);
+            table.highs.extend_from_slice(&page.table.highs);
+            table.ranks.extend_from_slice(&page.table.ranks);
+            table.ids.extend_from_slice(&page.table.ids);
+            table.groups.extend_from_slice(&page.table.groups);
         }
-        body.extend_from_slice(tail);
-        Some(Reply { body: body.into(), ..self.whole() })
+        let count = table.spans.len();
+        let is_steady = first
+            .query
+            .operation
+            .records
+            .as_ref()
+            .is_some_and(|layout| layout.order == Order::Sorted)
+            && table.ids.iter().collect::<HashSet<_>>().len() == count
+            && pages.iter().all(|page| page.facts.total.is_none_or(|total| total == count))
+            && pages
+                .iter()
+                .all(|page| page.is_empty() || page.frame.context == first.frame.context);
+        let facts = Facts { total: Some(count), last: true, joined: true, ..Facts::default() };
+        let joined = Self {
+            query: first.query.clone(),
+            frame: first.frame.clone(),
+            body: body.into(),
+            table,
+            facts,
+        };
+        let has_ended = last.facts.last || last.is_empty();
+        if is_steady && has_ended && joined.is_sorted() {
+            Ok(Arc::new(joined))
+        } else {
+            Err(Unkept::Incomplete)
+        }
     }
 
-    fn row<'a, T>(&self, table: &'a [T], record: usize) -> &'a [T] {
-        let width = table.len() / self.len();
-        &table[record * width..][..width]
-    }
-}
-
-/// The record elements, which must follow one another under one parent.
-fn elements<'a>(
-    layout: &Layout,
-    document: &'a Document<'a>,
-    budget: &mut Budget,
-) -> Result<Vec<Node<'a, 'a>>, Unkept> {
-    let scattered = || {
-        Unkept::Mismatch(format!(
-            "{} must select elements that follow one another",
-            layout.each.text
-        ))
-    };
-    let Selected::Nodes(nodes) = layout.each.evaluate(document.root(), budget)? else {
-        return Err(scattered());
-    };
-    let mut elements: Vec<Node<'a, 'a>> = Vec::with_capacity(nodes.len());
-    for node in nodes {
-        let cellway_xslt::Node::Tree(element) = node else { return Err(scattered()) };
-        let gap = elements.last().map_or(Some(""), |last| {
-            document.input_text().get(last.range().end..element.range().start)
+    /// The first way in which this differs from another reply to the same query, beyond white
+    /// space and values that change each time.
+    pub fn difference(&self, other: &Self) -> Option<String> {
+        if self.len() != other.len() {
+            return Some(format!("{} records against {}", self.len(), other.len()));
+        }
+        let unequal = (0..self.len()).find(|&record| {
+            self.text(record) != other.text(record) || self.group(record) != other.group(record)
         });
-        if element.parent_element().is_none() || !element.is_element() || !gap.is_some_and(is_blank)
-        {
-            return Err(scattered());
+        if let Some(record) = unequal {
+            return Some(format!("record {} of {} differs", record + 1, self.len()));
         }
-        elements.push(element);
+        let is_opaque = !self.query.operation.has_records() && !self.frame.has_holes();
+        let alike = self.frame.envelope == other.frame.envelope
+            && self.facts.total == other.facts.total
+            && (!is_opaque || self.body == other.body);
+        (!alike).then(|| "the envelope differs".to_owned())
     }
-    Ok(elements)
+
+    fn row<'a, T>(&self, column: &'a [T], record: usize) -> &'a [T] {
+        let width = column.len() / self.len();
+        &column[record * width..][..width]
+    }
 }

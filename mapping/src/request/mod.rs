@@ -1,5 +1,8 @@
 //! Maps a request to its operation, region and variant, and writes the request for another region.
 
+mod generate;
+mod query;
+mod read;
 mod region;
 mod rewrite;
 mod variant;
@@ -8,14 +11,12 @@ mod view;
 use std::fmt;
 use std::sync::Arc;
 
-use cellway_space::{Axes, Grid, Region, Value, Variant};
+use cellway_space::{Grid, Region};
 use cellway_xslt::Budget;
 use http::Method;
 
-use self::region::Found;
+pub use self::query::{Page, Query};
 use self::view::{Body, View};
-use crate::headers::is_credential;
-use crate::reply::Limit;
 use crate::{Operation, Request, Service};
 
 /// What a request is, as far as a definition tells.
@@ -28,23 +29,6 @@ pub enum Mapped {
         region: Option<Region>,
     },
     Forward(Forward),
-}
-
-/// A declared read, which held data may answer.
-#[derive(Clone, Debug)]
-pub struct Query {
-    pub operation: Arc<Operation>,
-    pub region: Region,
-    pub variant: Variant,
-    /// The dimensions of which it asks for a range.
-    pub ranges: Axes,
-    /// The dimensions of which it asks for one value.
-    pub points: Axes,
-    /// It carries credentials, so it must not be repeated on the router's own account.
-    pub private: bool,
-    /// A reply with this many records may have been cut short.
-    pub(crate) limit: Option<usize>,
-    pub(crate) soap: bool,
 }
 
 /// Why held data may not answer a request.
@@ -93,18 +77,11 @@ impl Reason {
     }
 }
 
-impl Query {
-    /// Whether one request can fetch all of a cell for this variant.
-    pub fn can_fill(&self) -> bool {
-        self.operation.has_records() && !self.ranges.is_empty() && !self.private
-    }
-}
-
 impl Service {
     pub fn map(&self, request: &Request) -> Mapped {
         let mapped = Body::read(request, self).and_then(|body| {
             let document = body.parse()?;
-            self.map_view(&View::new(request, &body, document.as_ref()))
+            self.map_view(&View::new(request, &body, document.as_ref(), self))
         });
         mapped.unwrap_or_else(Mapped::Forward)
     }
@@ -128,50 +105,6 @@ impl Service {
             target: request.target.as_str().parse().unwrap_or_else(|_| request.target.clone()),
             headers: kept.filter_map(|(name, value)| Some((name.clone(), copy(value)?))).collect(),
             body: request.body.to_vec().into(),
-        }
-    }
-
-    /// Rewrites `sample` to ask for `cell`, or slightly more.
-    ///
-    /// The result is mapped afresh, so the query says what the new request really asks for.
-    pub fn request_for(&self, sample: &Request, cell: &Region) -> Result<(Request, Query), String> {
-        let unmapped = |forward: Forward| forward.explanation;
-        let body = Body::read(sample, self).map_err(unmapped)?;
-        let document = body.parse().map_err(unmapped)?;
-        let view = View::new(sample, &body, document.as_ref());
-        let Mapped::Read(original) = self.map_view(&view).map_err(unmapped)? else {
-            return Err("the sample request is a write".to_owned());
-        };
-
-        let mut wanted = original.region.clone();
-        let mut ends: Vec<(Value, Value)> = Vec::new();
-        for (index, dimension) in self.space.dimensions().iter().enumerate() {
-            if original.ranges.has(index) {
-                wanted.set(index, cell.intervals()[index].clone());
-            }
-            let interval = &wanted.intervals()[index];
-            ends.push(if original.points.has(index) {
-                (interval.start.clone(), interval.start.clone())
-            } else {
-                dimension.enclose(interval)
-            });
-        }
-        let edits = region::restate(&self.space, &original.operation.mapper, &view, &ends)
-            .map_err(unmapped)?;
-        let request = rewrite::apply(&view, &edits)?;
-        match self.map(&request) {
-            Mapped::Read(query)
-                if query.variant == original.variant && query.region.overlaps(&wanted) =>
-            {
-                Ok((request, query))
-            }
-            Mapped::Forward(forward) => {
-                Err(format!("the request for the cell does not map: {}", forward.explanation))
-            }
-            _ => Err(
-                "the request for the cell maps to another variant or region; check the template"
-                    .to_owned(),
-            ),
         }
     }
 
@@ -228,62 +161,5 @@ impl Service {
             matching.extend(matches.then_some(operation));
         }
         Ok(matching)
-    }
-
-    fn query(
-        &self,
-        operation: &Arc<Operation>,
-        view: &View<'_>,
-        found: Result<Found<'_>, Forward>,
-        budget: &mut Budget,
-    ) -> Result<Query, Forward> {
-        match view.soap {
-            Some(soap) if soap.is_secured() => {
-                return Err(
-                    Reason::Secured.because("only the origin can check a WS-Security header")
-                );
-            }
-            Some(soap) if soap.is_batch() => {
-                return Err(Reason::Batch.because("the SOAP body holds several calls"));
-            }
-            _ => {}
-        }
-        let found = found?;
-        let mut limits = Vec::new();
-        if let Some(layout) = &operation.records {
-            if let Some(unplaced) = found.ranges.iter().find(|&index| layout.at[index].is_none()) {
-                let name = self.space.dimensions()[unplaced].name();
-                return Err(Reason::NoRegion
-                    .because(format!("records have no position on `{name}`; add it to `at`")));
-            }
-            let offset =
-                layout.offset.as_ref().map(|offset| view.select(offset, budget)).transpose();
-            let offset = offset.map_err(|why| Reason::LaterPage.because(why))?.flatten();
-            if offset.is_some_and(|offset| !matches!(offset.value.trim(), "" | "0")) {
-                return Err(Reason::LaterPage.because("only a first page can show a region whole"));
-            }
-            for limit in &layout.limits {
-                limits.extend(match limit {
-                    Limit::Fixed(count) => Some(*count),
-                    Limit::Requested(selector) => {
-                        view.count(selector, budget).map_err(|why| Reason::NoRegion.because(why))?
-                    }
-                });
-            }
-        }
-        Ok(Query {
-            operation: operation.clone(),
-            variant: variant::digest(self, operation, view, &found),
-            region: found.region,
-            ranges: found.ranges,
-            points: found.points,
-            private: view
-                .request
-                .headers
-                .keys()
-                .any(|name| is_credential(name) && self.separates(name)),
-            limit: limits.into_iter().min(),
-            soap: view.soap.is_some(),
-        })
     }
 }

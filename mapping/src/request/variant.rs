@@ -8,11 +8,12 @@ use cellway_xslt::roxmltree::Node;
 use http::HeaderName;
 use http::header::{ACCEPT, CONTENT_TYPE};
 
+use super::query::Step;
 use super::region::Found;
-use super::view::{Body, Edits, Place, View};
+use super::view::{Edits, Place, Slice, View};
 use crate::headers::{MediaType, is_harmless_in_request};
 use crate::xml::is_blank;
-use crate::{Operation, Service};
+use crate::{Operation, Service, json};
 
 impl Service {
     /// Whether requests that differ in this header may get different answers.
@@ -27,6 +28,7 @@ pub(super) fn digest<'a>(
     operation: &Operation,
     view: &View<'a>,
     found: &Found<'a>,
+    step: Option<Step>,
 ) -> Variant {
     let mut digest = Digest { bytes: Vec::with_capacity(1024), blanks: &found.blanks };
     digest.add(b'S', service.revision.as_bytes());
@@ -40,23 +42,36 @@ pub(super) fn digest<'a>(
         }
     }
 
+    if let Some(Step { size, phase, .. }) = step {
+        digest.add(b'P', [size.to_le_bytes(), phase.to_le_bytes()].concat());
+    }
     digest.add(b'M', view.request.method.as_str());
     for (index, segment) in view.segments().enumerate() {
         digest.value(Place::Segment(index), segment);
     }
-    let mut params: Vec<_> = view.params.iter().enumerate().collect();
-    params.sort_by_key(|(_, param)| (param.in_form, &param.name));
-    for (index, param) in params {
-        digest.add(if param.in_form { b'F' } else { b'Q' }, &param.name);
-        if let Some(value) = &param.value {
+    let holder = view.body.document.as_ref().and_then(|document| document.param);
+    let spell = |name: &[u8]| {
+        if service.ignore_param_case { name.to_ascii_lowercase() } else { name.to_vec() }
+    };
+    let params = view
+        .params
+        .iter()
+        .enumerate()
+        .filter(|&(index, _)| !found.blanks.omits(Place::Param(index)));
+    let mut params: Vec<_> =
+        params.map(|(index, param)| (param.in_form, spell(&param.name), index)).collect();
+    params.sort();
+    for (in_form, name, index) in params {
+        digest.add(if in_form { b'F' } else { b'Q' }, name);
+        if let Some(value) = view.params[index].value.as_ref().filter(|_| holder != Some(index)) {
             digest.value(Place::Param(index), value);
         }
     }
     digest.headers(service, view);
-    match (view.document, view.body) {
-        (Some(document), _) => digest.node(document.root()),
-        (None, Body::Opaque(bytes)) => digest.add(b'B', bytes),
-        (None, _) => {}
+    view.document.inspect(|document| digest.node(document.root()));
+    view.json.inspect(|json| digest.json(json));
+    if !view.body.is_form && (view.body.document.is_none() || holder.is_some()) {
+        digest.add(b'B', &view.body.bytes);
     }
 
     let mut short = [0; 16];
@@ -92,14 +107,16 @@ impl<'a> Digest<'_, 'a> {
 
     fn headers(&mut self, service: &Service, view: &View<'a>) {
         let all = &view.request.headers;
+        let is_document =
+            view.body.document.as_ref().is_some_and(|document| document.param.is_none());
         let mut headers: Vec<_> = all.iter().filter(|(name, _)| service.separates(name)).collect();
         headers.sort_by_key(|(name, _)| name.as_str());
         for (name, value) in headers {
-            if name == ACCEPT && value == "*/*" {
+            if name == ACCEPT && value == "*/*" || self.blanks.omits(Place::Header(name)) {
                 continue;
             }
             self.add(b'H', name);
-            if name == CONTENT_TYPE && view.document.is_some() && all.get(name) == Some(value) {
+            if name == CONTENT_TYPE && is_document && all.get(name) == Some(value) {
                 // The charset has been applied already.
                 let media = MediaType::of(all);
                 self.add(b'=', media.essence + &media.parameters);
@@ -109,12 +126,32 @@ impl<'a> Digest<'_, 'a> {
         }
     }
 
+    fn json(&mut self, value: &'a str) {
+        let mut members = json::members(value);
+        members.sort_by(|a, b| a.0.cmp(&b.0));
+        let kind = value.as_bytes().first().copied().unwrap_or_default();
+        if !matches!(kind, b'{' | b'[') {
+            // An id may be a number in one request and a string in the next.
+            let place = Place::Json(Slice(value));
+            self.add(b'J', [u8::from(kind == b'"' && !self.blanks.omits(place))]);
+            return self.value(place, json::text(value).as_bytes());
+        }
+        self.add(kind, "");
+        for (name, member) in members {
+            self.add(b':', name.as_bytes());
+            self.json(member);
+        }
+        json::items(value).into_iter().for_each(|item| self.json(item));
+        self.add(b'>', "");
+    }
+
     fn node(&mut self, node: Node<'a, 'a>) {
         let name = node.tag_name();
         self.add(b'<', name.namespace().unwrap_or_default());
         self.add(b':', name.name());
         let mut attributes: Vec<_> = node.attributes().enumerate().collect();
         attributes.sort_by_key(|(_, attribute)| (attribute.namespace(), attribute.name()));
+        attributes.retain(|&(index, _)| !self.blanks.omits(Place::Attribute(node, index)));
         for (index, attribute) in attributes {
             self.add(b'@', attribute.namespace().unwrap_or_default());
             self.add(b':', attribute.name());

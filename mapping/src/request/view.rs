@@ -15,25 +15,33 @@ use crate::selector::{Item, Selector, Source};
 use crate::service::Condition;
 use crate::soap::Soap;
 use crate::xml::is_blank;
-use crate::{MAX_REQUEST_BYTES, Request, Service, charset};
+use crate::{MAX_REQUEST_BYTES, Request, Service, charset, json};
 
 const MOST_PARAMS: usize = 1024;
 
-/// A request's body without its content coding.
-pub(super) enum Body {
-    Xml(String),
-    Form(Bytes),
-    /// Nothing in it can be selected; it is compared byte for byte.
-    Opaque(Bytes),
+/// A request's body without its content coding, and the document in it or in a parameter.
+pub(super) struct Body {
+    pub(super) bytes: Bytes,
+    pub(super) is_form: bool,
+    pub(super) document: Option<Text>,
+}
+
+pub(super) struct Text {
+    pub(super) text: String,
+    is_xml: bool,
+    /// The parameter that it stands in, unless it is the body.
+    pub(super) param: Option<usize>,
 }
 
 pub(super) struct View<'a> {
     pub(super) request: &'a Request,
     pub(super) body: &'a Body,
     pub(super) document: Option<&'a Document<'a>>,
+    pub(super) json: Option<&'a str>,
     pub(super) soap: Option<Soap<'a>>,
     /// Those of the query string, then those of the form.
     pub(super) params: Vec<Param<'a>>,
+    ignore_case: bool,
 }
 
 pub(super) struct Param<'a> {
@@ -50,6 +58,7 @@ pub(super) enum Place<'a> {
     Element(roxmltree::Node<'a, 'a>),
     /// An element, and the position of one of its attributes.
     Attribute(roxmltree::Node<'a, 'a>, usize),
+    Json(Slice<'a>),
     Param(usize),
     Header(&'a HeaderName),
     Segment(usize),
@@ -57,11 +66,28 @@ pub(super) enum Place<'a> {
 
 /// New values for some places in a request.
 #[derive(Default)]
-pub(super) struct Edits<'a>(pub(super) Vec<(Place<'a>, String)>);
+pub(super) struct Edits<'a> {
+    pub(super) changed: Vec<(Place<'a>, String)>,
+    /// Counts to add as parameters.
+    pub(super) added: Vec<(&'a str, usize)>,
+}
+
+/// Marks a value that is left out of the variant, so that its absence makes no difference either.
+const OMITTED: &str = "\u{2}";
+
+/// Part of a text, told from an equal part by where it lies.
+#[derive(Clone, Copy)]
+pub(super) struct Slice<'a>(pub(super) &'a str);
+
+impl PartialEq for Slice<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.0, other.0)
+    }
+}
 
 /// A value that a selector found.
 pub(super) struct Slot<'a> {
-    place: Place<'a>,
+    pub(super) place: Place<'a>,
     whole: String,
     pub(super) value: String,
 }
@@ -72,37 +98,68 @@ impl Body {
         let bytes = decompress(&request.headers, &request.body, MAX_REQUEST_BYTES)
             .map_err(|error| unreadable(error.to_string()))?;
         let media = MediaType::of(&request.headers);
-        // The content decides: servers take XML under many media types.
-        let body = if charset::looks_like_xml(&bytes) {
-            Self::Xml(
-                charset::decode_xml(&bytes, media.charset.as_deref())
-                    .map_err(unreadable)?
-                    .into_owned(),
-            )
-        } else if media.essence == "application/x-www-form-urlencoded" {
-            Self::Form(bytes)
-        } else if bytes.is_empty() || !reads_xml(service) {
-            Self::Opaque(bytes)
-        } else {
-            return Err(unreadable(format!("the body, of type {:?}, is not XML", media.essence)));
-        };
-        let form = if let Self::Form(form) = &body { &form[..] } else { &[] };
-        let all = form.iter().chain(request.target.as_str().as_bytes());
-        if all.filter(|&&byte| byte == b'&').count() >= MOST_PARAMS {
+        // The content decides: clients send documents under many media types.
+        let mut document =
+            Text::read(&bytes, media.charset.as_deref(), None).map_err(unreadable)?;
+        let is_form = document.is_none() && media.essence == "application/x-www-form-urlencoded";
+        if document.is_none() && !is_form && !bytes.is_empty() && reads_documents(service) {
+            return Err(unreadable(format!(
+                "the body, of type {:?}, is neither XML nor JSON",
+                media.essence
+            )));
+        }
+        let form = if is_form { &bytes[..] } else { &[] };
+        if form
+            .iter()
+            .chain(request.target.as_str().as_bytes())
+            .filter(|&&byte| byte == b'&')
+            .count()
+            >= MOST_PARAMS
+        {
             return Err(unreadable(format!("there are more than {MOST_PARAMS} parameters")));
         }
-        Ok(body)
+        if let Some(name) = service.document_param.as_ref().filter(|_| document.is_none()) {
+            let params = Param::all(request, form);
+            let mut named = params
+                .iter()
+                .enumerate()
+                .filter(|(_, param)| param.is_named(name, service.ignore_param_case));
+            if let (Some((index, Param { value: Some(value), .. })), None) =
+                (named.next(), named.next())
+            {
+                // One that cannot be read is no document, and the request then matches no operation.
+                document = Text::read(value, None, Some(index)).unwrap_or_default();
+            }
+        }
+        Ok(Self { bytes, is_form, document })
     }
 
     pub(super) fn parse(&self) -> Result<Option<Document<'_>>, Forward> {
-        let Self::Xml(text) = self else { return Ok(None) };
+        let Some(Text { text, is_xml: true, .. }) = &self.document else { return Ok(None) };
         cellway_xslt::parse(text).map(Some).map_err(|error| Reason::Unreadable.because(error))
     }
 }
 
-fn reads_xml(service: &Service) -> bool {
+impl Text {
+    fn read(
+        bytes: &[u8],
+        charset: Option<&str>,
+        param: Option<usize>,
+    ) -> Result<Option<Self>, String> {
+        let is_xml = charset::looks_like_xml(bytes);
+        if !is_xml && !json::looks_like_json(bytes) {
+            return Ok(None);
+        }
+        let text = charset::decode_xml(bytes, charset)?;
+        let text = if is_xml { text.into_owned() } else { json::parse(&text)?.to_owned() };
+        Ok(Some(Self { text, is_xml, param }))
+    }
+}
+
+fn reads_documents(service: &Service) -> bool {
     let mut conditions = service.operations.iter().flat_map(|operation| &operation.when);
-    conditions.any(|condition| matches!(condition.selector.source, Source::XPath(_)))
+    conditions
+        .any(|condition| matches!(condition.selector.source, Source::XPath(_) | Source::Json(_)))
 }
 
 impl<'a> View<'a> {
@@ -110,11 +167,21 @@ impl<'a> View<'a> {
         request: &'a Request,
         body: &'a Body,
         document: Option<&'a Document<'a>>,
+        service: &Service,
     ) -> Self {
-        let query = request.target.query().unwrap_or_default().as_bytes();
-        let form = if let Body::Form(form) = body { &form[..] } else { &[] };
-        let params = Param::list(query, false).chain(Param::list(form, true)).collect();
-        Self { request, body, document, soap: document.and_then(Soap::of), params }
+        Self {
+            request,
+            body,
+            document,
+            json: body
+                .document
+                .as_ref()
+                .filter(|document| !document.is_xml)
+                .map(|document| &document.text[..]),
+            soap: document.and_then(Soap::of),
+            params: Param::all(request, if body.is_form { &body.bytes } else { &[] }),
+            ignore_case: service.ignore_param_case,
+        }
     }
 
     /// Whether the request meets one of an operation's `when` conditions.
@@ -123,28 +190,52 @@ impl<'a> View<'a> {
         condition: &'a Condition,
         budget: &mut Budget,
     ) -> Result<bool, String> {
-        let Condition { selector, equals } = condition;
-        let accepts = |value: &str| {
-            let part = Item::pick(selector.item.as_ref(), value);
-            part.is_some_and(|part| equals.as_ref().is_none_or(|wanted| part.trim() == wanted))
+        let (Source::XPath(path), Some(document)) = (&condition.selector.source, self.document)
+        else {
+            let values = self.plain_values(&condition.selector.source);
+            return Ok(
+                condition.holds(values.iter().map(|(_, value)| String::from_utf8_lossy(value)))
+            );
         };
-        let Source::XPath(path) = &selector.source else {
-            let values = self.plain_values(&selector.source);
-            return Ok(values.iter().any(|(_, value)| accepts(&String::from_utf8_lossy(value))));
-        };
-        let Some(document) = self.document else { return Ok(false) };
-        let any_value = equals.is_none() && selector.item.is_none();
+        let any_value = condition.equals.is_empty()
+            && condition.contains.is_none()
+            && condition.selector.item.is_none();
         Ok(match path.evaluate(document.root(), budget).map_err(|error| error.message)? {
-            // The body decides the operation, whatever a header block holds.
-            Value::Nodes(nodes) => nodes.iter().any(|node| {
-                let in_body = owner(node).is_some_and(|owner| {
-                    !self.soap.is_some_and(|soap| soap.is_outside_body(owner))
-                });
-                in_body && (any_value || accepts(&node.string_value()))
-            }),
-            value if any_value => value.boolean(),
-            value => accepts(&value.string()),
+            Value::Nodes(nodes) => {
+                // The body decides the operation, whatever a header block holds.
+                let in_body = |node: &&Node<'a>| {
+                    owner(node).is_some_and(|owner| {
+                        !self.soap.is_some_and(|soap| soap.is_outside_body(owner))
+                    })
+                };
+                condition.holds(
+                    nodes
+                        .iter()
+                        .filter(in_body)
+                        .map(|node| if any_value { "".into() } else { node.string_value() }),
+                )
+            }
+            value => {
+                condition.holds((!any_value || value.boolean()).then(|| value.string()).into_iter())
+            }
         })
+    }
+
+    /// The names and values of the parameters that `edits` change; none if they change anything else.
+    pub(super) fn params_of(&self, edits: &Edits<'a>) -> Vec<(String, String)> {
+        let param = |(place, _): &(Place<'a>, String)| {
+            let index = match *place {
+                Place::Param(index) => index,
+                Place::Header(_) | Place::Segment(_) => return None,
+                _ => self.body.document.as_ref()?.param?,
+            };
+            let Param { name, value, .. } = &self.params[index];
+            Some((String::from_utf8(name.clone()).ok()?, String::from_utf8(value.clone()?).ok()?))
+        };
+        let mut params =
+            edits.changed.iter().map(param).collect::<Option<Vec<_>>>().unwrap_or_default();
+        params.dedup();
+        params
     }
 
     /// The one value that `selector` finds, if it finds any.
@@ -171,6 +262,9 @@ impl<'a> View<'a> {
         } else {
             match &self.plain_values(&selector.source)[..] {
                 [] => return Ok(None),
+                [(Place::Json(Slice(value)), _)] if value.starts_with(['[', '{']) => {
+                    return Err(several());
+                }
                 [(place, value)] => (
                     *place,
                     str::from_utf8(value).map_err(|_| format!("{name} is not UTF-8"))?.to_owned(),
@@ -180,18 +274,6 @@ impl<'a> View<'a> {
         };
         let value = Item::pick(selector.item.as_ref(), &whole).map(str::to_owned);
         Ok(value.map(|value| Slot { place, whole, value }))
-    }
-
-    /// The count that `selector` finds, if it finds any.
-    pub(super) fn count(
-        &self,
-        selector: &'a Selector,
-        budget: &mut Budget,
-    ) -> Result<Option<usize>, String> {
-        let count = |slot: Slot<'_>| {
-            slot.value.trim().parse().map_err(|_| format!("{} is not a count", selector.text))
-        };
-        self.select(selector, budget)?.map(count).transpose()
     }
 
     /// The name of the SOAP call, or of the document's root, in words.
@@ -214,13 +296,24 @@ impl<'a> View<'a> {
 
     fn plain_values(&self, source: &'a Source) -> Vec<(Place<'a>, Cow<'_, [u8]>)> {
         match source {
-            Source::XPath(_) => Vec::new(),
+            Source::XPath(_) | Source::Column(_) => Vec::new(),
+            Source::Json(path) => {
+                let found = self.json.into_iter().flat_map(|json| path.select(json));
+                found
+                    .map(|value| {
+                        (
+                            Place::Json(Slice(value)),
+                            json::text(value).into_owned().into_bytes().into(),
+                        )
+                    })
+                    .collect()
+            }
             Source::Param(name) => {
                 let named = self
                     .params
                     .iter()
                     .enumerate()
-                    .filter(|(_, param)| param.name == name.as_bytes());
+                    .filter(|(_, param)| param.is_named(name, self.ignore_case));
                 named
                     .map(|(at, param)| {
                         (Place::Param(at), param.value.as_deref().unwrap_or_default().into())
@@ -231,7 +324,12 @@ impl<'a> View<'a> {
                 let values = self.request.headers.get_all(name).iter();
                 values.map(|value| (Place::Header(name), value.as_bytes().into())).collect()
             }
+            Source::Method => {
+                vec![(Place::Segment(0), self.request.method.as_str().as_bytes().into())]
+            }
             &Source::Segment(at) => {
+                let at = usize::try_from(at)
+                    .unwrap_or_else(|_| self.segments().count().saturating_add_signed(at));
                 let segment = self.segments().nth(at).filter(|segment| !segment.is_empty());
                 segment
                     .map(|segment| (Place::Segment(at), percent_decode(segment.as_bytes()).into()))
@@ -272,6 +370,20 @@ fn xml_value<'a>(node: &Node<'a>) -> Option<(Place<'a>, String)> {
 }
 
 impl<'a> Param<'a> {
+    fn all(request: &'a Request, form: &'a [u8]) -> Vec<Self> {
+        Self::list(request.target.query().unwrap_or_default().as_bytes(), false)
+            .chain(Self::list(form, true))
+            .collect()
+    }
+
+    fn is_named(&self, name: &str, ignore_case: bool) -> bool {
+        if ignore_case {
+            self.name.eq_ignore_ascii_case(name.as_bytes())
+        } else {
+            self.name == name.as_bytes()
+        }
+    }
+
     fn list(encoded: &'a [u8], in_form: bool) -> impl Iterator<Item = Self> {
         let decode = |part: &[u8]| {
             let spaced: Vec<_> =
@@ -288,13 +400,21 @@ impl<'a> Param<'a> {
 impl<'a> Edits<'a> {
     /// Replaces the part of a value that `selector` found as `slot`.
     pub(super) fn set(&mut self, selector: &Selector, slot: &Slot<'a>, part: &str) {
-        match self.0.iter_mut().find(|(place, _)| *place == slot.place) {
+        match self.changed.iter_mut().find(|(place, _)| *place == slot.place) {
             Some((_, whole)) => *whole = selector.replace(whole, part),
-            None => self.0.push((slot.place, selector.replace(&slot.whole, part))),
+            None => self.changed.push((slot.place, selector.replace(&slot.whole, part))),
         }
     }
 
+    pub(super) fn omit(&mut self, selector: &Selector, slot: &Slot<'a>) {
+        self.set(selector, slot, OMITTED);
+    }
+
+    pub(super) fn omits(&self, place: Place<'a>) -> bool {
+        self.get(place) == Some(OMITTED)
+    }
+
     pub(super) fn get(&self, place: Place<'a>) -> Option<&str> {
-        self.0.iter().find(|(edited, _)| *edited == place).map(|(_, value)| value.as_str())
+        self.changed.iter().find(|(edited, _)| *edited == place).map(|(_, value)| value.as_str())
     }
 }

@@ -19,6 +19,7 @@ fn with_header(name: &'static str, value: &str) -> Reply {
 fn verdict(toml: &str, request: &Request, reply: &Reply) -> String {
     let service = compile(toml);
     let divided = service.divide(&read(&service, request), reply);
+    let divided = divided.and_then(|records| records.flaw().map_or(Ok(records), Err));
     divided.map_or_else(|unkept| unkept.name().to_owned(), |records| records.len().to_string())
 }
 

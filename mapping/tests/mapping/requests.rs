@@ -98,7 +98,7 @@ fn the_request_for_a_cell_is_the_clients_with_its_ranges_rewritten() {
         (call("10", "30", "20", "40", more), call("-0.1", "-1", "45.1", "91", more));
     let sample = post(latin1(&declared("ISO-8859-1", &asked)));
     let cell = service.space.parse_region("lat=0..45,lon=0..90").unwrap();
-    let (request, query) = service.request_for(&sample, &cell).unwrap();
+    let (request, query) = service.request_for(&sample, &cell, 0).unwrap();
     assert_eq!(request.body, declared("UTF-8", &filled));
     assert!(query.region.contains(&cell));
 }
@@ -157,11 +157,41 @@ fn text_stays_text_in_a_generated_request() {
     let text = |text: &str| cellway_space::Value::Text(text.into());
     cell.set(2, cellway_space::Interval { start: text("!"), end: text("\"/><x y='&") });
     let (request, _) =
-        service.request_for(&readings("a", &format!("{DURING}&q=1+2")), &cell).unwrap();
+        service.request_for(&readings("a", &format!("{DURING}&q=1+2")), &cell, 0).unwrap();
     assert_eq!(
         request.target,
         "/stations/a/readings?during=2023-12-31T23:59:59Z%2F2024-02-01T00:00:01Z&q=1+2"
     );
     assert_eq!(request.headers["x-first"], "!");
     assert_eq!(request.body, r#"<sensors last="&quot;/&gt;&lt;x y='&amp;"/>"#);
+}
+
+#[test]
+fn the_ready_definitions_forward_what_they_cannot_vouch_for() {
+    let (prometheus, wfs) = (shipped("prometheus.toml"), shipped("wfs.toml"));
+    let range = |query: &str, step: &str| {
+        outcome(
+            &prometheus,
+            &get(&format!(
+                "/api/v1/query_range?query={query}&start=1700000000&end=1700000100&step={step}"
+            )),
+        )
+    };
+    for step in ["90", "1m30s", "89s1000ms"] {
+        assert_eq!(range("up", step), "time=1700000000..<1700000180");
+    }
+    for step in ["30s1m", "1.001", "0", "1y"] {
+        assert_eq!(range("up", step), "no-region", "{step}");
+    }
+    for query in ["up+@+end()", "up+OFFSET++-1h"] {
+        assert_eq!(range(query, "60"), "no-operation");
+    }
+    let features = |more: &str| {
+        outcome(&wfs, &get(&format!("/wfs?request=GetFeature&VERSION=2.0.0&BBOX=1,2,3,4{more}")))
+    };
+    assert_eq!(features(""), "lat=1..3,lon=2..4");
+    assert_eq!(features(",urn:ogc:def:crs:OGC:1.3:CRS84"), "lat=2..4,lon=1..3");
+    for more in [",EPSG:3857", "&RESOURCEID=a.1", "&SORTBY=name", "&RESULTTYPE=hits"] {
+        assert_eq!(features(more), "no-operation", "{more}");
+    }
 }

@@ -26,7 +26,7 @@ fn a_stylesheet_maps_as_selectors_do() {
     let sample =
         post(envelope("", &call("1", "2", "3", "4", "<p:minPopulation>5</p:minPopulation>")));
     let cell = selectors.space.parse_region("lat=0..45,lon=0..90").unwrap();
-    let fill = |service: &Service| service.request_for(&sample, &cell).unwrap().0.body;
+    let fill = |service: &Service| service.request_for(&sample, &cell, 0).unwrap().0.body;
     assert_eq!(fill(&stylesheet), fill(&selectors));
     // What the template does not name still separates.
     assert_ne!(read(&stylesheet, &sample).variant, read(&stylesheet, &post(find())).variant);
@@ -39,7 +39,7 @@ fn a_centre_and_size_become_a_box_and_back() {
     let sample = post(envelope("", around));
     assert_eq!(outcome(&service, &sample), "lat=9..11,lon=18..22");
     let cell = service.space.parse_region("lat=0..11.25,lon=0..22.5").unwrap();
-    assert!(service.request_for(&sample, &cell).unwrap().1.region.contains(&cell));
+    assert!(service.request_for(&sample, &cell, 0).unwrap().1.region.contains(&cell));
 }
 
 #[test]

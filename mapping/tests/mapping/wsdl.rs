@@ -1,4 +1,4 @@
-use cellway_mapping::{Addresses, rewrite_wsdl};
+use cellway_mapping::Addresses;
 
 use super::*;
 
@@ -21,11 +21,12 @@ fn rewritten(body: Vec<u8>) -> Option<String> {
     let origin = "backend:9000".parse().unwrap();
     let addresses = Addresses {
         origin: &origin,
+        aliases: &[],
+        everywhere: false,
         public: "http://edge:80",
         is_routed: &|path| path.starts_with("/svc"),
     };
-    rewrite_wsdl(&reply(body), &addresses)
-        .map(|reply| String::from_utf8(reply.body.into()).unwrap())
+    addresses.rewrite_reply(&reply(body)).map(|reply| String::from_utf8(reply.body.into()).unwrap())
 }
 
 #[test]
@@ -35,6 +36,39 @@ fn addresses_and_imports_name_the_router_and_namespaces_stay() {
         assert_eq!(rewritten(wsdl(advertised, advertised).into()), expected);
         assert_eq!(rewritten(utf16(&wsdl(advertised, advertised))), expected);
     }
+}
+
+#[test]
+fn capabilities_name_the_router_but_a_namespace_at_the_origin_stays() {
+    let capabilities = |host: &str| {
+        format!(
+            r#"<WFS_Capabilities xmlns:a="http://backend:9000/svc" schemaLocation="http://backend:9000/svc {host}/svc?x">
+                 <Get href="{host}/svc?"/><Other href="http://elsewhere:9000/svc"/></WFS_Capabilities>"#
+        )
+    };
+    assert_eq!(
+        rewritten(capabilities("http://backend:9000").into()),
+        Some(capabilities("http://edge:80"))
+    );
+}
+
+#[test]
+fn wsa_to_names_the_origin_on_request_unless_the_message_is_signed() {
+    let addressed = |to: &str, more: &str| {
+        let header = format!(
+            "<s:Header><To xmlns='http://www.w3.org/2005/08/addressing'>{to}</To>{more}</s:Header>"
+        );
+        post(envelope(&header, "<p:Any/>"))
+    };
+    let service = compile(&format!("rewrite_wsa_to = true\n{PLACES}"));
+    let sent = addressed("http://edge/soap11", "");
+    assert_eq!(
+        service.readdress(&sent).unwrap().body,
+        addressed("http://127.0.0.1:9000/soap11", "").body
+    );
+    assert!(compile(PLACES).readdress(&sent).is_none());
+    let signature = "<Signature xmlns='http://www.w3.org/2000/09/xmldsig#'/>";
+    assert!(service.readdress(&addressed("http://edge/soap11", signature)).is_none());
 }
 
 #[test]

@@ -7,6 +7,8 @@ use super::Key;
 /// A cell left to the routers above is taken back only after this many rounds in a row say so.
 /// One of them may hold a replica by then, and a little noise should not make it redundant.
 const ROUNDS_TO_TAKE_BACK: u32 = 12;
+/// The same, if the link misses the slack only narrowly.
+const ROUNDS_TO_TAKE_BACK_NARROWLY: u32 = 60;
 const DECLINED_ROUNDS: u64 = 60;
 const REMEMBERED_ROUNDS: u64 = 720;
 const MOST_CELLS: usize = 16_384;
@@ -55,9 +57,10 @@ impl History {
     ///
     /// A child's need must come twice, since one whose cell has only just grown hot may yet find
     /// that it has to replicate the cell itself.
-    pub(super) fn chose(&mut self, key: &Key, for_own_clients: bool) -> bool {
+    pub(super) fn chose(&mut self, key: &Key, for_own_clients: bool, narrowly: bool) -> bool {
         let streak = self.extend(key, true);
-        streak.delegated &= streak.rounds < ROUNDS_TO_TAKE_BACK;
+        streak.delegated &= streak.rounds
+            < if narrowly { ROUNDS_TO_TAKE_BACK_NARROWLY } else { ROUNDS_TO_TAKE_BACK };
         !streak.delegated && (for_own_clients || streak.rounds >= 2)
     }
 

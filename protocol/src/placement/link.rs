@@ -15,6 +15,9 @@ const SMOOTHING: f64 = 0.1;
 const REMEMBERED_EPOCHS: usize = 120;
 /// The usual link time is the median of this many epochs with traffic.
 const MEDIAN_OF: usize = 13;
+/// A link that varies is taken to be up to this much slower than usual, so that a replica is not
+/// placed where it only just meets the target on a good day.
+const MOST_JITTER: f64 = 1.1;
 /// Fewer bytes than this say nothing about bandwidth.
 const LEAST_SAMPLE_BYTES: f64 = 16_000.0;
 /// A link is counted on for only this share of its bandwidth.
@@ -121,7 +124,7 @@ impl Link {
         let lately = || self.with_traffic().take(MEDIAN_OF);
         let mut means: Vec<_> = lately().map(Epoch::mean_link_ms).collect();
         means.sort_by(f64::total_cmp);
-        let Some(&usual_ms) = means.get(means.len() / 2) else {
+        let Some((&median_ms, &highest_ms)) = means.get(means.len() / 2).zip(means.last()) else {
             return self.measured_ms.unwrap_or(0.0);
         };
         let reply_bytes = lately().map(|epoch| epoch.bytes).sum::<f64>()
@@ -129,7 +132,7 @@ impl Link {
         let queued_ms = self
             .bandwidth()
             .map_or(0.0, |speed| self.concurrency() * reply_bytes / (speed * USABLE_SHARE));
-        usual_ms.max(queued_ms)
+        highest_ms.min(median_ms * MOST_JITTER).max(queued_ms)
     }
 
     /// The waiting that a fill of this size costs all clients together.

@@ -28,6 +28,8 @@ pub use self::types::*;
 
 /// A report lists at most this many cells, the hottest.
 const MOST_NEEDS: usize = 1024;
+/// A link misses the slack narrowly if this much more slack would do.
+const NARROW: f64 = 1.2;
 
 /// One router's placement state.
 ///
@@ -160,7 +162,9 @@ impl<S> Placement<S> {
             };
             let for_own_clients =
                 matches!(own_margin_ms.map(judge), Some(Verdict::Replicate { .. }));
-            if !self.history.chose(&need.key, for_own_clients) && demand.policy.rule == Rule::Slack
+            let narrowly = matches!(judge(need.margin_ms * NARROW), Verdict::PassUp { .. });
+            if !self.history.chose(&need.key, for_own_clients, narrowly)
+                && demand.policy.rule == Rule::Slack
             {
                 continue;
             }

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use cellway_mapping::{Addresses, Service, rewrite_wsdl};
-use http::header::{AGE, CONTENT_TYPE, LOCATION};
+use cellway_mapping::{Addresses, MAX_REPLY_BYTES, Service};
+use http::header::{AGE, CONTENT_LOCATION, CONTENT_TYPE, LINK, LOCATION};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
@@ -16,8 +16,7 @@ use crate::net::{self, Response};
 use crate::node::Node;
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
-/// A larger document is relayed as it is.
-const LARGEST_WSDL: usize = 16 << 20;
+const WITH_ADDRESSES: [HeaderName; 3] = [CONTENT_LOCATION, LINK, LOCATION];
 
 /// What this router did with a request; displayed as `Cache-Status` parameters (RFC 9211).
 #[derive(Clone, Copy)]
@@ -28,6 +27,8 @@ pub(super) enum Verdict {
     },
     /// It shared another request's fetch.
     Collapsed,
+    /// Only the missing part was fetched.
+    Partial,
     Miss {
         why: &'static str,
         stored: bool,
@@ -42,6 +43,7 @@ impl fmt::Display for Verdict {
             Self::Hit { source, fresh_for } => {
                 write!(f, "hit; ttl={}; detail={source}", fresh_for.as_secs())
             }
+            Self::Partial => write!(f, "fwd=partial; detail=completed"),
             Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
             Self::Miss { why, stored: true } => write!(f, "fwd=miss; stored; detail={why}"),
             Self::Miss { why, stored: false } => write!(f, "fwd=miss; detail={why}"),
@@ -68,7 +70,7 @@ impl Node {
         let (status, elapsed) = (response.status().as_u16(), exchange.started.elapsed());
         let headers = response.headers_mut();
         add_cache_status(headers, router, verdict);
-        if let Some(age) = age.filter(|_| is_held) {
+        if let Some(age) = age.filter(|_| is_held || matches!(verdict, Verdict::Partial)) {
             headers.insert(AGE, age.as_secs().into());
         }
         if exchange.sender != Sender::Client {
@@ -92,8 +94,8 @@ impl Node {
         response
     }
 
-    /// Makes a redirect, WSDL or schema name this router, at `public`, in place of the origin.
-    /// `got` is the target of a GET that no operation claims; only its reply can be such a document.
+    /// Makes the addresses in a reply name this router, at `public`, in place of the origin.
+    /// `got` is the target of a GET that no operation claims; its reply may describe the service.
     pub(super) async fn readdress(
         &self,
         service: &Service,
@@ -101,42 +103,49 @@ impl Node {
         public: &str,
         mut response: Response,
     ) -> Result<Response, Problem> {
+        let media = response
+            .headers()
+            .get(CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default();
+        let is_text = ["xml", "json", "html", "text/plain"].iter().any(|word| media.contains(word));
+        let may_describe = got.is_some_and(|target| may_be_wsdl(target, media));
         let mut document = None;
         if response.status() == StatusCode::OK
-            && got.is_some_and(|target| may_be_wsdl(target, response.headers()))
+            && (may_describe || service.rewrite_addresses && is_text)
         {
-            (response, document) = Forwarded::buffer(response, LARGEST_WSDL).await?;
-        }
-        if document.is_none() && !response.headers().contains_key(LOCATION) {
+            (response, document) = Forwarded::buffer(response, MAX_REPLY_BYTES).await?;
+        } else if !WITH_ADDRESSES.iter().any(|name| response.headers().contains_key(name)) {
             return Ok(response);
         }
         let catalog = self.catalog().unwrap_or_default();
         let is_routed = |path: &str| {
             catalog.route(path).is_some_and(|entry| entry.service.origin == service.origin)
         };
-        let addresses = Addresses { origin: &service.origin, public, is_routed: &is_routed };
-        if let Some(rewritten) = document.and_then(|document| rewrite_wsdl(&document, &addresses)) {
+        let (origin, aliases, everywhere) =
+            (&service.origin, &service.aliases[..], service.rewrite_addresses);
+        let addresses = Addresses { origin, aliases, everywhere, public, is_routed: &is_routed };
+        if let Some(rewritten) = document.and_then(|document| addresses.rewrite_reply(&document)) {
             *response.headers_mut() = rewritten.headers;
             *response.body_mut() = net::full(rewritten.body);
         }
-        if let Some(location) = response.headers_mut().get_mut(LOCATION)
-            && let Some(Ok(rewritten)) = location
-                .to_str()
-                .ok()
-                .and_then(|url| addresses.rewrite(url))
-                .map(HeaderValue::try_from)
+        for (_, value) in
+            response.headers_mut().iter_mut().filter(|(name, _)| WITH_ADDRESSES.contains(name))
         {
-            *location = rewritten;
+            if let Some(rewritten) =
+                value.to_str().ok().and_then(|text| addresses.rewrite_text(text).try_into().ok())
+            {
+                *value = rewritten;
+            }
         }
         Ok(response)
     }
 }
 
 /// Servers label WSDLs and schemas loosely, so the URL counts too.
-fn may_be_wsdl(target: &PathAndQuery, reply: &HeaderMap) -> bool {
+fn may_be_wsdl(target: &PathAndQuery, media: &str) -> bool {
     let target = target.as_str().to_ascii_lowercase();
-    let media = reply.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    ["/xml", "wsdl", "xsd"].iter().any(|word| media.contains(word))
+    ["/xml", "_xml", "wsdl", "xsd"].iter().any(|word| media.contains(word))
         || target.contains("wsdl")
         || target.contains("xsd")
 }

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use cellway_mapping::Query;
+use cellway_mapping::{Page, Query};
 use cellway_replica::Ticket;
 use cellway_space::{Region, Variant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 /// With the ticket in it, a read that follows a write never joins one that preceded it.
-type Key = (Variant, Region, Ticket);
+type Key = (Variant, Region, Page, Ticket);
 
 /// Holds one entry for each request in progress, so the connection limit bounds it.
 #[derive(Default)]
@@ -32,7 +32,7 @@ pub(super) struct Follower(watch::Receiver<()>);
 
 impl Flights {
     pub(super) fn join(&self, query: &Query, ticket: Ticket) -> Seat<'_> {
-        let key = (query.variant, query.region.clone(), ticket);
+        let key = (query.variant, query.region.clone(), query.page, ticket);
         match self.0.lock().entry(key.clone()) {
             Entry::Occupied(flight) => Seat::Follower(Follower(flight.get().clone())),
             Entry::Vacant(vacancy) => {

@@ -101,7 +101,9 @@ impl Node {
         let base = parent
             .as_ref()
             .map_or_else(|| format!("http://{}", service.origin), ToString::to_string);
-        let mut request = outbound.to(&base, unread)?;
+        let readdressed = parent.is_none().then(|| service.readdress(&outbound.request)).flatten();
+        let readdressed = readdressed.map(|request| Outbound { request, ..outbound.clone() });
+        let mut request = readdressed.as_ref().unwrap_or(outbound).to(&base, unread)?;
         let headers = request.headers_mut();
         // `Via` also reaches origins, so it reveals a loop through a client port too.
         let via = format!("1.1 {} (cellway {})", self.config.name, self.instance);

@@ -2,10 +2,12 @@
 
 mod admit;
 mod deliver;
+mod fetch;
 mod flights;
 mod forward;
 mod problem;
 mod read;
+mod verify;
 mod write;
 
 use std::sync::Arc;
@@ -17,9 +19,11 @@ use hyper::body::Incoming;
 
 use self::admit::Admitted;
 use self::deliver::Verdict;
+pub(crate) use self::fetch::divide;
 pub(crate) use self::flights::Flights;
 pub(crate) use self::forward::Forwarded;
 use self::problem::Problem;
+pub(crate) use self::verify::Verifier;
 use crate::catalog::Entry;
 use crate::net::{Body, Response};
 use crate::node::Node;
@@ -82,10 +86,10 @@ impl Node {
     ) -> Result<Served, Problem> {
         let Admitted { service, outbound, unread, public } = self.admit(request, exchange).await?;
         let target = outbound.request.target.clone();
-        let is_get = outbound.request.method == Method::GET;
+        let method = outbound.request.method.clone();
         let mut served = self.dispatch(service.clone(), outbound, unread, exchange).await?;
-        if let Some(public) = public {
-            let may_describe = is_get && exchange.operation.is_none();
+        if let Some(public) = public.filter(|_| method != Method::HEAD) {
+            let may_describe = method == Method::GET && exchange.operation.is_none();
             served.response = self
                 .readdress(&service, may_describe.then_some(&target), &public, served.response)
                 .await?;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_mapping::{MAX_REPLY_BYTES, Query, Records, Request, Unkept};
-use cellway_protocol::placement::{Failure, Order, Timing};
+use cellway_protocol::placement::{Failure, Timing};
 use cellway_replica::Filling;
-use cellway_space::Region;
+use cellway_space::{CellId, Region};
 use http::header::USER_AGENT;
 use http::{HeaderValue, StatusCode};
 
@@ -14,8 +14,10 @@ use super::fill::{failure, too_large};
 use super::{Sample, millis};
 use crate::net::SendError;
 use crate::node::Node;
-use crate::path::{Forwarded, Outbound, Sender};
+use crate::path::{Forwarded, Outbound, Sender, divide};
 
+/// A cell that needs more pages than this splits.
+const MOST_PAGES: usize = 10;
 /// How many levels below a cell to look for a spot with no records.
 const PROBE_DEPTH: u8 = 8;
 /// A cell that the origin refuses splits only while it is this many times a client's region.
@@ -23,28 +25,48 @@ const LEAST_SPLIT_RATIO: f64 = 4.0;
 
 /// A fetched cell.
 pub(super) struct Cell {
+    /// The request for its first page.
     pub(super) request: Request,
-    pub(super) query: Query,
     pub(super) filling: Filling,
-    /// How old its data was when it was asked for.
+    /// How old its oldest data was when it was asked for.
     pub(super) age: Duration,
 }
 
 impl Node {
     pub(super) async fn fetch_cell(
         self: &Arc<Self>,
-        order: &Order,
+        cell: CellId,
+        region: &Region,
         sample: &Sample,
     ) -> Result<Cell, Failure> {
-        let (request, query) =
-            sample.service.request_for(&sample.outbound.request, &order.region).map_err(failure)?;
-        let (records, age) = self.fetch_whole(sample, &request, &query, Sender::Fill).await?;
-        self.check_for_cap(sample, &query, &records).await?;
-        let empty = self.empty_reply(order, sample, &records).await;
-        Ok(Cell { request, query, filling: Filling { records, empty }, age })
+        let ask = |offset| sample.service.request_for(&sample.outbound.request, region, offset);
+        let (request, query) = ask(0).map_err(|why| refused(sample, region, why))?;
+        let (first, mut age) = self.fetch_page(sample, &request, &query, Sender::Fill).await?;
+
+        let page_bytes = first.record_bytes() as u64;
+        let too_many = |pages: u64| {
+            too_large(Some(page_bytes * pages / 2), "it cannot be had whole in a few pages")
+        };
+        let (mut offset, mut pages) = (first.len(), vec![first]);
+        while let Some(page) = pages.last().filter(|page| page.has_next_page()) {
+            if pages.len() == MOST_PAGES || page.total() > MOST_PAGES * page.len() {
+                return Err(too_many(MOST_PAGES as u64));
+            }
+            let (request, query) = ask(offset).map_err(|_| too_many(1))?;
+            let (page, page_age) = self.fetch_page(sample, &request, &query, Sender::Fill).await?;
+            (offset, age) = (offset + page.len(), age.max(page_age));
+            pages.push(page);
+        }
+        let records = Records::join(&pages).map_err(|why| match why {
+            Unkept::Incomplete => too_many(1),
+            _ => failure(format!("its reply cannot be held: {why}")),
+        })?;
+        self.check_for_cap(sample, &records).await?;
+        pages.extend(self.empty_reply(cell, region, sample, &records).await);
+        Ok(Cell { request, filling: Filling { records, examples: pages }, age })
     }
 
-    async fn fetch_whole(
+    async fn fetch_page(
         &self,
         sample: &Sample,
         request: &Request,
@@ -54,11 +76,7 @@ impl Node {
         let mut outbound = Outbound { request: request.clone(), sender, ..sample.outbound.clone() };
         let agent = HeaderValue::from_static(concat!("cellway/", env!("CARGO_PKG_VERSION")));
         outbound.request.headers.entry(USER_AGENT).or_insert(agent);
-        // Origins often refuse, or never finish, a request much larger than their clients make.
-        let ratio = query.region.volume_over(&sample.query.region, query.ranges);
-        let refused = |why: String| {
-            if ratio > LEAST_SPLIT_RATIO { too_large(None, why) } else { failure(why) }
-        };
+        let refused = |why| refused(sample, &query.region, why);
         let unsent = |error: SendError| match error {
             SendError::Timeout(_) => refused(error.to_string()),
             _ => failure(error),
@@ -76,11 +94,8 @@ impl Node {
             Timing::Filled { transfer_ms: millis(self.now() - began), bytes },
         );
 
-        let (service, query) = (sample.service.clone(), query.clone());
-        let divided = tokio::task::spawn_blocking(move || service.divide(&query, &reply))
-            .await
-            .map_err(failure)?;
-        divided.map(|records| (Arc::new(records), age.unwrap_or_default())).map_err(|unkept| {
+        let divided = divide(&sample.service, query, reply).await;
+        divided.map(|records| (records, age.unwrap_or_default())).map_err(|unkept| {
             let why = format!("its reply cannot be held: {unkept}");
             match unkept {
                 Unkept::Incomplete => too_large(Some(bytes / 2), why),
@@ -97,18 +112,17 @@ impl Node {
     async fn check_for_cap(
         self: &Arc<Self>,
         sample: &Sample,
-        query: &Query,
         records: &Arc<Records>,
     ) -> Result<(), Failure> {
-        let service = &sample.service;
-        let Some(doubted) = self.store.shortfall(&service.name, query, records) else {
+        let (service, query) = (&sample.service, &records.query);
+        let Some(doubted) = self.store.shortfall(&service.name, records) else {
             return Ok(());
         };
         let (request, asked) =
-            service.request_for(&sample.outbound.request, &doubted).map_err(failure)?;
-        let (again, _) = self.fetch_whole(sample, &request, &asked, Sender::Check).await?;
+            service.request_for(&sample.outbound.request, &doubted, 0).map_err(failure)?;
+        let (again, _) = self.fetch_page(sample, &request, &asked, Sender::Check).await?;
         let count = |records: &Records| {
-            (0..records.len()).filter(|&record| doubted.holds(records.position(record))).count()
+            (0..records.len()).filter(|&record| records.touches(record, &doubted)).count()
         };
         if count(&again) <= count(records) {
             return Ok(());
@@ -137,32 +151,38 @@ impl Node {
     /// How the origin says "no records". If no client has shown it yet, asks for an empty spot in the cell.
     async fn empty_reply(
         &self,
-        order: &Order,
+        cell: CellId,
+        region: &Region,
         sample: &Sample,
         records: &Records,
     ) -> Option<Arc<Records>> {
         let service = &sample.service;
-        let known = self.store.empty_reply(&service.name, &sample.query);
-        if known.is_some() || records.is_empty() {
-            return known;
+        let is_known =
+            self.store.forms(&service.name, &sample.query).empty_reply(&sample.query).is_some();
+        if is_known || records.is_empty() {
+            return None;
         }
         let grid = service.grid(&sample.query);
-        let is_bare = |region: &Region| {
-            !(0..records.len()).any(|record| region.holds(records.position(record)))
-        };
+        let is_bare =
+            |region: &Region| !(0..records.len()).any(|record| records.touches(record, region));
         let corner = |digit| {
             let descend = |(cell, region), _| grid.children(cell, &region).nth(digit);
-            let (_, spot) =
-                (0..PROBE_DEPTH).try_fold((order.key.cell, order.region.clone()), descend)?;
+            let (_, spot) = (0..PROBE_DEPTH).try_fold((cell, region.clone()), descend)?;
             service
-                .request_for(&sample.outbound.request, &spot)
+                .request_for(&sample.outbound.request, &spot, 0)
                 .ok()
                 .filter(|(_, query)| is_bare(&query.region))
         };
         let (request, query) = (0..8).find_map(corner)?;
-        let (records, _) = self.fetch_whole(sample, &request, &query, Sender::Fill).await.ok()?;
+        let (records, _) = self.fetch_page(sample, &request, &query, Sender::Fill).await.ok()?;
         records.is_empty().then_some(records)
     }
+}
+
+/// Origins often refuse, or never finish, a request much larger than their clients make.
+fn refused(sample: &Sample, region: &Region, why: String) -> Failure {
+    let ratio = region.volume_over(&sample.query.region, sample.query.ranges);
+    if ratio > LEAST_SPLIT_RATIO { too_large(None, why) } else { failure(why) }
 }
 
 /// SOAP faults come with 400 or 500, and a router's timeout with 504.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cellway_protocol::placement::{Event, Failure, Grant, Order};
 use cellway_replica::wire::{self, Subject};
-use cellway_replica::{Fetched, Host, Refusal, Token};
+use cellway_replica::{Host, Refusal, Token};
 use cellway_space::Region;
 
 use super::Sample;
@@ -65,20 +65,20 @@ impl Node {
         grant: Grant,
     ) -> Result<Event, Failure> {
         let (service, id) = (&sample.service, order.id);
-        let (ticket, sent) = (self.store.ticket(), self.now());
-        let subject = self.subject(order, sample);
+        let (stamp, subject) = (self.stamp(service), self.subject(order, sample));
         if let Some(url) = grant.replica {
             let token = grant.token.as_deref().map(Token::new).transpose().map_err(failure)?;
             let host = Host { url: url.trim_end_matches('/').to_owned(), token };
-            let mut query = sample.query.clone();
-            query.region = sample.narrow(&order.region);
-            let fetched = Fetched {
-                service: &service.name,
-                query: &query,
-                ticket,
-                expires: sent + service.ttl,
-            };
-            return self.place_on_host(id, host, subject, fetched, None).await;
+            return self
+                .place_on_host(
+                    id,
+                    host,
+                    subject,
+                    stamp,
+                    &sample.query.over(sample.narrow(&order.region)),
+                    None,
+                )
+                .await;
         }
         if !sample.query.can_fill() {
             return Err(failure(
@@ -86,33 +86,34 @@ impl Node {
             ));
         }
 
-        let Cell { request, query, filling, age } = self.fetch_cell(order, sample).await?;
-        let expires = (sent + service.ttl).saturating_sub(age);
-        let fetched = Fetched { service: &service.name, query: &query, ticket, expires };
-        if expires <= self.now() {
+        let settled = sample.query.settled(&order.region, stamp.as_of);
+        if settled.is_empty() {
+            return Err(failure("its times have not settled yet"));
+        }
+        let Cell { request, filling, age } =
+            self.fetch_cell(order.key.cell, &settled, sample).await?;
+        let (fetched, query) = (stamp.aged(age), &filling.records.query);
+        if fetched.expires <= self.now() {
             return Err(failure("its data expired before the fill ended; raise `ttl`"));
         }
         if filling.records.memory() as u64 > self.config.budget / 4 {
             return Err(too_large(None, "it would take over a quarter of the budget"));
         }
 
-        if let Some(url) = &self.config.replica {
+        // Pages and holes are learnt from clients' replies, which a replica server does not see.
+        if let Some(url) = self.config.replica.as_ref().filter(|_| query.is_plain()) {
             let host = Host { url: url.to_string(), token: Some(self.config.token.clone()) };
-            let empty = self
-                .store
-                .vouch(self.now(), fetched, &filling)
-                .map_err(refused)?
-                .map(|empty| empty.whole());
+            let empty = self.store.vouch(fetched, &filling).map_err(refused)?;
             let fill = wire::Fill::new(
                 &service.definition,
                 &request,
                 &filling.records.whole(),
                 empty.as_ref(),
             );
-            return self.place_on_host(id, host, subject, fetched, Some(fill)).await;
+            return self.place_on_host(id, host, subject, fetched, query, Some(fill)).await;
         }
-        let bytes = self.store.place(self.now(), id, fetched, &filling, false).map_err(refused)?;
-        Ok(Event::Confirmed { id, bytes, expires })
+        let bytes = self.store.place(id, fetched, &filling, false).map_err(refused)?;
+        Ok(Event::Confirmed { id, bytes, expires: fetched.expires })
     }
 
     fn subject(&self, order: &Order, sample: &Sample) -> Subject {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{MAX_REPLY_BYTES, Reply, Service};
+use cellway_mapping::{MAX_REPLY_BYTES, Query, Reply, Service};
 use cellway_protocol::placement::{CopyId, Event, Failure, Grant};
 use cellway_replica::wire::{self, ANSWER_PATH, REPLICAS_HEADER, REPLICAS_PATH, Subject};
 use cellway_replica::{Fetched, Host, Referral, Token};
@@ -54,6 +54,7 @@ impl Node {
         host: Host,
         subject: Subject,
         fetched: Fetched<'_>,
+        query: &Query,
         fill: Option<wire::Fill>,
     ) -> Result<Event, Failure> {
         let ttl_ms = fetched.expires.saturating_sub(self.now()).as_millis() as u64 + 1;
@@ -75,7 +76,7 @@ impl Node {
         }
 
         self.placing.hosts.lock().insert(id, host.clone());
-        if let Err(refusal) = self.store.place_elsewhere(id, fetched, host) {
+        if let Err(refusal) = self.store.place_elsewhere(id, fetched, query, host) {
             self.release(id);
             return Err(refused(refusal));
         }

@@ -110,6 +110,7 @@ impl Node {
         let policy = service.map(|service| policy(service, self.config.budget));
         let actions = self.placing.machine.lock().define(name, policy);
         self.carry_out(actions);
+        self.verifier.reset(name);
         self.forget(Some(name), None);
     }
 

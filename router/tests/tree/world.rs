@@ -119,7 +119,7 @@ impl World {
 }
 
 impl Answer {
-    async fn to(request: reqwest::RequestBuilder) -> Self {
+    pub(crate) async fn to(request: reqwest::RequestBuilder) -> Self {
         let reply = request.send().await.unwrap();
         Self {
             status: reply.status().as_u16(),
@@ -224,7 +224,7 @@ impl Wire {
     }
 }
 
-fn client() -> reqwest::Client {
+pub(crate) fn client() -> reqwest::Client {
     origin_demo::load::client().unwrap()
 }
 

@@ -1,0 +1,108 @@
+//! Checks and compiles an operation's `ignore`, `paging` and `envelope`.
+
+use toml::Value;
+
+use super::Mistake;
+use super::operation::{Scope, long_form, one, optional};
+use super::schema::{self, Loose};
+use crate::reply::{EnvelopeRules, Meaning, Paging};
+use crate::selector::Selector;
+use crate::soap::header_selector;
+
+const DEFAULT_FILL_SIZE: usize = 1000;
+
+impl Scope<'_> {
+    /// What the definition says is harmless, and the parts of a WS-Security timestamp.
+    pub(super) fn ignored(&self, table: &schema::Operation) -> Result<Vec<Selector>, Mistake> {
+        let mut ignored = optional(&table.ignore, |value| self.place(value))?;
+        for part in ["Created", "Expires", "@Id"] {
+            ignored.push(self.in_soap_header(table, &["Security", "Timestamp", part])?);
+        }
+        Ok(ignored)
+    }
+
+    pub(super) fn paging(&self, table: &schema::Operation) -> Result<Option<Paging>, Mistake> {
+        let Some(paging) = &table.paging else { return Ok(None) };
+        if table.records.is_none() {
+            return Err(Mistake::at(
+                &paging.limit,
+                "pages are made of records; add `records`, or remove `paging`",
+            ));
+        }
+        let place = |value: &Loose| one(value, |value| self.place(value));
+        Ok(Some(Paging {
+            limit: place(&paging.limit)?,
+            offset: paging.offset.as_ref().map(place).transpose()?,
+            more: paging
+                .more
+                .as_ref()
+                .map(|more| one(more, |value| self.field(value)))
+                .transpose()?,
+            fill_size: paging.fill_size.map_or(DEFAULT_FILL_SIZE, |size| size.get() as usize),
+        }))
+    }
+
+    pub(super) fn envelope(&self, table: &schema::Operation) -> Result<EnvelopeRules, Mistake> {
+        // WS-Addressing needs no declaring.
+        let message_id = || self.in_soap_header(table, &["MessageID"]);
+        let values = vec![
+            (self.in_soap_header(table, &["RelatesTo"])?, Meaning::Echo(0)),
+            (message_id()?, Meaning::Uuid),
+        ];
+        let mut rules =
+            EnvelopeRules { values, echoes: vec![message_id()?], ..EnvelopeRules::default() };
+        let Some(envelope) = &table.envelope else { return Ok(rules) };
+
+        rules.constant = envelope.constant;
+        rules.expect = optional(&envelope.expect, |value| self.condition(value))?;
+        for (selectors, meaning) in [
+            (&envelope.matched, Meaning::Matched),
+            (&envelope.returned, Meaning::Returned),
+            (&envelope.now, Meaning::Now),
+            (&envelope.uuid, Meaning::Uuid),
+            // Before `links`, whose selector may find these too.
+            (&envelope.next, Meaning::Next),
+            (&envelope.previous, Meaning::Previous),
+            (&envelope.links, Meaning::Link),
+        ] {
+            rules
+                .values
+                .extend(optional(selectors, |value| Ok((self.field(value)?, meaning.clone())))?);
+        }
+        rules.values.extend(optional(&envelope.bounds, |value| self.bounds(value))?);
+        let echo = |value: &Value| {
+            long_form(value)
+                .and_then(|echo: schema::Echo| Ok((self.field(&echo.at)?, self.place(&echo.from)?)))
+        };
+        for (at, from) in optional(&envelope.echo, echo)? {
+            rules.values.push((at, Meaning::Echo(rules.echoes.len())));
+            rules.echoes.push(from);
+        }
+        Ok(rules)
+    }
+
+    fn bounds(&self, value: &Value) -> Result<(Selector, Meaning), String> {
+        let bounds: schema::Bounds = long_form(value)?;
+        let end = |name: &String| match name.rsplit_once('.') {
+            Some((dimension, end @ ("low" | "high"))) => Ok((
+                self.space.index_of(dimension).map_err(|error| error.to_string())?,
+                end == "high",
+            )),
+            _ => Err(format!("{name:?} is not an end of a dimension; write one like \"lat.low\"")),
+        };
+        let ends = bounds.numbers.iter().map(end).collect::<Result<_, _>>()?;
+        Ok((
+            self.field(&bounds.at)?,
+            Meaning::Bounds { ends, decimals: bounds.decimals.map(usize::from) },
+        ))
+    }
+
+    fn in_soap_header(
+        &self,
+        table: &schema::Operation,
+        path: &[&str],
+    ) -> Result<Selector, Mistake> {
+        Selector::parse(&header_selector(path), self.namespaces)
+            .map_err(|why| Mistake::at(&table.name, why))
+    }
+}

@@ -1,0 +1,383 @@
+//! Learns how the origin wraps one variant's records, and wraps held records the same way.
+//!
+//! Origins write an empty reply, a full page and a later page each in its own way. None of these
+//! is ever made up: each kind of page is answered only in a frame that the origin has used for it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cellway_space::Region;
+
+use super::frame::{Frame, Page};
+use super::layout::Order;
+use super::{Records, Unkept};
+use crate::{Query, Reply};
+
+const MOST_FORMS: usize = 64;
+const LARGEST_FRAME: usize = 64 << 10;
+
+/// Times are durations since a start of the caller's choosing.
+#[derive(Clone, Debug, Default)]
+pub struct Forms {
+    known: BTreeMap<Kind, Form>,
+    /// For requests without a limit, and with one.
+    sizes: [PageSizes; 2],
+    /// Until when nothing but exact repeats may be answered.
+    doubted_until: Duration,
+    /// Someone who has seen more replies vouches for every frame.
+    pub vouched: bool,
+}
+
+/// Why held records cannot be made into a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unanswerable {
+    /// The envelope has values that may depend on the query.
+    EnvelopeVaries,
+    /// There are no records in the region, and no empty reply has been seen.
+    EmptyReplyUnseen,
+    /// The origin has not been seen to give a page of this kind or size.
+    PageUnseen,
+    /// Records of several replies cannot be put in the origin's order.
+    CannotMerge,
+    /// A record lies on an edge of the region, or its extent crosses one.
+    OnTheEdge,
+}
+
+/// A kind of page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Kind {
+    empty: bool,
+    /// 0 for the first page, 1 if the page before is the first, and otherwise 2.
+    place: u8,
+    full: bool,
+    more: bool,
+    limited: bool,
+    spelling: u64,
+}
+
+#[derive(Clone, Debug)]
+struct Form {
+    frame: Arc<Frame>,
+    written: Duration,
+    region: Region,
+    count: usize,
+    /// It is bare or declared constant, or came unchanged around other records for another region.
+    constant: bool,
+    /// Two replies of this kind differed; the doubt lasts as long as either could.
+    doubted_until: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct PageSizes {
+    longest: usize,
+    /// The length at which the origin cut a page short of what was asked.
+    cap: Option<usize>,
+    highest_limit: usize,
+}
+
+impl Unanswerable {
+    /// Its name in `Cache-Status` and logs.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::EnvelopeVaries => "envelope-varies",
+            Self::EmptyReplyUnseen => "empty-reply-unseen",
+            Self::PageUnseen => "page-unseen",
+            Self::CannotMerge => "cannot-merge",
+            Self::OnTheEdge => "on-the-edge",
+        }
+    }
+}
+
+impl Forms {
+    /// Learns from a reply that came at `now` and lasts until `expires`.
+    pub fn learn(
+        &mut self,
+        records: &Records,
+        now: Duration,
+        expires: Duration,
+    ) -> Result<(), Unkept> {
+        let (query, facts, count) = (&records.query, records.facts, records.len());
+        if facts.disordered {
+            self.doubted_until = self.doubted_until.max(expires);
+        }
+        if facts.joined
+            || facts.disordered
+            || records.is_empty() && (query.page.offset > 0 || !facts.last)
+        {
+            return Ok(());
+        }
+        let sizes = &mut self.sizes[usize::from(query.page.limit.is_some())];
+        sizes.longest = sizes.longest.max(count);
+        sizes.highest_limit = sizes.highest_limit.max(query.page.limit.unwrap_or(0));
+        sizes.cap = if facts.full && query.page.limit.is_none_or(|limit| count < limit) {
+            Some(count)
+        } else {
+            sizes.cap.filter(|&cap| count <= cap)
+        };
+
+        let size = self.page_size(query);
+        let all: Vec<_> = (0..count).map(|record| (records, record)).collect();
+        let frame = &records.frame;
+        if !frame.has_foreign_link {
+            frame.check(&Page {
+                query,
+                records: &all,
+                matched: facts.total,
+                size,
+                age: Duration::ZERO,
+            })?;
+        }
+        if !query.operation.has_records()
+            || frame.has_foreign_link
+            || frame.memory() > LARGEST_FRAME
+        {
+            return Ok(());
+        }
+        self.check_emptiness(records, expires)?;
+
+        let kind = Kind::of(query, count, size, facts.more);
+        let (region, constant) =
+            (query.region.clone(), self.vouched || records.has_bare_envelope());
+        let mut form = Form {
+            frame: frame.clone(),
+            written: now,
+            region,
+            count,
+            constant,
+            doubted_until: Duration::ZERO,
+        };
+        if let Some(old) = self.known.remove(&kind) {
+            let differs = |axis: usize| {
+                let (then, now) = (&old.region.intervals()[axis], &query.region.intervals()[axis]);
+                then.start != now.start && then.end != now.end
+            };
+            // All empty or full pages have as many records as each other.
+            let is_proof =
+                (old.count != count || kind.empty || kind.full) && query.ranges.iter().all(differs);
+            let agrees = old.frame.envelope == frame.envelope;
+            form.constant |= agrees && (old.constant || is_proof);
+            form.doubted_until =
+                if agrees { old.doubted_until } else { old.doubted_until.max(expires) };
+            if agrees && !form.constant {
+                (form.region, form.count) = (old.region, old.count);
+            }
+        } else if self.known.len() >= MOST_FORMS {
+            self.known.pop_last();
+        }
+        self.known.insert(kind, form);
+        Ok(())
+    }
+
+    /// A reply in which no record was found may be an error in disguise, or the definition may
+    /// look for records in the wrong place. So it must resemble a reply with records.
+    fn check_emptiness(&mut self, records: &Records, expires: Duration) -> Result<(), Unkept> {
+        let envelope = &records.frame.envelope;
+        if self.vouched || records.query.operation.envelope.constant {
+            return Ok(());
+        } else if !records.is_empty() {
+            let had_records = self.known.keys().any(|kind| !kind.empty);
+            let is_false = |kind: &Kind, form: &mut Form| {
+                kind.empty && !had_records && !form.frame.envelope.is_emptied(envelope)
+            };
+            if self.known.extract_if(.., is_false).count() > 0 {
+                self.doubted_until = self.doubted_until.max(expires);
+            }
+            return Ok(());
+        }
+        let mut full = self.known.iter().filter(|(kind, _)| !kind.empty).peekable();
+        let is_plain = full.peek().is_none() && envelope.is_bare()
+            || full.any(|(_, form)| envelope.is_emptied(&form.frame.envelope));
+        if is_plain { Ok(()) } else { Err(Unkept::NotPlainlyEmpty) }
+    }
+
+    /// Whether some frame may be put around another query's records.
+    pub fn are_reusable(&self, query: &Query, now: Duration) -> bool {
+        let is_declared = self.vouched || query.operation.envelope.constant;
+        let has_form = self
+            .known
+            .iter()
+            .any(|(kind, form)| !kind.empty && form.constant && now >= form.doubted_until);
+        now >= self.doubted_until && (is_declared || has_form)
+    }
+
+    /// Whether the origin has been seen to cut pages short for requests like this.
+    pub fn is_paged(&self, query: &Query) -> bool {
+        self.page_size(query).is_some() || query.page.offset > 0
+    }
+
+    /// The origin's reply for a region with no records, if it has been seen. It has holes unless
+    /// the query [is plain](Query::is_plain).
+    pub fn empty_reply(&self, query: &Query) -> Option<Reply> {
+        self.wrap(query, &[], Duration::ZERO).ok()
+    }
+
+    /// The reply to `query` from `candidates`: all held records that might lie in its region.
+    pub fn answer(
+        &self,
+        query: &Query,
+        candidates: Vec<(&Records, usize)>,
+        now: Duration,
+    ) -> Result<Reply, Unanswerable> {
+        let mut found = Vec::with_capacity(candidates.len());
+        for (records, record) in candidates {
+            if records.answers(record, query).ok_or(Unanswerable::OnTheEdge)? {
+                found.push((records, record));
+            }
+        }
+        found.sort_unstable_by_key(|&(records, record)| (std::ptr::from_ref(records), record));
+        found.dedup_by_key(|&mut (records, record)| (std::ptr::from_ref(records), record));
+        if found
+            .first()
+            .zip(found.last())
+            .is_some_and(|(first, last)| !std::ptr::eq(first.0, last.0))
+        {
+            merge(query, &mut found)?;
+        }
+        self.wrap(query, &found, now)
+    }
+
+    fn wrap(
+        &self,
+        query: &Query,
+        found: &[(&Records, usize)],
+        now: Duration,
+    ) -> Result<Reply, Unanswerable> {
+        let size = self.page_size(query);
+        let rest = found.get(query.page.offset..).unwrap_or_default();
+        let records = &rest[..rest.len().min(size.unwrap_or(usize::MAX))];
+        let paging = query.operation.paging.as_ref();
+        let sizes = self.sizes[usize::from(query.page.limit.is_some())];
+        // An origin may have a cap, or refuse a limit, beyond what it has been seen to do.
+        let is_seen =
+            records.len() <= sizes.longest && query.page.limit.unwrap_or(0) <= sizes.highest_limit;
+        if paging.is_some() && !is_seen
+            || paging.is_none() && query.cap.is_some_and(|cap| found.len() >= cap)
+        {
+            return Err(Unanswerable::PageUnseen);
+        }
+        let more = paging.is_some_and(|paging| paging.more.is_some()) && records.len() < rest.len();
+        let form = self.known.get(&Kind::of(query, records.len(), size, more));
+        let form = form.ok_or(if found.is_empty() {
+            Unanswerable::EmptyReplyUnseen
+        } else {
+            Unanswerable::PageUnseen
+        })?;
+        // An empty reply has been held against one with records already.
+        if !form.constant && !records.is_empty() || now < form.doubted_until {
+            return Err(Unanswerable::EnvelopeVaries);
+        }
+        if records.iter().any(|(source, _)| source.frame.context != form.frame.context) {
+            return Err(Unanswerable::CannotMerge);
+        }
+        let page = Page {
+            query,
+            records,
+            matched: Some(found.len()),
+            size,
+            age: now.saturating_sub(form.written),
+        };
+        render(&form.frame, &page).ok_or(Unanswerable::EnvelopeVaries)
+    }
+
+    fn page_size(&self, query: &Query) -> Option<usize> {
+        let cap = self.sizes[usize::from(query.page.limit.is_some())].cap;
+        query
+            .operation
+            .paging
+            .as_ref()
+            .and([query.page.limit, cap, query.cap].into_iter().flatten().min())
+    }
+}
+
+impl Kind {
+    fn of(query: &Query, count: usize, size: Option<usize>, more: bool) -> Self {
+        let offset = query.page.offset;
+        let place = u8::from(offset > 0) + u8::from(size.is_some_and(|size| offset > size));
+        Self {
+            empty: count == 0,
+            place,
+            full: Some(count) == size,
+            more,
+            limited: query.page.limit.is_some(),
+            spelling: query.spelling,
+        }
+    }
+}
+
+impl Records {
+    /// This reply again, if `query` asks for just the same. It needs no trust in the envelope.
+    pub fn repeat(&self, query: &Query, age: Duration) -> Option<Reply> {
+        let asked = &self.query;
+        if self.facts.joined
+            || (&asked.region, asked.page, asked.spelling)
+                != (&query.region, query.page, query.spelling)
+        {
+            return None;
+        } else if !self.frame.has_holes() {
+            return Some(self.whole());
+        }
+        let records: Vec<_> = (0..self.len()).map(|record| (self, record)).collect();
+        render(
+            &self.frame,
+            &Page {
+                query,
+                records: &records,
+                matched: self.facts.total,
+                size: query.page.limit,
+                age,
+            },
+        )
+    }
+}
+
+fn render(frame: &Frame, page: &Page<'_>) -> Option<Reply> {
+    frame.fill(page, |body| {
+        body.reserve(
+            page.records
+                .iter()
+                .map(|&(records, record)| records.text(record).len() + frame.separator.len())
+                .sum(),
+        );
+        let separator = frame.separator.as_bytes();
+        let groups = page.records.chunk_by(|a, b| a.0.group(a.1) == b.0.group(b.1));
+        for (number, records) in groups.enumerate() {
+            let group = records[0].0.group(records[0].1);
+            body.extend_from_slice(if number > 0 { separator } else { b"" });
+            body.extend(group.iter().flat_map(|group| group.head.bytes()));
+            for (index, &(source, record)) in records.iter().enumerate() {
+                body.extend_from_slice(if index > 0 { separator } else { b"" });
+                body.extend_from_slice(source.text(record));
+            }
+            body.extend(group.iter().flat_map(|group| group.tail.bytes()));
+        }
+    })
+}
+
+/// Puts records from several replies in the origin's order, if that is beyond doubt.
+fn merge(query: &Query, found: &mut Vec<(&Records, usize)>) -> Result<(), Unanswerable> {
+    let order = query.operation.records.as_ref().map_or(Order::Unknown, |layout| layout.order);
+    // A record with an extent is in each reply that it touches. One that differs has changed between them.
+    let mut seen = HashMap::with_capacity(found.len());
+    let mut is_sound = order != Order::Unknown;
+    found.retain(|&(records, record)| {
+        let twin = records.id(record).map(|id| seen.insert(id, records.text(record)));
+        is_sound &= twin.is_some_and(|twin| {
+            twin.is_none_or(|text| records.has_extents() && text == records.text(record))
+        });
+        twin == Some(None)
+    });
+    let compare = |a: &(&Records, usize), b: &(&Records, usize)| a.0.compare(a.1, b.0, b.1);
+    found.sort_by(compare);
+    // Only the origin knows how it breaks a tie between two replies, or what a changed group is now.
+    let is_doubtful = |[a, b]: &[(&Records, usize); 2]| {
+        let is_torn =
+            a.0.group(a.1).zip(b.0.group(b.1)).is_some_and(|(a, b)| a.key == b.key && a != b);
+        !std::ptr::eq(a.0, b.0) && (is_torn || order == Order::Sorted && compare(a, b).is_eq())
+    };
+    if is_sound && !found.array_windows().any(is_doubtful) {
+        Ok(())
+    } else {
+        Err(Unanswerable::CannotMerge)
+    }
+}
