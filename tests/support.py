@@ -6,7 +6,9 @@ import time
 from pathlib import Path
 
 REPOSITORY = Path(__file__).resolve().parents[1]
-BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target")) / "release"
+BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target")) / os.environ.get(
+    "PROFILE", "release"
+)
 
 
 def until(what, probe, patience=60, pause=0.02):

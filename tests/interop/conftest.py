@@ -2,13 +2,14 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 
 import pytest
 import requests
 
-from support import BINARIES, REPOSITORY, until
+from support import BINARIES, REPOSITORY, run, until
 
 
 class Lab:
@@ -34,6 +35,19 @@ class Lab:
         script = REPOSITORY / "tests/origins/soap_places.py"
         return "http://127.0.0.1:" + self.start([sys.executable, script, "0"], "ready").split()[1]
 
+    def server(self, script, *options):
+        """These servers cannot say which port they took, so they are given a free one."""
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = str(probe.getsockname()[1])
+        self.start([sys.executable, REPOSITORY / "tests/origins" / script, port, *options], "ready")
+        return f"http://127.0.0.1:{port}"
+
+    def init(self, url):
+        """What `cellway init` prints, with the target lowered."""
+        text = run(BINARIES / "cellway", "init", url).replace('"500ms"', '"0ms"')
+        (self.folder / "service.toml").write_text(text)
+        return self.folder / "service.toml"
+
     def origin_demo(self):
         command = [BINARIES / "origin-demo", "serve", "--listen", "127.0.0.1:0"]
         return "http://" + self.start(command, "listening").split()[-1]
@@ -45,10 +59,10 @@ class Lab:
         (self.folder / name).write_text(text)
         return self.folder / name
 
-    def chain(self, definition):
-        """Three routers in a row; returns the entry router's URL."""
+    def chain(self, definition, names=("root", "middle", "entry")):
+        """Routers in a row; returns the entry router's URL."""
         link = ["--service", definition]
-        for name in ["root", "middle", "entry"]:
+        for name in names:
             command = [BINARIES / "cellway", "router", "--name", name, "--epoch", "1s", *link]
             command += ["--data", self.folder / name, "--log-format", "json"]
             command += [f"--{port}=127.0.0.1:0" for port in ["listen", "admin", "mesh"]]
