@@ -103,10 +103,12 @@ def wfs_forms(s, w, n, e):
     }
 
 
-def until_warm(pair, requests, seconds):
-    deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline:
+def until_warm(pair, requests, count):
+    """Placement needs some epochs as well as some requests."""
+    deadline = time.monotonic() + 10
+    while count > 0 or time.monotonic() < deadline:
         pair.ask(*next(requests))
+        count -= 1
 
 
 @pytest.mark.parametrize("cap", [[], ["--max-features", "100"]])
@@ -121,7 +123,7 @@ def test_wfs(lab, cap, tmp_path):
     def mixed():
         return (forms[chance.choice(["bbox", "geojson", "filter"])] for forms in panning)
 
-    until_warm(pair, mixed(), 12)
+    until_warm(pair, mixed(), 900)
     assert pair.share_held(next(mixed()) for _ in range(300)) >= 0.95
 
     # The same four numbers mean different boxes; and an edge, a reversed box and rubbish.
@@ -161,10 +163,10 @@ def test_ogc_api_features(lab, cap):
             yield (f"/collections/cities/items?bbox={w},{s},{e},{n}{chance.choice(pages)}",)
 
     paged = items(["", "&limit=500", "&limit=3&offset=3", "&limit=2&offset=6", "&f=json&limit=5"])
-    for _ in range(100):
+    for _ in range(80):
         pair.ask(*next(paged))
     panning = items(["", "&limit=500"])
-    until_warm(pair, panning, 8)
+    until_warm(pair, panning, 100)
     assert pair.share_held(next(panning) for _ in range(100)) >= 0.95
     pair.ask(*next(panning), headers={"Accept": "text/html"})
     pair.ask("/collections/cities/items?bbox=170,-50,-170,-10")
@@ -213,7 +215,7 @@ def test_prometheus(lab):
     pair.ask(query(expressions[0], START, START + 60 * 11001, "60"))
 
     panning = ((query(chance.choice(expressions[:2]), *window(), "60"),) for _ in iter(int, 1))
-    until_warm(pair, panning, 10)
+    until_warm(pair, panning, 200)
     assert pair.share_held(next(panning) for _ in range(200)) >= 0.95
 
     def promtool(url):

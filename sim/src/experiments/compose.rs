@@ -36,8 +36,9 @@ struct Summary {
 
 pub(super) fn run(input: &Input) -> Result<Findings, String> {
     let measured = input.measured.as_deref().map(read_samples).transpose()?;
+    let seconds = measured.iter().flatten().last().map_or(600.0, |last| last.second);
     let mut scenario = Scenario {
-        duration: Duration::from_secs(600),
+        duration: Duration::from_secs_f64(seconds.min(3600.0)),
         ..scenario(SPATIAL, Approach::Defaults, input.seed)
     };
     scenario.method.keep_past_answers = true;

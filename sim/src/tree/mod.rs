@@ -13,7 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_protocol::placement::{self, Action, CopyId, Grant, Pacer, Placement, Settings};
-use cellway_space::{Dimension, Grid, Interval, Kind, Region, Space, Value};
+use cellway_space::{
+    Axes, Dimension, Grid, Interval, Kind, Region, Space, Value, patchwork, plan_fetches,
+};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -319,6 +321,12 @@ impl<'a> World<'a> {
 }
 
 impl Router {
+    /// The parts of `region` to fetch, if that beats fetching all of it.
+    fn missing(&self, region: &Region, axes: Axes) -> Option<Vec<Region>> {
+        let held = self.copies.values().chain(&self.past_answers).map(|held| (held, ()));
+        plan_fetches(region, axes, patchwork(region, held)?.gaps)
+    }
+
     fn holds(&self, region: &Region) -> bool {
         let held = || self.copies.values().chain(&self.past_answers);
         held().any(|held| held.contains(region))

@@ -17,6 +17,9 @@ pub(super) struct Request {
     /// The routers that it is waiting in, from the entry router up.
     path: Vec<Visit>,
     version: u64,
+    /// What goes over the links: less than a whole reply, and in more calls, if part is held.
+    reply_bytes: u64,
+    calls: u64,
 }
 
 struct Visit {
@@ -30,7 +33,17 @@ impl World<'_> {
         let (lat, lon) = self.scenario.sites[site].centre;
         let mut stray = || self.scenario.spread * self.random.random_range(-1.0..1.0);
         let region = square((lat + stray(), lon + stray()), self.scenario.box_side);
-        self.receive(site, Request { client, region, path: Vec::new(), version: self.version });
+        self.receive(
+            site,
+            Request {
+                client,
+                region,
+                path: Vec::new(),
+                version: self.version,
+                reply_bytes: self.scenario.reply_bytes,
+                calls: 1,
+            },
+        );
     }
 
     pub(super) fn receive(&mut self, router: usize, mut request: Request) {
@@ -53,14 +66,29 @@ impl World<'_> {
         {
             return here.queued.push(request);
         }
+        // Only the entry router's partial answers are modelled, and their calls travel together.
+        if self.scenario.method.keep_past_answers
+            && request.path.len() == 1
+            && let Some(gaps) = here.missing(&request.region, self.grid.axes())
+        {
+            let share: f64 =
+                gaps.iter().map(|gap| gap.volume_over(&request.region, self.grid.axes())).sum();
+            (request.reply_bytes, request.calls) =
+                ((share * request.reply_bytes as f64) as u64, gaps.len() as u64);
+        }
         if let Some(visit) = request.path.last_mut() {
             visit.forwarded = now;
         }
         if self.parent(router).is_some() {
-            self.send(router, Way::Up, self.scenario.request_bytes, Message::Request(request));
+            self.send(
+                router,
+                Way::Up,
+                self.scenario.request_bytes * request.calls,
+                Message::Request(request),
+            );
         } else {
             self.recorder.reached_origin();
-            let done = self.call_origin();
+            let done = (0..request.calls).map(|_| self.call_origin()).max().unwrap_or(now);
             self.agenda.at(done, Event::FromOrigin(request));
         }
     }
@@ -73,7 +101,7 @@ impl World<'_> {
             waited_ms: millis(now - visit.forwarded),
             upstream_ms: millis(upstream),
             transfer_ms: millis(transfer),
-            bytes: self.scenario.reply_bytes,
+            bytes: request.reply_bytes,
         };
         here.placement.time(now, &self.service, timing);
         if self.scenario.method.keep_past_answers && request.version == self.version {
@@ -99,7 +127,7 @@ impl World<'_> {
             return self.send(
                 child,
                 Way::Down,
-                self.scenario.reply_bytes,
+                request.reply_bytes,
                 Message::Reply { request, service_time },
             );
         }
