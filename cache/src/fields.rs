@@ -68,7 +68,9 @@ pub(crate) fn resolve(
 ) -> Option<String> {
     let reference = reference.split('#').next()?;
     if reference.starts_with("//") || reference.split(['/', '?']).next()?.contains(':') {
-        let rest = reference.split_once("//")?.1;
+        let (_, rest) = reference.split_once("//").filter(|(scheme, _)| {
+            ["", "http:", "https:"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
+        })?;
         let (host, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
         return is_origin(host).then(|| format!("/{}", target.strip_prefix('/').unwrap_or(target)));
     }

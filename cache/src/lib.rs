@@ -186,6 +186,9 @@ impl Cache {
     ) -> Received {
         let is_head = request.method == Method::HEAD && !fetch.is_background;
         let replaced = || self.0.get(request.rules, request.target).1.matching(request);
+        if head.status == StatusCode::NOT_MODIFIED {
+            self.freshen_unasked(fetch, &replaced(), request, head, now);
+        }
         match (&fetch.stored, head.status.as_u16()) {
             (Some(_), 500 | 502..=504) => {
                 if let Some(answer) = self.failed(fetch, request, now) {
@@ -230,6 +233,42 @@ impl Cache {
         Received::Pass(None)
     }
 
+    /// A 304 also speaks for responses that the cache did not ask about (4.3.4): those that share
+    /// its strong tag, or the one that a client's own condition confirmed.
+    fn freshen_unasked(
+        &self,
+        fetch: &Fetch,
+        matching: &[Arc<Stored>],
+        request: Request<'_>,
+        head: Head<'_>,
+        now: Now,
+    ) {
+        let asked = fetch.stored.as_ref().filter(|_| fetch.headers.is_some());
+        let described = matching.iter().filter(|old| old.is_described_by(head.headers));
+        if stored::has_strong_tag(head.headers) {
+            for old in described.filter(|old| asked.is_none_or(|asked| !Arc::ptr_eq(asked, old))) {
+                self.freshen(fetch, old, request, head, now);
+            }
+        } else if asked.is_some() {
+            // The caller updates that one.
+        } else if stored::has_validator(head.headers) {
+            if let Some(old) = described.max_by_key(|old| old.date) {
+                self.freshen(fetch, old, request, head, now);
+            }
+        } else if let [old] = matching
+            && !stored::has_validator(&old.headers)
+        {
+            // The client's copy may be newer than this one, which is then not shown to be right.
+            let since = fields::date(request.headers, header::IF_MODIFIED_SINCE)
+                .filter(|_| !request.headers.contains_key(header::IF_NONE_MATCH));
+            if since.is_some_and(|since| since <= old.date) {
+                self.freshen(fetch, old, request, head, now);
+            } else if head.may_keep {
+                self.0.replace(&fetch.ticket, matching, None);
+            }
+        }
+    }
+
     /// Updates a stored response with newer headers (3.2), and answers from it.
     fn freshen(
         &self,
@@ -255,7 +294,7 @@ impl Cache {
         for (name, value) in headers.iter().filter(|(name, _)| !new.headers.contains_key(*name)) {
             answer.headers.append(name, value.clone());
         }
-        if head.may_keep && !Directives::of_request(request.headers).no_store {
+        if head.may_keep {
             let is_storable = new.is_storable(request, head);
             self.0.replace(&fetch.ticket, std::slice::from_ref(old), is_storable.then_some(new));
         }

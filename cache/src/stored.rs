@@ -120,7 +120,7 @@ impl Stored {
             directives.no_store
         };
         let is_allowed = self.lifetime.is_some()
-            || (directives.public || is_heuristic(self.status)) && self.has_validator();
+            || (directives.public || is_heuristic(self.status)) && has_validator(&self.headers);
         let is_authorized = request.headers.contains_key(header::AUTHORIZATION);
         let varies_by_the_unknown = members(head.headers, &header::VARY)
             .any(|name| name == "*" || name.parse::<HeaderName>().is_err());
@@ -193,7 +193,7 @@ impl Stored {
         is_background: bool,
     ) -> Option<HeaderMap> {
         let mut headers =
-            (self.has_validator() || is_background).then(|| request.headers.clone())?;
+            (has_validator(&self.headers) || is_background).then(|| request.headers.clone())?;
         for (condition, validator) in [
             (header::IF_NONE_MATCH, header::ETAG),
             (header::IF_MODIFIED_SINCE, header::LAST_MODIFIED),
@@ -218,6 +218,7 @@ impl Stored {
             (Some((own, is_own_weak)), Some((theirs, is_weak)), _) => {
                 own == theirs && (is_weak || !is_own_weak)
             }
+            (None, Some((_, false)), _) => false,
             (_, _, Some(modified)) => self.headers.get(header::LAST_MODIFIED) == Some(modified),
             (_, theirs, None) => theirs.is_none(),
         }
@@ -257,10 +258,14 @@ impl Stored {
         let varies = self.varies.iter().map(|(_, value)| 64 + value.as_ref().map_or(0, Vec::len));
         (512 + self.body.len() + fields.chain(varies).sum::<usize>()) as u64
     }
+}
 
-    fn has_validator(&self) -> bool {
-        self.headers.contains_key(header::ETAG) || self.headers.contains_key(header::LAST_MODIFIED)
-    }
+pub(crate) fn has_validator(headers: &HeaderMap) -> bool {
+    headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED)
+}
+
+pub(crate) fn has_strong_tag(headers: &HeaderMap) -> bool {
+    headers.get(header::ETAG).is_some_and(|tag| !entity_tag(tag.as_bytes()).1)
 }
 
 /// 4.2.1 and 4.2.2. An `Expires` that cannot be read is in the past (5.3).

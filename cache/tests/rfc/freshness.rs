@@ -10,6 +10,13 @@ fn seconds_too_large_to_hold_count_as_two_to_the_31st_1_2_2() {
 }
 
 #[test]
+fn an_age_that_grows_past_two_to_the_31st_stays_there_1_2_2() {
+    let mut desk = Desk::with(&format!("{FRESH} | age: 2147483648")).after(5);
+    let got = desk.ask("GET / | cache-control: max-stale", "down");
+    assert_eq!(got.headers["age"], "2147483648");
+}
+
+#[test]
 fn a_reused_response_has_one_age_that_counts_the_delay_and_its_stay_4_and_4_2_3() {
     let mut desk = Desk { delay: 3, ..Desk::new() };
     desk.ask("GET /", &format!("{FRESH} | age: 10"));

@@ -124,6 +124,16 @@ fn an_unsafe_request_that_succeeds_invalidates_its_target_4_4() {
 }
 
 #[test]
+fn an_invalidation_takes_every_variant_4_4() {
+    let mut desk = Desk::new();
+    let requests = ["GET / | a: 1", "GET / | a: 2"];
+    requests.iter().for_each(|request| _ = desk.ask(request, &format!("{FRESH} | vary: a")));
+    assert!(requests.iter().all(|request| desk.hits(request)));
+    desk.ask("PUT / | a: 1", "204");
+    assert!(requests.iter().all(|request| !desk.hits(request)));
+}
+
+#[test]
 fn it_also_invalidates_the_locations_it_names_but_never_another_origins_4_4() {
     for (named, stays) in [
         ("location: /", false),
@@ -131,6 +141,8 @@ fn it_also_invalidates_the_locations_it_names_but_never_another_origins_4_4() {
         ("location: http://origin/", false),
         ("location: http://other/", true),
         ("content-location: //other/", true),
+        ("location: ftp://origin/", true),
+        ("location: urn:a?b=//origin/", true),
     ] {
         let mut desk = Desk::with(FRESH);
         desk.ask("POST /a/b", &format!("201 | {named}"));

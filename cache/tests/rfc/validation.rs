@@ -85,6 +85,89 @@ fn a_304_with_another_validator_updates_nothing_4_3_4() {
 }
 
 #[test]
+fn a_304_with_a_strong_tag_updates_nothing_that_lacks_it_4_3_4() {
+    let modified = format!("last-modified: {}", date(-5));
+    for own in ["other: 1", "etag: W/\"a\""] {
+        let mut desk = Desk::with(&format!("{FRESH} | {modified} | {own}")).after(60);
+        let got = desk.ask("GET /", &format!("304 | etag: \"a\" | {modified}"));
+        assert_eq!(got.body, "again", "{own}");
+        assert!(!desk.hits("GET /"), "{own}");
+    }
+}
+
+#[test]
+fn a_304_updates_every_fitting_response_with_its_strong_tag_4_3_4() {
+    for (tag, is_updated) in [("\"a\"", true), ("W/\"a\"", false)] {
+        let mut desk = Desk::new();
+        desk.ask("GET / | a: 1", &format!("{TAGGED} | vary: a"));
+        desk.ask("GET / | b: 1", &format!("{TAGGED} | vary: b"));
+        desk.ask(
+            "GET / | a: 1 | b: 1 | cache-control: no-cache",
+            &format!("304 | etag: {tag} | new: 1"),
+        );
+        let updated = ["GET / | a: 1", "GET / | b: 1"]
+            .map(|request| desk.ask(request, "down").headers.contains_key("new"));
+        assert_eq!(updated, [is_updated, true], "{tag}");
+    }
+}
+
+#[test]
+fn a_304_to_a_clients_own_condition_updates_what_it_confirms_4_3_4() {
+    let since = |seconds| format!("GET / | if-modified-since: {}", date(seconds));
+    for (stored, request, response, is_updated) in [
+        (TAGGED, "HEAD / | if-none-match: \"a\"", "304 | etag: \"a\"", true),
+        (TAGGED, "HEAD / | if-none-match: \"a\"", "304 | etag: W/\"a\"", true),
+        (TAGGED, "HEAD / | if-none-match: \"b\"", "304 | etag: \"b\"", false),
+        (TAGGED, "HEAD / | if-none-match: \"b\"", "304", false),
+        (FRESH, &since(0), "304", true),
+        (FRESH, &since(30), "304", false),
+        (FRESH, "GET / | if-none-match: \"b\"", "304", false),
+    ] {
+        let mut desk = Desk::with(stored).after(60);
+        assert_eq!(desk.ask(request, response).status, 304);
+        assert_eq!(desk.hits("GET /"), is_updated, "{request}, {response}");
+    }
+}
+
+#[test]
+fn a_304_that_forbids_storing_ends_the_stored_response_4_3_4_and_5_2_2() {
+    for wishes in ["no-cache", "no-cache, no-store"] {
+        for directive in ["no-store", "private"] {
+            let mut desk = Desk::with(TAGGED);
+            let got = desk.ask(
+                &format!("GET / | cache-control: {wishes}"),
+                &format!("304 | cache-control: max-age=60, {directive}"),
+            );
+            assert_eq!(got.body, "body 1");
+            assert!(!desk.hits("GET /"), "{wishes}; {directive}");
+        }
+    }
+}
+
+#[test]
+fn a_304_adds_no_field_that_may_not_be_stored_3_2_and_5_2_1_5() {
+    for (request, fields, name) in [
+        ("GET /", "proxy-authenticate: 1", "proxy-authenticate"),
+        ("GET /", "cache-control: max-age=60, private=a | a: 1", "a"),
+        ("GET / | cache-control: no-store", "a: 1", "a"),
+    ] {
+        let mut desk = Desk::with(TAGGED).after(60);
+        desk.ask(request, &format!("304 | {fields}"));
+        let got = desk.ask("GET / | cache-control: max-stale", "down");
+        assert!(!got.headers.contains_key(name), "{fields}");
+    }
+}
+
+#[test]
+fn directives_pass_through_a_validation_both_ways_5_2() {
+    let got = Desk::with(TAGGED)
+        .after(60)
+        .ask("GET / | cache-control: novel=1", "304 | cache-control: max-age=5, other");
+    assert_eq!(got.sent.unwrap()["cache-control"], "novel=1");
+    assert_eq!(got.headers["cache-control"], "max-age=5, other");
+}
+
+#[test]
 fn a_head_response_freshens_what_agrees_with_it_and_outdates_what_does_not_4_3_5() {
     for (fields, is_same) in [
         ("etag: \"a\" | content-length: 6", true),
