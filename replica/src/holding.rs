@@ -102,7 +102,8 @@ impl Holding {
     pub(crate) fn here(fetched: Fetched<'_>, replica: Option<u64>, records: Arc<Records>) -> Self {
         let (query, is_whole) = (records.query.clone(), records.flaw().is_none());
         let digest = replica.map(|_| records.digest());
-        let indexed = Indexed::new(records);
+        let indexed =
+            if replica.is_some() { Indexed::for_replica(records) } else { Indexed::new(records) };
         let bytes = indexed.bytes();
         let mut holding = Self::new(fetched, replica, &query, Content::Here(Arc::new(indexed)));
         holding.covers.retain(|_| is_whole && query.is_divisible());

@@ -2,7 +2,8 @@
 //!
 //! Records are sorted along the first range axis and cut into slabs, and each slab is sorted along
 //! the second. Positions are rounded to 32-bit keys in a way that keeps their order, so only a
-//! record whose key equals an edge's has to be looked at more closely.
+//! record whose key equals an edge's has to be looked at more closely. The texts of a large
+//! replica are moved into the same order, so that an answer reads a few stretches of memory.
 
 use std::sync::Arc;
 
@@ -10,6 +11,10 @@ use cellway_mapping::Records;
 use cellway_space::{Region, Value};
 
 use crate::holding::OVERHEAD;
+
+/// Fewer records than this stay in the processor's cache, however they lie.
+const WORTH_MOVING: usize = 2048;
+const STRIDE: usize = 16;
 
 #[derive(Debug)]
 pub(crate) struct Indexed {
@@ -20,6 +25,8 @@ pub(crate) struct Indexed {
     slab_size: usize,
     /// The least and the greatest first key in each slab.
     slabs: Vec<(u32, u32)>,
+    /// The second key of every [`STRIDE`]th entry. Searching these reads far less memory.
+    signposts: Vec<u32>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -56,14 +63,26 @@ impl Indexed {
         };
         let mut entries: Vec<_> = (0..count).map(entry).collect();
         entries.sort_unstable_by_key(|entry| entry.keys[0]);
-        let slab_size = 4 * count.isqrt().max(8);
+        let slab_size = (3 * count.isqrt().max(8)).next_multiple_of(STRIDE);
         let slab = |slab: &mut [Entry]| {
             let ends = (slab[0].keys[0], slab[slab.len() - 1].keys[0]);
             slab.sort_unstable_by_key(|entry| entry.keys[1]);
             ends
         };
         let slabs = entries.chunks_mut(slab_size).map(slab).collect();
-        Self { records, scales, entries, slab_size, slabs }
+        let signposts = entries.iter().step_by(STRIDE).map(|entry| entry.keys[1]).collect();
+        Self { records, scales, entries, slab_size, slabs, signposts }
+    }
+
+    /// For records that will answer many queries.
+    pub(crate) fn for_replica(records: Arc<Records>) -> Self {
+        let mut indexed = Self::new(records);
+        // Along one range, the origin's order is usually the index's already.
+        if indexed.entries.len() >= WORTH_MOVING && indexed.records.query.ranges.len() > 1 {
+            let order = indexed.entries.iter().map(|entry| entry.record as usize);
+            indexed.records = indexed.records.rearranged(order).map_or(indexed.records, Arc::new);
+        }
+        indexed
     }
 
     /// What a holding of these records takes.
@@ -74,6 +93,7 @@ impl Indexed {
             + memory
             + memory.min(512 << 10) / 16
             + size_of_val(&self.entries[..])
+            + size_of_val(&self.signposts[..])
             + size_of_val(&self.slabs[..])) as u64
     }
 
@@ -93,17 +113,30 @@ impl Indexed {
         });
         let are_keys_enough = !self.records.has_extents() && self.records.query.ranges.len() <= 2;
         let first = self.slabs.partition_point(|&(_, greatest)| greatest < left);
-        let slabs = self.entries.chunks(self.slab_size).zip(&self.slabs).skip(first);
+        let signposts = self.signposts.chunks(self.slab_size / STRIDE);
+        let slabs = self.entries.chunks(self.slab_size).zip(signposts).zip(&self.slabs).skip(first);
         let is_at_edge = |[x, y]: [u32; 2]| (x == left) | (x == right) | (y == bottom) | (y == top);
-        for (slab, _) in slabs.take_while(|(_, (least, _))| *least <= right) {
-            let (from, to) = (
-                slab.partition_point(|entry| entry.keys[1] < bottom),
-                slab.partition_point(|entry| entry.keys[1] <= top),
-            );
+        for ((slab, signposts), _) in slabs.take_while(|(_, (least, _))| *least <= right) {
+            let count_below = |limit: u64| {
+                let is_below = |key: u32| u64::from(key) < limit;
+                let passed =
+                    STRIDE * signposts.partition_point(|&key| is_below(key)).saturating_sub(1);
+                passed
+                    + slab[passed..]
+                        .iter()
+                        .take(STRIDE)
+                        .filter(|entry| is_below(entry.keys[1]))
+                        .count()
+            };
+            let (from, to) = (count_below(bottom.into()), count_below(u64::from(top) + 1));
             // Every entry is written, and only some are kept, since a branch would be a coin toss.
             let mut count = found.len();
             found.resize(count + to.saturating_sub(from), 0);
-            for entry in slab.get(from..to).unwrap_or_default() {
+            let stretch = slab.get(from..to).unwrap_or_default();
+            if let [first, .., last] = stretch {
+                self.records.fetch_ahead(first.record as usize, last.record as usize);
+            }
+            for entry in stretch {
                 let is_near = (left <= entry.keys[0]) & (entry.keys[0] <= right);
                 let is_in = if are_keys_enough && !is_at_edge(entry.keys) {
                     is_near
@@ -115,9 +148,42 @@ impl Indexed {
             }
             found.truncate(count);
         }
-        found.sort_unstable();
-        found
+        sort(found, self.entries.len())
     }
+}
+
+/// Sorts distinct numbers below `limit`. They are dealt into about as many buckets as there are
+/// numbers, after which few are out of place. Comparing them all would be a coin toss each time.
+fn sort(mut numbers: Vec<u32>, limit: usize) -> Vec<u32> {
+    const BUCKETS: usize = 512;
+    if !(32..BUCKETS).contains(&numbers.len()) {
+        numbers.sort_unstable();
+        return numbers;
+    }
+    let shift = limit.div_ceil(BUCKETS).next_power_of_two().ilog2();
+    let (bucket, mut ends) = (|number: u32| (number >> shift) as usize % BUCKETS, [0u16; BUCKETS]);
+    numbers.iter().for_each(|&number| ends[bucket(number)] += 1);
+    let (mut total, mut fullest) = (0, 0);
+    for end in &mut ends {
+        (total, fullest) = (total + *end, fullest.max(*end));
+        *end = total;
+    }
+    if fullest > 16 {
+        numbers.sort_unstable();
+        return numbers;
+    }
+    let mut sorted = vec![0; numbers.len()];
+    for number in numbers {
+        ends[bucket(number)] -= 1;
+        sorted[usize::from(ends[bucket(number)])] = number;
+    }
+    for mut at in 1..sorted.len() {
+        while at > 0 && sorted[at - 1] > sorted[at] {
+            sorted.swap(at - 1, at);
+            at -= 1;
+        }
+    }
+    sorted
 }
 
 impl Scale {

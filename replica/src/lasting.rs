@@ -101,7 +101,7 @@ impl Store {
         fill: &Filling,
     ) -> Result<(), Refusal> {
         let (label, indexed) =
-            (Label::of(service, &fill.records.query), Indexed::new(fill.records.clone()));
+            (Label::of(service, &fill.records.query), Indexed::for_replica(fill.records.clone()));
         let mut state = self.state.write();
         let is_it = |holding: &&Arc<Holding>| {
             holding.replica == Some(id)

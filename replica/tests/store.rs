@@ -364,3 +364,13 @@ fn a_holding_of_many_slabs_answers_as_a_plain_filter_and_repeats_follow_changes(
     world.store(Some(3), world.fetch([0, 6, 0, 12])).unwrap();
     assert_eq!(world.ask(repeated), "hit");
 }
+
+#[test]
+fn a_large_replica_whose_records_are_moved_in_memory_answers_in_the_origins_order() {
+    let dots: Vec<_> = (0..3000u32).map(|id| ((id * 7 % 13) as u8, (id * id % 11) as u8)).collect();
+    let world = World::new(&dots);
+    world.store(Some(1), world.fetch(ALL)).unwrap();
+    for area in [ALL, LEFT, [3, 3, 0, 12], [2, 4, 3, 5], [5, 5, 4, 4]] {
+        assert_eq!(world.ask(area), "hit");
+    }
+}

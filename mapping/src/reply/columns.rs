@@ -13,12 +13,14 @@ pub(super) struct Column {
 }
 
 /// Ranks by one sort key.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) enum Ranks {
     #[default]
     None,
     /// Whole numbers, all with the same prefix or with none.
     Counted(Option<u64>, Vec<i64>),
+    /// The same, once they are all known to fit in half the room.
+    Small(Option<u64>, Vec<u32>),
     Values(Column),
     Mixed(Vec<Sortable>),
 }
@@ -95,6 +97,7 @@ impl Ranks {
         match self {
             Self::None => Sortable::Counted(None, 0),
             Self::Counted(prefix, numbers) => Sortable::Counted(*prefix, numbers[record]),
+            Self::Small(prefix, numbers) => Sortable::Counted(*prefix, numbers[record].into()),
             Self::Values(column) => Sortable::Value(column.get(record)),
             Self::Mixed(ranks) => ranks[record].clone(),
         }
@@ -103,7 +106,16 @@ impl Ranks {
     pub(super) fn shrink(&mut self) {
         match self {
             Self::None => {}
-            Self::Counted(_, numbers) => fit(numbers),
+            Self::Counted(prefix, numbers) => {
+                match numbers.iter().map(|&it| it.try_into()).collect() {
+                    Ok(small) => {
+                        *self = Self::Small(*prefix, small);
+                        self.shrink();
+                    }
+                    Err(_) => fit(numbers),
+                }
+            }
+            Self::Small(_, numbers) => fit(numbers),
             Self::Values(column) => column.shrink(),
             Self::Mixed(ranks) => fit(ranks),
         }
@@ -116,6 +128,7 @@ impl Ranks {
         match self {
             Self::None => 0,
             Self::Counted(_, numbers) => 8 * numbers.len(),
+            Self::Small(_, numbers) => 4 * numbers.len(),
             Self::Values(column) => column.memory(),
             Self::Mixed(ranks) => ranks.iter().map(size).sum(),
         }

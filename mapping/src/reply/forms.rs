@@ -11,7 +11,7 @@ use bytes::BufMut;
 use cellway_space::Region;
 use foldhash::{HashMap, HashMapExt};
 
-use super::columns::Ranks;
+use super::columns::Sortable;
 use super::frame::{Frame, Page};
 use super::layout::{Layout, Order};
 use super::{Records, Unkept};
@@ -329,7 +329,7 @@ impl Records {
                 != (&query.region, query.page, query.spelling)
         {
             return None;
-        } else if !self.frame.has_holes() {
+        } else if !self.frame.has_holes() && self.is_verbatim() {
             return Some(self.whole());
         }
         let records: Vec<_> = (0..self.len()).map(|record| (self, record)).collect();
@@ -350,7 +350,7 @@ fn render(frame: &Frame, page: &Page<'_>) -> Option<Reply> {
     let separator = frame.separator.as_bytes();
     // Records that were neighbours in the origin's reply are copied as one, with what it put between them.
     let are_neighbours = |a: &(&Records, usize), b: &(&Records, usize)| {
-        std::ptr::eq(a.0, b.0) && a.1 + 1 == b.1 && !a.0.facts.joined
+        std::ptr::eq(a.0, b.0) && a.0.is_verbatim() && a.1 + 1 == b.1
     };
     let is_grouped =
         page.records.first().is_some_and(|(source, record)| source.group(*record).is_some());
@@ -366,7 +366,9 @@ fn render(frame: &Frame, page: &Page<'_>) -> Option<Reply> {
             .iter()
             .sum::<u32>()
     };
-    std::hint::black_box(texts.iter().map(ahead).fold(0, u32::wrapping_add));
+    if !page.records.first().is_some_and(|(source, _)| source.facts.moved) {
+        std::hint::black_box(texts.iter().map(ahead).fold(0, u32::wrapping_add));
+    }
     // Usually there are no groups, and only the separator stands between neighbours.
     if !is_grouped
         && !page
@@ -416,11 +418,11 @@ fn merge_by_number(query: &Query, found: &mut Vec<(&Records, usize)>) -> bool {
         return false;
     }
     let (mut ranked, mut common) = (Vec::with_capacity(found.len()), None);
-    for run in found.chunk_by(|a, b| std::ptr::eq(a.0, b.0)) {
-        let start = ranked.len();
-        match &run[0].0.table.ranks[0] {
-            Ranks::Counted(prefix, numbers) if common.get_or_insert(prefix) == &prefix => ranked
-                .extend(run.iter().zip(start..).map(|(&(_, record), at)| (numbers[record], at))),
+    for (at, (records, record)) in found.iter().enumerate() {
+        match records.table.ranks[0].get(*record) {
+            Sortable::Counted(prefix, number) if *common.get_or_insert(prefix) == prefix => {
+                ranked.push((number, at))
+            }
             _ => return false,
         }
     }

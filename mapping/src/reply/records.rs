@@ -27,7 +27,7 @@ pub struct Records {
 }
 
 /// A column for each property of the records.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Table {
     pub(super) spans: Vec<Range<u32>>,
     /// For each dimension; and the high ends, if records have extents.
@@ -64,6 +64,8 @@ pub(super) struct Facts {
     pub(super) disordered: bool,
     /// It is several pages, so it is no reply that the origin gave.
     pub(super) joined: bool,
+    /// The records' texts were [rearranged](Records::rearranged), and the body is only those.
+    pub(super) moved: bool,
 }
 
 impl Table {
@@ -267,6 +269,41 @@ impl Records {
             == *between
     }
 
+    /// The same records, with their texts lying in memory in `order`, which has each of them once.
+    /// `None` if the reply could not be made again from them.
+    pub fn rearranged(&self, order: impl Iterator<Item = usize>) -> Option<Self> {
+        let separator = self.frame.separator.as_bytes();
+        let is_regular = self.facts.joined
+            || (1..self.len()).all(|next| self.is_followed_by(next - 1, separator));
+        if !is_regular || !self.table.groups.is_empty() {
+            return None;
+        }
+        let (mut body, mut table) = (Vec::with_capacity(self.record_bytes()), self.table.clone());
+        for record in order {
+            let start = body.len() as u32;
+            body.extend_from_slice(self.text(record));
+            table.spans[record] = start..body.len() as u32;
+        }
+        let (query, frame, facts) =
+            (self.query.clone(), self.frame.clone(), Facts { moved: true, ..self.facts });
+        Some(Self { query, frame, body: body.into(), table, facts })
+    }
+
+    /// Has the processor fetch the rearranged texts from one record to another. It does that much
+    /// faster in the order in which they lie than in the order in which they are wanted.
+    pub fn fetch_ahead(&self, first: usize, last: usize) {
+        if self.facts.moved {
+            std::hint::black_box(
+                self.run(first, last).iter().step_by(64).fold(0, |all, byte| all ^ byte),
+            );
+        }
+    }
+
+    /// Whether the body is a reply as the origin wrote it.
+    pub(super) fn is_verbatim(&self) -> bool {
+        !self.facts.joined && !self.facts.moved
+    }
+
     /// The size of the records alone.
     pub fn record_bytes(&self) -> usize {
         self.table.spans.iter().map(ExactSizeIterator::len).sum()
@@ -287,11 +324,15 @@ impl Records {
 
     /// Roughly the size of all the records in its region, on this page or not.
     pub fn region_bytes(&self) -> usize {
-        let all = if self.is_empty() { 0 } else { self.run(0, self.len() - 1).len() };
+        let all = match self.len().checked_sub(1) {
+            Some(last) if self.is_verbatim() => self.run(0, last).len(),
+            Some(_) => self.body.len(),
+            None => 0,
+        };
         (all / self.len().max(1)).saturating_mul(self.total())
     }
 
-    /// The reply as it was, unless it is several pages.
+    /// The reply as it was, unless it is several pages or was rearranged.
     pub fn whole(&self) -> Reply {
         Reply {
             status: StatusCode::OK,
