@@ -64,15 +64,16 @@ pub(crate) fn normalised(headers: &HeaderMap, name: &HeaderName) -> Option<Vec<u
 pub(crate) fn resolve(
     base: &str,
     reference: &str,
-    is_origin: impl Fn(&str) -> bool,
+    is_origin: impl Fn(&str, &str) -> bool,
 ) -> Option<String> {
     let reference = reference.split('#').next()?;
     if reference.starts_with("//") || reference.split(['/', '?']).next()?.contains(':') {
-        let (_, rest) = reference.split_once("//").filter(|(scheme, _)| {
+        let (scheme, rest) = reference.split_once("//").filter(|(scheme, _)| {
             ["", "http:", "https:"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
         })?;
         let (host, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-        return is_origin(host).then(|| format!("/{}", target.strip_prefix('/').unwrap_or(target)));
+        return is_origin(scheme, host)
+            .then(|| format!("/{}", target.strip_prefix('/').unwrap_or(target)));
     }
     let path = base.split('?').next()?;
     let joined = match reference.as_bytes().first()? {

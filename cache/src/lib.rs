@@ -313,13 +313,14 @@ impl Cache {
         self.0.replace(&ticket, &replaced, Some(*stored));
     }
 
-    /// Takes note of the response to an unsafe request (4.4). `is_origin` knows the origin's hosts.
+    /// Takes note of the response to an unsafe request (4.4). `is_origin` is given a scheme
+    /// with its colon, or none, and a host.
     pub fn changed(
         &self,
         rules: &Rules,
         target: &str,
         head: Head<'_>,
-        is_origin: impl Fn(&str) -> bool,
+        is_origin: impl Fn(&str, &str) -> bool,
     ) {
         if (200..400).contains(&head.status.as_u16()) {
             self.0.invalidate(rules, target);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use cellway_router::{BaseUrl, Compress, IpNet, TlsFiles};
+use cellway_router::{BaseUrl, Compress, IpNet, Scrape, TlsFiles};
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
@@ -103,6 +103,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         admin: Admin,
     },
+    /// Read, watch or publish numbers, within an error that you choose
+    Measure(crate::measure::Measure),
     /// Have a router read its certificates and service files again, as SIGHUP does
     Reload {
         #[command(flatten)]
@@ -165,9 +167,25 @@ pub(crate) struct Router {
     #[command(flatten)]
     pub(crate) server: Server,
     #[command(flatten)]
+    pub(crate) measuring: Measuring,
+    #[command(flatten)]
     pub(crate) tls: RouterTls,
     #[command(flatten)]
     pub(crate) origin_tls: OriginTls,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Measurements")]
+pub(crate) struct Measuring {
+    /// A label by which queries can pick this router's measurements
+    #[arg(long, value_name = "KEY=VALUE", env = "CELLWAY_LABEL", value_delimiter = ',', value_parser = cellway_router::parse_label)]
+    pub(crate) label: Vec<String>,
+    /// A Prometheus text endpoint, read each epoch, whose series this router then owns
+    #[arg(long, value_name = "[JOB=]URL", env = "CELLWAY_SCRAPE", value_delimiter = ',')]
+    pub(crate) scrape: Vec<Scrape>,
+    /// The most measurements of other routers that are cached
+    #[arg(long, default_value_t = 4096, value_name = "N", env = "CELLWAY_MEASURE_ENTRIES", value_parser = clap::value_parser!(u32).range(..=32_768))]
+    pub(crate) measure_entries: u32,
 }
 
 #[derive(Args)]

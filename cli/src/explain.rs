@@ -34,6 +34,9 @@ pub(crate) fn check(file: &Path) -> anyhow::Result<()> {
     let row = |operation: &std::sync::Arc<cellway_mapping::Operation>| {
         let kind = match (operation.writes.is_some(), operation.has_records()) {
             (true, _) => "write: relayed, then invalidates",
+            _ if operation.poll_period().is_some() => {
+                "measurement: answered nearby, within a client's Tolerance"
+            }
             (false, true) => "read: any region inside held data is answered",
             (false, false) => "read: exact repeats are answered, as it has no `records`",
         };

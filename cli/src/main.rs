@@ -5,6 +5,7 @@ mod config;
 mod demo;
 mod explain;
 mod init;
+mod measure;
 mod memory;
 mod operate;
 mod origin;
@@ -66,6 +67,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Verify { file, request_file, count, seed, tls } => {
                 verify::run(&file, &request_file, count, seed, &tls.into()).await
             }
+            Command::Measure(args) => measure::run(&args).await,
             Command::Sim(args) => sim::run(&args),
             Command::Register { file, admin } => operate::register(&admin, &file).await,
             Command::Unregister { name, admin } => operate::unregister(&admin, &name).await,

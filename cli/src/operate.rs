@@ -11,8 +11,9 @@ use cellway_router::{
     BaseUrl, Caller, ErrorBody, Invalidation, Outcome, Reloaded, TlsFiles, Token, UpdateKind,
     UpdateRequest,
 };
-use http::Method;
+use futures_util::StreamExt;
 use http::header::AUTHORIZATION;
+use http::{Method, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -28,7 +29,7 @@ pub(crate) struct Api {
 }
 
 impl Api {
-    fn of(admin: &args::Admin) -> anyhow::Result<Self> {
+    pub(crate) fn of(admin: &args::Admin) -> anyhow::Result<Self> {
         let folder = admin.data.folder();
         let token =
             token_from_env("CELLWAY_TOKEN")?.or_else(|| cellway_router::read_token(&folder));
@@ -50,27 +51,69 @@ impl Api {
         path: &str,
         body: Option<&impl Serialize>,
     ) -> anyhow::Result<T> {
+        let body = body.map(serde_json::to_vec).transpose()?.unwrap_or_default();
+        let (caller, request) = self.prepare(method, path, body)?;
+        let reply =
+            caller.send(&self.url, &request).await.map_err(|cause| self.unreachable(&cause))?;
+        self.read(reply.status, &reply.body)
+    }
+
+    /// Gives each line of a reply that never ends to `heed`.
+    pub(crate) async fn follow(
+        &self,
+        path: &str,
+        mut heed: impl FnMut(&str) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let (caller, request) = self.prepare(Method::GET, path, Vec::new())?;
+        let (status, mut pieces) =
+            caller.stream(&self.url, &request).await.map_err(|cause| self.unreachable(&cause))?;
+        let mut unread = Vec::new();
+        while let Some(Ok(piece)) = pieces.next().await {
+            unread.extend(piece);
+            while let Some(end) =
+                unread.iter().position(|&byte| byte == b'\n').filter(|_| status.is_success())
+            {
+                heed(&String::from_utf8_lossy(&unread.drain(..=end).collect::<Vec<_>>()))?;
+            }
+        }
+        ensure!(
+            !status.is_success(),
+            "{} has gone, so the values above no longer hold; run this again",
+            self.url
+        );
+        self.read(status, &unread)
+    }
+
+    fn prepare(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> anyhow::Result<(Caller, Request)> {
+        let headers = [(AUTHORIZATION, self.token.bearer())].into_iter().collect();
+        let request =
+            Request { method, target: format!("/v1/{path}").parse()?, headers, body: body.into() };
+        let caller = Caller::new(&TlsFiles { ca: self.ca.clone(), ..TlsFiles::default() });
+        Ok((caller.map_err(anyhow::Error::msg)?, request))
+    }
+
+    fn unreachable(&self, cause: &str) -> anyhow::Error {
+        anyhow::anyhow!(
+            "cannot reach {}: {cause}; start the router, or give its admin URL, http or https, with --admin",
+            self.url
+        )
+    }
+
+    fn read<T: DeserializeOwned>(&self, status: StatusCode, json: &[u8]) -> anyhow::Result<T> {
         let url = &self.url;
-        let request = Request {
-            method,
-            target: format!("/v1/{path}").parse()?,
-            headers: [(AUTHORIZATION, self.token.bearer())].into_iter().collect(),
-            body: body.map(serde_json::to_vec).transpose()?.unwrap_or_default().into(),
-        };
-        let caller = Caller::new(&TlsFiles { ca: self.ca.clone(), ..TlsFiles::default() })
-            .map_err(anyhow::Error::msg)?;
-        let reply = caller.send(url, &request).await.map_err(|cause| {
-            anyhow::anyhow!("cannot reach {url}: {cause}; start the router, or give its admin URL, http or https, with --admin")
-        })?;
-        let (status, json) = (reply.status, reply.body);
         ensure!(
             status != 401,
             "{url} refuses the token; set CELLWAY_TOKEN to that router's, or unset it and give the router's folder with --data"
         );
-        if let Ok(ErrorBody { error }) = serde_json::from_slice(&json) {
+        if let Ok(ErrorBody { error }) = serde_json::from_slice(json) {
             bail!(error);
         }
-        let answer = serde_json::from_slice(&json).ok().filter(|_| status.is_success());
+        let answer = serde_json::from_slice(json).ok().filter(|_| status.is_success());
         answer.with_context(|| {
             format!("{url} answered {status} and is not a Cellway admin port; check --admin")
         })

@@ -40,6 +40,9 @@ pub(crate) async fn router(args: args::Router) -> anyhow::Result<()> {
         push_capacity: args.push_capacity.into(),
         compress: args.compress,
         replica: args.replica,
+        labels: args.measuring.label,
+        scrapes: args.measuring.scrape,
+        measure_entries: args.measuring.measure_entries as usize,
         provider_token: token_from_env("CELLWAY_PROVIDER_TOKEN")?,
     };
     raise_file_limit();

@@ -254,3 +254,42 @@ async fn a_router_survives_sigkill_reloads_on_sighup_and_drains_on_sigterm() {
     signal("TERM", &router);
     assert!(router.0.wait().unwrap().success());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_value_owned_by_one_leaf_is_soon_served_at_another_and_is_missing_once_its_owner_is_killed()
+ {
+    let home = Home::new();
+    let root = home.start("router --name root --epoch 1s");
+    let [a, b] = ["a", "b"].map(|name| {
+        home.start(&format!("router --name {name} --epoch 1s --parent {}", root.url("mesh")))
+    });
+    let (put, get) = (
+        format!("--admin {}", a.url("admin")),
+        format!("measure get a/load --within 2 --json --admin {}", b.url("admin")),
+    );
+    assert_eq!(home.run(&format!("measure put load -1 {put}")).unwrap(), "published a/load\n");
+    until("the link", async || home.run(&get).is_ok()).await;
+
+    let (mut value, mut nearby) = (-1.0, 0);
+    until("twenty nearby answers", async || {
+        // An update may still be on its way, and then the interval is that of the value before.
+        let before = value;
+        value += 0.25;
+        home.run(&format!("measure put load {value} {put}")).unwrap();
+        let found =
+            serde_json::from_str::<Value>(&home.run(&get).unwrap()).unwrap()["measurements"][0]
+                .take();
+        let [low, high] = ["low", "high"].map(|end| found[end].as_f64().unwrap());
+        assert!(
+            high - low <= 4.0 && [before, value].iter().any(|it| (low..=high).contains(it)),
+            "{value}: {found}"
+        );
+        nearby += u32::from(found["served_by"] != "a");
+        nearby == 20
+    })
+    .await;
+
+    drop(a);
+    until("it is missing", async || home.run(&get).is_err_and(|said| said.contains("missing")))
+        .await;
+}

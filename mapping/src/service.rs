@@ -10,7 +10,7 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
 use crate::headers::is_credential;
-use crate::reply::{EnvelopeRules, Layout, Paging};
+use crate::reply::{EnvelopeRules, Layout, Measurement, Paging};
 use crate::request::Stencils;
 use crate::selector::{Item, Selector};
 use crate::{BaseUrl, Definition};
@@ -115,6 +115,7 @@ pub struct Operation {
     /// For each time dimension, how many nanoseconds late a record may arrive.
     pub(crate) settling: Vec<(usize, i64)>,
     pub(crate) records: Option<Layout>,
+    pub(crate) measurement: Option<Measurement>,
     pub(crate) paging: Option<Paging>,
     pub(crate) envelope: EnvelopeRules,
 }

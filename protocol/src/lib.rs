@@ -4,8 +4,11 @@
 //! the time since it started, and carries out the actions that come back.
 
 pub mod admission;
+pub mod bounds;
 pub mod failover;
+pub mod filter;
 pub mod fresh;
+pub mod overlay;
 pub mod placement;
 
 /// The version of the router-to-router protocol. Routers link only if they share it.

@@ -8,7 +8,7 @@ use cellway_mapping::{BaseUrl, Service};
 use cellway_replica::Token;
 use ipnet::IpNet;
 
-use crate::{Compress, Tls};
+use crate::{Compress, Scrape, Tls};
 
 #[derive(Debug)]
 pub struct Config {
@@ -44,6 +44,11 @@ pub struct Config {
     pub replica: Option<BaseUrl>,
     /// What a root shows to providers when it asks for a grant.
     pub provider_token: Option<Token>,
+    /// Each as `key=value`. Queries for measurements can pick owners by them.
+    pub labels: Vec<String>,
+    pub scrapes: Vec<Scrape>,
+    /// The most measurements of other routers that are cached.
+    pub measure_entries: usize,
 }
 
 impl Config {
@@ -71,7 +76,21 @@ impl Config {
             compress: Compress::Auto,
             replica: None,
             provider_token: None,
+            labels: Vec::new(),
+            scrapes: Vec::new(),
+            measure_entries: 4096,
         }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), &'static str> {
+        let jobs: std::collections::HashSet<_> =
+            self.scrapes.iter().map(|scrape| &scrape.job).collect();
+        if jobs.len() < self.scrapes.len() {
+            return Err(
+                "two --scrape endpoints could give the same series; write each as JOB=URL, with a job of its own",
+            );
+        }
+        Ok(())
     }
 
     /// Such a root cannot tell what the others were told while it was down, so it starts empty.

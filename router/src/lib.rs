@@ -11,6 +11,7 @@ mod disk;
 mod fresh;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
+mod measuring;
 mod mesh;
 mod metrics;
 mod net;
@@ -31,9 +32,11 @@ pub use cellway_replica::Token;
 pub use ipnet::IpNet;
 use tokio::net::TcpListener;
 
-pub use crate::admin::{ErrorBody, Invalidation, UpdateRequest};
+pub use crate::admin::{ErrorBody, Invalidation, Publication, UpdateRequest};
 pub use crate::config::Config;
 pub use crate::data::{DataError, read_token, token_in};
+pub use crate::measuring::Scrape;
+pub use crate::measuring::query::{Measurement, Measurements, parse_label};
 pub use crate::mesh::{Compress, Outcome};
 use crate::net::Port;
 pub use crate::net::{Caller, Tls, TlsFiles};
@@ -64,6 +67,8 @@ pub enum StartError {
     Services(String),
     #[error("{0}")]
     Tls(String),
+    #[error("{0}")]
+    Settings(&'static str),
     #[error(transparent)]
     Data(#[from] DataError),
 }
@@ -73,6 +78,7 @@ impl Router {
         if !cellway_mapping::is_valid_name(&config.name) {
             return Err(StartError::Name(config.name));
         }
+        config.check().map_err(StartError::Settings)?;
         let keys = config.tls.load().map_err(StartError::Tls)?;
         let from_files = reload::load_files(&config).map_err(StartError::Services)?;
         let (clients, listen) = bind("listen", config.listen)?;
@@ -109,6 +115,7 @@ impl Router {
         let api = admin::api(node.clone());
         node.listen(operators, Port::Admin, move |_, request| admin::serve(api.clone(), request));
         node.watch_others();
+        node.start_measuring();
         node.spawn(node.clone().keep_time());
         node.spawn(node.clone().keep_links());
         node.spawn(node.clone().keep_saving());

@@ -96,6 +96,10 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
         let links = node.links.lock();
         (links.fresh.machine.counts(), links.failovers)
     };
+    let (owned, cached, guarantees) = {
+        let machine = &node.measuring.state.lock().machine;
+        (machine.owned_count(), machine.cached().count(), machine.guarantee_count())
+    };
     let disk_errors = node.disk.as_ref().map_or(0, |disk| disk.errors.load(Relaxed));
     for (name, kind, value, help) in [
         ("ready", Gauge, status.ready.into(), "Whether the router wants requests"),
@@ -122,6 +126,14 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             "Replicas that are not in memory",
         ),
         ("disk_errors", Counter, disk_errors, "Cache files that could not be read or written"),
+        ("measurements_owned", Gauge, owned as u64, "Measurements that this router owns"),
+        ("measurements_cached", Gauge, cached as u64, "Those of others that it caches"),
+        (
+            "measurement_guarantees",
+            Gauge,
+            guarantees as u64,
+            "Caches that it keeps within their bounds",
+        ),
         ("children", Gauge, status.children.len() as u64, "Linked children"),
         ("failovers", Counter, failovers, "Changes of parent after a failure"),
         ("subscriptions", Gauge, status.subscriptions as u64, "Cells for which updates are taken"),

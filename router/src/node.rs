@@ -13,12 +13,13 @@ use cellway_replica::Store;
 use futures_util::future::{Either, select};
 use http::{HeaderName, HeaderValue};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::catalog::Catalog;
 use crate::disk::Disk;
+use crate::measuring::Measuring;
 use crate::mesh::{Compression, Links, Pacers};
 use crate::net::{Keys, Room};
 use crate::path::{Flights, Verifier};
@@ -55,6 +56,9 @@ pub(crate) struct Node {
     pub(crate) verifier: Verifier,
     pub(crate) placing: Placing,
     pub(crate) links: Mutex<Links>,
+    /// Marked when a parent has welcomed this router.
+    pub(crate) relinked: watch::Sender<()>,
+    pub(crate) measuring: Measuring,
     pub(crate) pacers: Pacers,
     pub(crate) compression: Compression,
     pub(crate) keys: RwLock<Arc<Keys>>,
@@ -100,6 +104,8 @@ impl Node {
             verifier: Verifier::new(),
             placing: Placing::new(&config, disk.is_some()),
             links: Mutex::new(Links::new(START, &config, own.clone(), disk.as_ref())),
+            relinked: watch::Sender::new(()),
+            measuring: Measuring::new(&config),
             pacers: Pacers::default(),
             keys: RwLock::new(Arc::new(keys)),
             unrouted: AtomicU64::new(0),

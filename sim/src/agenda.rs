@@ -29,6 +29,11 @@ impl<E> Agenda<E> {
         self.at(self.now + delay, event);
     }
 
+    /// Moves time on, when there is no event before `time`.
+    pub(crate) fn skip_to(&mut self, time: Duration) {
+        self.now = time;
+    }
+
     /// Moves time on to the next event, unless it comes after `end`.
     pub(crate) fn next(&mut self, end: Duration) -> Option<E> {
         let ((time, _), event) =

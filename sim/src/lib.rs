@@ -5,7 +5,9 @@
 mod agenda;
 mod experiments;
 pub mod faults;
+mod globe;
 mod lane;
+pub mod measuring;
 mod overlay;
 mod plot;
 pub mod tree;

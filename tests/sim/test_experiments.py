@@ -47,3 +47,10 @@ def test_a_thousand_seeds_of_faults_serve_nothing_outdated():
     assert found["seeds"] == 1000
     assert (found["served_past_ttl"], found["served_after_acknowledgement"]) == (0, 0)
     assert found["control_violations"] > 0
+
+
+def test_bounded_caching_saves_traffic_and_never_costs_much():
+    found = sim("bounds")
+    assert (found["nodes"], found["violations"], found["missing"]) == (250, 0, 0)
+    assert found["traffic_ratio"] <= 0.2
+    assert found["worst_traffic_ratio"] <= 1.05

@@ -105,7 +105,7 @@ impl Desk {
         let head =
             |status| Head { status, headers: &replied, held_for: Duration::ZERO, may_keep: true };
         if !method.is_safe() {
-            self.cache.changed(&self.rules, target, head(status.parse().unwrap()), |host| {
+            self.cache.changed(&self.rules, target, head(status.parse().unwrap()), |_, host| {
                 host == "origin"
             });
             return unavailable(Some(headers));

@@ -1,5 +1,6 @@
 //! `cellway demo`: the same load before and after the routers learn what the requests mean.
 
+mod measuring;
 mod tree;
 
 use std::collections::BTreeSet;
@@ -78,6 +79,7 @@ pub(crate) async fn run(once: bool) -> anyhow::Result<()> {
         if met && !show.announced.is_empty() { after.push(second) } else { after.clear() }
     }
     show.conclude(&before, &after, target_ms)?;
+    measuring::show(&tree).await?;
 
     if !once {
         let stopping = serve::stop_signal()?;

@@ -61,7 +61,7 @@ pub(super) struct Tree {
     /// The root first.
     pub(super) routers: Vec<(&'static str, Router)>,
     pub(super) secret: String,
-    api: Api,
+    token: Token,
 }
 
 impl Tree {
@@ -74,8 +74,13 @@ impl Tree {
         let token = Token::new(&secret).map_err(anyhow::Error::msg)?;
         let config = |name| Config { epoch: EPOCH, ..Config::local(name, token.clone()) };
         let root = Router::start(config("root")).await?;
-        let api = Api { url: root.admin.into(), token: token.clone(), ca: None };
-        let mut tree = Self { origin, origin_address, routers: vec![("root", root)], secret, api };
+        let mut tree = Self {
+            origin,
+            origin_address,
+            routers: vec![("root", root)],
+            secret,
+            token: token.clone(),
+        };
         for site in &SITES {
             let link = Link {
                 round_trip: Duration::from_millis(site.round_trip_ms),
@@ -97,6 +102,10 @@ impl Tree {
             .find(|(known, _)| *known == name)
             .map(|(_, router)| router)
             .context("no such router")
+    }
+
+    pub(super) fn api(&self, router: &str) -> anyhow::Result<Api> {
+        Ok(Api { url: self.router(router)?.admin.into(), token: self.token.clone(), ca: None })
     }
 
     /// Registers the map service with no operations, and waits until every router has it.
@@ -127,7 +136,7 @@ impl Tree {
     }
 
     pub(super) async fn register(&self, definition: &Definition) -> anyhow::Result<Outcome> {
-        self.api.call(http::Method::POST, "services", Some(definition)).await
+        self.api("root")?.call(http::Method::POST, "services", Some(definition)).await
     }
 }
 

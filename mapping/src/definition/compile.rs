@@ -82,6 +82,11 @@ pub(super) fn service(
             .map_err(|_| Mistake::at(name, "this is not a header name; write one like \"X-Trace\""))
     };
 
+    let mut ignored_headers: Vec<_> =
+        file.ignore_headers.iter().map(header).collect::<Result<_, _>>()?;
+    ignored_headers
+        .extend(operations.iter().any(|it| it.measurement.is_some()).then_some(crate::TOLERANCE));
+
     let mut revision = blake3::Hasher::new();
     for text in [&definition.toml].into_iter().chain(definition.stylesheets.values()) {
         revision.update(blake3::hash(text.as_bytes()).as_bytes());
@@ -108,7 +113,7 @@ pub(super) fn service(
         operations,
         definition: definition.clone(),
         revision: revision.finalize(),
-        ignored_headers: file.ignore_headers.iter().map(header).collect::<Result<_, _>>()?,
+        ignored_headers,
         separating_headers: file.separate_headers.iter().map(header).collect::<Result<_, _>>()?,
         ignore_cache_control: file.ignore_cache_control,
         ignore_param_case: file.ignore_param_case,

@@ -1,6 +1,7 @@
 //! Checks and compiles one `[[operation]]`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use cellway_space::{End, Space};
 use cellway_xslt::{Stylesheet, ValueTemplate};
@@ -9,7 +10,7 @@ use toml::{Spanned, Value};
 use super::Mistake;
 use super::schema::{self, Loose};
 use crate::Operation;
-use crate::reply::{Layout, Limit, Order, SortBy, SortKey};
+use crate::reply::{Layout, Limit, Measurement, Order, SortBy, SortKey};
 use crate::selector::{Item, Selector, Source};
 use crate::service::{Condition, Mapper, Stated, Stepping, Writes};
 
@@ -54,6 +55,7 @@ impl Scope<'_> {
             when,
             mapper,
             records,
+            measurement: self.measurement(table)?,
             stepping: self.stepping(table)?,
             ignore: self.ignored(table)?,
             settling: self.settling.clone(),
@@ -73,6 +75,25 @@ impl Scope<'_> {
         let mut flag = |key| take(key).as_ref().map_or(Ok(false), long_form);
         let (optional, not) = (flag("optional")?, flag("not")?);
         Ok(Condition { selector: self.selector(&value)?, equals, contains, optional, not })
+    }
+
+    fn measurement(&self, table: &schema::Operation) -> Result<Option<Measurement>, Mistake> {
+        let Some(schema::Measurement { value, poll }) = &table.measurement else { return Ok(None) };
+        let selector = one(value, |value| self.selector(value))?;
+        if table.records.is_some() || writes(table)?.is_some() {
+            return Err(Mistake::at(
+                value,
+                "a measurement is read from a whole reply; remove `records` and `writes`, or the `measurement`",
+            ));
+        } else if !matches!(selector.source, Source::XPath(_) | Source::Json(_)) {
+            return Err(Mistake::at(
+                value,
+                "this cannot find a number in a reply; use an xpath: or json: selector",
+            ));
+        }
+        let poll = super::compile::duration(poll, Duration::from_millis(10))?
+            .unwrap_or(Duration::from_secs(1));
+        Ok(Some(Measurement { value: selector, poll }))
     }
 
     fn stepping(&self, table: &schema::Operation) -> Result<Option<Stepping>, Mistake> {

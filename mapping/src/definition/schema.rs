@@ -89,6 +89,7 @@ pub(super) struct Operation {
     #[serde(default)]
     pub(super) template: BTreeMap<Text, Text>,
     pub(super) records: Option<Records>,
+    pub(super) measurement: Option<Measurement>,
     pub(super) ignore: Option<Loose>,
     pub(super) paging: Option<Paging>,
     pub(super) envelope: Option<Envelope>,
@@ -97,6 +98,13 @@ pub(super) struct Operation {
     /// The `when` of each part that it is like.
     #[serde(skip)]
     pub(super) also_when: Vec<Loose>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Measurement {
+    pub(super) value: Loose,
+    pub(super) poll: Option<Loose>,
 }
 
 /// Keys that several operations share.

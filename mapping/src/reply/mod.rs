@@ -6,6 +6,7 @@ mod envelope;
 mod forms;
 mod frame;
 mod layout;
+mod measurement;
 mod part;
 mod records;
 
@@ -22,6 +23,8 @@ pub use self::forms::{Forms, Unanswerable};
 pub(crate) use self::layout::{
     EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
 };
+pub(crate) use self::measurement::Measurement;
+pub use self::measurement::TOLERANCE;
 use self::part::Part;
 pub use self::records::Records;
 use crate::headers::{self, MediaType};

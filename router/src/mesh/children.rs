@@ -12,7 +12,7 @@ use super::text;
 use crate::net::{Arrived, Response};
 use crate::node::Node;
 
-const MOST_LINKS: usize = 4096;
+pub(crate) const MOST_LINKS: usize = 4096;
 
 impl Node {
     pub(super) fn accept_link(self: Arc<Self>, request: &Arrived) -> Response {

@@ -22,9 +22,10 @@ use crate::catalog::MOST_DEFINITION_BYTES;
 use crate::fresh::News;
 use crate::net::Upgraded;
 
-pub(super) const UPGRADE_TO: &str = "cellway";
+pub(crate) const UPGRADE_TO: &str = "cellway";
+pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A router that falls this many messages behind loses its link.
-pub(super) const OUTBOX: usize = 32_768;
+pub(crate) const OUTBOX: usize = 32_768;
 const HEARTBEAT: Duration = Duration::from_secs(2);
 const LONGEST_SILENCE: Duration = Duration::from_secs(15);
 /// Room for every definition, however JSON escapes it.
@@ -69,7 +70,7 @@ pub(crate) struct Beat {
 }
 
 /// Carries messages both ways until the link fails, and returns why it did.
-pub(super) async fn run<In: DeserializeOwned, Out: Serialize>(
+pub(crate) async fn run<In: DeserializeOwned, Out: Serialize>(
     link: Upgraded,
     mut outbox: mpsc::Receiver<Out>,
     mut receive: impl FnMut(In),

@@ -7,7 +7,7 @@ mod calls;
 mod children;
 mod compression;
 mod group;
-mod link;
+pub(crate) mod link;
 mod links;
 mod pacing;
 mod parent;
@@ -15,10 +15,12 @@ mod watch;
 
 use std::sync::Arc;
 
+use cellway_protocol::bounds::Side;
 use http::{HeaderName, HeaderValue, StatusCode};
 
 pub use self::calls::Outcome;
 pub(crate) use self::calls::{Call, Deed, Refusal};
+pub(crate) use self::children::MOST_LINKS;
 pub use self::compression::Compress;
 pub(crate) use self::compression::Compression;
 pub(crate) use self::link::{Down, Services, Up};
@@ -48,6 +50,8 @@ pub(crate) mod header {
     pub(crate) const SERVICE_TIME: HeaderName = HeaderName::from_static("cellway-service-time");
     /// On a reply: the age of its data in milliseconds.
     pub(crate) const AGE: HeaderName = HeaderName::from_static("cellway-age");
+    /// The number by which both ends know a link for measurements.
+    pub(crate) const LINK_ID: HeaderName = HeaderName::from_static("cellway-link");
 
     pub(crate) const RELAY: &str = "relay";
     pub(crate) const FILL: &str = "fill";
@@ -55,6 +59,8 @@ pub(crate) mod header {
     pub(crate) const PEER: &str = "peer";
     pub(super) const CALL: &str = "call";
     pub(super) const LINK: &str = "link";
+    pub(crate) const MEASURE: &str = "measure";
+    pub(crate) const MEASURE_ASIDE: &str = "measure-aside";
 }
 
 impl Node {
@@ -84,6 +90,10 @@ impl Node {
             Some(header::PEER) => Sender::Peer,
             Some(header::CALL) => return Box::pin(self.serve_call(request)).await,
             Some(header::LINK) => return self.accept_link(&request),
+            Some(header::MEASURE) => return self.accept_measuring_link(&request, Side::Child),
+            Some(header::MEASURE_ASIDE) => {
+                return self.accept_measuring_link(&request, Side::Aside);
+            }
             _ => {
                 return text(
                     StatusCode::BAD_REQUEST,
@@ -110,7 +120,7 @@ impl Node {
     }
 }
 
-fn text(status: StatusCode, message: String) -> Response {
+pub(crate) fn text(status: StatusCode, message: String) -> Response {
     let mut response = Response::new(net::full(message));
     *response.status_mut() = status;
     response

@@ -128,6 +128,7 @@ impl Node {
                     self.step(links, fresh::Event::Announce(0, Change::Notice(services)));
                 }
                 self.step(links, fresh::Event::Linked(mark));
+                self.relinked.send_replace(());
             }
             Down::Poll(poll) => links.later.push(placement::Event::Polled(poll)),
             Down::Fresh(fresh::Down::Push { update, .. }) if !self.admits(&update.key.service, &update.region) => {}

@@ -16,7 +16,6 @@ use crate::status::NeighbourStatus;
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const SLOWEST_RETRY: Duration = Duration::from_secs(1);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) const LOOP: &str =
     "the routers form a loop; check each --parent, and leave one router without";
 
@@ -72,7 +71,7 @@ impl Node {
         let reply = match self
             .keys()
             .routers
-            .upgrade(url, headers, link::UPGRADE_TO, HANDSHAKE_TIMEOUT)
+            .upgrade(url, headers, link::UPGRADE_TO, link::HANDSHAKE_TIMEOUT)
             .await?
         {
             Ok(link) => return Ok(link),

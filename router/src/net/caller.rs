@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use cellway_mapping::{BaseUrl, MAX_REPLY_BYTES, Reply, Request};
+use futures_util::{Stream, TryStreamExt};
+use http::StatusCode;
 
-use super::{Buffered, Client, SendError, Sent, TlsFiles, buffer};
+use super::{Buffered, Client, Response, SendError, Sent, TlsFiles, buffer};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -18,21 +21,33 @@ impl Caller {
     }
 
     pub async fn send(&self, server: &BaseUrl, request: &Request) -> Result<Reply, String> {
-        let sending = async {
-            let sent = Sent::new(
-                &request.method,
-                request.target.as_str(),
-                &request.headers,
-                request.body.clone(),
-            );
-            let (head, body) = self.0.send(server, sent, PATIENCE).await?.into_parts();
-            match buffer(body, MAX_REPLY_BYTES, None).await? {
-                Buffered::Whole(body) => {
-                    Ok(Reply { status: head.status, headers: head.headers, body })
-                }
-                _ => Err(SendError::Invalid("its reply is over 32 MiB".to_owned())),
-            }
-        };
-        sending.await.map_err(|error: SendError| error.to_string())
+        let (head, body) = self.begin(server, request).await?.into_parts();
+        match buffer(body, MAX_REPLY_BYTES, None)
+            .await
+            .map_err(|error| SendError::from(error).to_string())?
+        {
+            Buffered::Whole(body) => Ok(Reply { status: head.status, headers: head.headers, body }),
+            _ => Err("its reply is over 32 MiB".to_owned()),
+        }
+    }
+
+    /// For a reply that goes on and on.
+    pub async fn stream(
+        &self,
+        server: &BaseUrl,
+        request: &Request,
+    ) -> Result<(StatusCode, impl Stream<Item = Result<Bytes, String>> + use<>), String> {
+        let (head, body) = self.begin(server, request).await?.into_parts();
+        Ok((head.status, body.map_err(|error| error.to_string())))
+    }
+
+    async fn begin(&self, server: &BaseUrl, request: &Request) -> Result<Response, String> {
+        let sent = Sent::new(
+            &request.method,
+            request.target.as_str(),
+            &request.headers,
+            request.body.clone(),
+        );
+        self.0.send(server, sent, PATIENCE).await.map_err(|error| error.to_string())
     }
 }

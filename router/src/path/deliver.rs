@@ -29,6 +29,10 @@ pub(super) enum Verdict {
         source: &'static str,
         fresh_for: Duration,
     },
+    /// A measurement within the client's tolerance was found this many links away.
+    Measured {
+        hops: usize,
+    },
     /// It shared another request's fetch.
     Collapsed,
     /// Only the missing part was fetched.
@@ -62,6 +66,8 @@ impl fmt::Display for Verdict {
             Self::Hit { source, fresh_for } => {
                 write!(f, "hit; ttl={}; detail={source}", fresh_for.as_secs())
             }
+            Self::Measured { hops: 0 } => write!(f, "hit; detail=measurement"),
+            Self::Measured { .. } => write!(f, "fwd=miss; detail=measurement"),
             Self::Partial => write!(f, "fwd=partial; detail=completed"),
             Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
             Self::Miss { why, stored: true } => write!(f, "fwd=miss; stored; detail={why}"),
@@ -79,10 +85,10 @@ impl fmt::Display for Verdict {
 impl Verdict {
     fn outcome(self) -> Outcome {
         match self {
-            Self::Hit { .. } => Outcome::Hit,
+            Self::Hit { .. } | Self::Measured { hops: 0 } => Outcome::Hit,
             Self::Collapsed => Outcome::Merged,
             Self::Partial => Outcome::Partial,
-            Self::Miss { .. } => Outcome::Miss,
+            Self::Miss { .. } | Self::Measured { .. } => Outcome::Miss,
             Self::Stale { .. } => Outcome::Stale,
             Self::Plain(cached) => cached.outcome(),
             Self::Bypass(_) => Outcome::Bypass,

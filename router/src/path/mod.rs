@@ -6,6 +6,7 @@ mod fetch;
 mod flights;
 mod forward;
 mod limiter;
+mod measured;
 mod origin;
 mod plain;
 mod problem;
@@ -153,7 +154,11 @@ impl Node {
         let (reason, unreadable) = match mapped {
             Ok(Mapped::Read(query)) => {
                 exchange.operation = Some(query.operation.clone());
-                return self.read(Read { entry, outbound, query: &query }, exchange).await;
+                let read = Read { entry, outbound, query: &query };
+                if query.operation.poll_period().is_some() {
+                    return Box::pin(self.measured(read)).await;
+                }
+                return self.read(read, exchange).await;
             }
             Ok(Mapped::Write { operation, region }) => {
                 let effect =

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use cellway_cache::{Answer, Fetch, Head, Lookup, Now, Received, Rules, Storing};
-use cellway_mapping::{Request, Service};
+use cellway_mapping::{BaseUrl, Request, Service};
 use cellway_protocol::fresh::Lease;
 use cellway_space::{Interval, Region, Value};
 use futures_util::StreamExt;
@@ -265,11 +265,21 @@ impl Node {
             held_for: Duration::ZERO,
             may_keep: false,
         };
-        let names = || service.origins.iter().map(|origin| origin.host()).chain(&service.aliases);
-        let bare =
-            |host: &str| host.trim_end_matches(":80").trim_end_matches(":443").to_ascii_lowercase();
-        self.cache.changed(&entry.cache_rules, request.target.as_str(), head, |host| {
-            names().any(|name| bare(name.as_str()) == bare(host))
+        self.cache.changed(&entry.cache_rules, request.target.as_str(), head, |scheme, host| {
+            let Ok(named) = format!("{}//{host}", if scheme.is_empty() { "http:" } else { scheme })
+                .parse::<BaseUrl>()
+            else {
+                return false;
+            };
+            let is_it = |origin: &BaseUrl| match scheme {
+                "" => origin.host() == named.host(),
+                _ => {
+                    (origin.is_tls(), origin.port()) == (named.is_tls(), named.port())
+                        && origin.name().eq_ignore_ascii_case(named.name())
+                }
+            };
+            service.origins.iter().any(is_it)
+                || service.aliases.iter().any(|alias| alias == named.host())
         });
     }
 

@@ -19,6 +19,8 @@ pub(super) enum Problem {
     BadPath,
     #[error("the request could not be read: {0}; send it again")]
     BadBody(String),
+    #[error("the Tolerance header cannot be used: {0}")]
+    BadTolerance(String),
     #[error("the request's body took too long to arrive; send it again")]
     SlowBody,
     #[error("this client has sent more than the service allows each; try again after Retry-After")]
@@ -61,7 +63,9 @@ impl Problem {
         match self {
             Self::NoService => (StatusCode::NOT_FOUND, "no-service"),
             Self::NotReady => (StatusCode::SERVICE_UNAVAILABLE, "not-ready"),
-            Self::BadPath | Self::BadBody(_) => (StatusCode::BAD_REQUEST, "bad-request"),
+            Self::BadPath | Self::BadBody(_) | Self::BadTolerance(_) => {
+                (StatusCode::BAD_REQUEST, "bad-request")
+            }
             Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, "slow-client"),
             Self::ClientLimit(_) => (StatusCode::TOO_MANY_REQUESTS, "client-limit"),
             Self::ServiceLimit(_) => (StatusCode::SERVICE_UNAVAILABLE, "service-limit"),

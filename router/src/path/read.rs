@@ -252,7 +252,7 @@ impl Node {
     }
 }
 
-fn response(reply: Reply) -> Response {
+pub(super) fn response(reply: Reply) -> Response {
     let mut response = Response::new(net::full(reply.body));
     *response.headers_mut() = reply.headers;
     response

@@ -139,3 +139,29 @@ async fn a_slow_body_is_revalidated_once_however_many_stale_hits_there_are() {
     }
     assert!(it.calls().len() <= 2);
 }
+
+#[tokio::test]
+async fn trailers_are_not_stored_as_headers_and_replies_to_other_methods_not_at_all() {
+    let head = "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nConnection: close\r\nTransfer-Encoding: chunked";
+    let ([.., root], seen) =
+        before_old_server(&format!("{head}\r\n\r\n1\r\na\r\n0\r\nX-Late: 1\r\n\r\n")).await;
+    for _ in 0..2 {
+        raw(root.listen, b"OPTIONS /svc HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    }
+    assert_has(get(root.listen, "/svc", &[]).await.cache_status(), "uri-miss");
+    let again = get(root.listen, "/svc", &[]).await;
+    assert_eq!((seen.lock().len(), again.headers.get("x-late")), (3, None));
+}
+
+#[tokio::test]
+async fn a_location_with_another_scheme_is_another_origins_and_invalidates_nothing() {
+    for (scheme, after) in [("http", "uri-miss"), ("https", "hit")] {
+        let reply = format!(
+            "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nConnection: close\r\nLocation: {scheme}://ORIGIN/svc/a\r\nContent-Length: 0\r\n\r\n"
+        );
+        let ([.., root], _) = before_old_server(&reply).await;
+        get(root.listen, "/svc/a", &[]).await;
+        raw(root.listen, b"POST /svc HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\n<a/>").await;
+        assert_has(get(root.listen, "/svc/a", &[]).await.cache_status(), after);
+    }
+}

@@ -1,5 +1,6 @@
 //! The experiments that `cellway sim` runs.
 
+mod bounds;
 mod compose;
 mod faults;
 pub mod paper;
@@ -11,7 +12,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-pub const EXPERIMENTS: [Experiment; 5] = [
+pub const EXPERIMENTS: [Experiment; 6] = [
     Experiment {
         name: "placement",
         about: "the paper's network and workloads, under its placement and under ours",
@@ -36,6 +37,11 @@ pub const EXPERIMENTS: [Experiment; 5] = [
         name: "faults",
         about: "freshness under loss, delay, partitions and restarts, over 1,000 seeds",
         run: faults::run,
+    },
+    Experiment {
+        name: "bounds",
+        about: "bounded caching of measurements against none, on 250 nodes",
+        run: bounds::run,
     },
 ];
 

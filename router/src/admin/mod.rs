@@ -1,19 +1,24 @@
 //! The admin API. `docs/reference.md` lists its routes.
 
+mod measurements;
+
 use std::sync::Arc;
 
 use axum::Json;
+use axum::body::HttpBody;
 use axum::extract::{DefaultBodyLimit, Path, Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use bytes::Bytes;
 use cellway_mapping::Definition;
+use futures_util::TryStreamExt;
 use http::StatusCode;
 use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use serde::{Deserialize, Serialize};
 use tower_service::Service as _;
 
+pub use self::measurements::Publication;
 use crate::catalog::MOST_DEFINITION_BYTES;
 use crate::mesh::{Call, Outcome, Refusal};
 use crate::node::Node;
@@ -59,6 +64,9 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .route("/v1/services/{name}/invalidate", post(invalidate))
         .route("/v1/services/{name}/update", post(update))
         .route("/v1/reload", post(reload))
+        .route("/v1/measurements", get(measurements::get))
+        .route("/v1/measurements/{*name}", put(measurements::put).delete(measurements::delete))
+        .route("/v1/watch", get(measurements::watch))
         .route(
             "/metrics",
             get(|State(node): Shared| async move {
@@ -85,10 +93,11 @@ pub(crate) async fn serve(mut api: axum::Router, arrived: net::Arrived) -> net::
         (arrived.method, arrived.uri, arrived.headers);
     let Ok(response) = api.call(request).await;
     let (head, body) = response.into_parts();
-    net::Response::from_parts(
-        head,
-        net::full(axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default()),
-    )
+    let body = match body.size_hint().exact() {
+        Some(_) => net::full(axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default()),
+        None => net::Body::streaming(body.into_data_stream().map_err(std::io::Error::other), None),
+    };
+    net::Response::from_parts(head, body)
 }
 
 async fn guard(State(node): Shared, request: Request, next: Next) -> Response {

@@ -1,0 +1,49 @@
+//! Reads the number that an operation's reply carries.
+
+use std::time::Duration;
+
+use http::HeaderName;
+
+use super::Unkept;
+use super::part::{Part, Reader, mismatch};
+use crate::selector::{Selector, Source};
+use crate::{Operation, Query, Reply, Service, json};
+
+/// The request header that says what error a client accepts.
+pub const TOLERANCE: HeaderName = HeaderName::from_static("tolerance");
+
+/// The `[operation.measurement]` table.
+#[derive(Debug)]
+pub(crate) struct Measurement {
+    pub(crate) value: Selector,
+    pub(crate) poll: Duration,
+}
+
+impl Operation {
+    /// How often the origin is polled, if its reply carries a measurement.
+    pub fn poll_period(&self) -> Option<Duration> {
+        self.measurement.as_ref().map(|measurement| measurement.poll)
+    }
+}
+
+impl Service {
+    /// The value, and the reply in the form in which others may be given it.
+    pub fn measurement(&self, query: &Query, reply: &Reply) -> Result<(f64, Reply), Unkept> {
+        let undeclared = || Unkept::Mismatch("the operation has no `measurement`".to_owned());
+        let selector = &query.operation.measurement.as_ref().ok_or_else(undeclared)?.value;
+        let reply = self.divide(query, reply)?.whole();
+        let text =
+            str::from_utf8(&reply.body).map_err(|error| Unkept::Unreadable(error.to_string()))?;
+        let found = if let Source::XPath(_) = selector.source {
+            let document =
+                cellway_xslt::parse(text).map_err(|error| Unkept::Unreadable(error.message))?;
+            Reader::new(text)
+                .one(selector, &Part::Xml(cellway_xslt::Node::Tree(document.root())))?
+        } else {
+            Reader::new(text)
+                .one(selector, &Part::Json(json::parse(text).map_err(Unkept::Unreadable)?))?
+        };
+        let value = found.trim().parse().ok().filter(|value: &f64| value.abs() <= 1e300);
+        Ok((value.ok_or_else(|| mismatch(selector, "what it finds is not a number"))?, reply))
+    }
+}

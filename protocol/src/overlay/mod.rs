@@ -1,0 +1,5 @@
+//! How routers that were given one address arrange themselves.
+
+pub mod prefix;
+pub mod squares;
+pub mod vivaldi;

@@ -1,0 +1,185 @@
+//! The admin API's routes for measurements.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use cellway_protocol::bounds::{Event, Id, LARGEST, MOST_IDS};
+use futures_util::{StreamExt, stream};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{StatusCode, Uri};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::sync::watch;
+
+use super::{Shared, malformed};
+use crate::measuring::query::{LONGEST_NAME, Measurement, Query};
+use crate::measuring::{OWN_NAMES, exposition};
+use crate::mesh::Refusal;
+use crate::metrics;
+use crate::node::Node;
+
+/// A watch says something at least this often, so that each end notices if the other is gone.
+const LONGEST_SILENCE: Duration = Duration::from_secs(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// The body of `PUT /v1/measurements/NAME`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Publication {
+    pub value: f64,
+    /// It is missing after this many seconds, unless it is published again.
+    pub ttl_s: Option<f64>,
+}
+
+/// A continuous query. Its measurements are kept in the cache until it is dropped.
+struct Watch {
+    node: Arc<Node>,
+    number: u64,
+    query: Query,
+    ids: Vec<Id>,
+    changes: watch::Receiver<()>,
+    /// What the client believes, once it has been told.
+    told: Option<BTreeMap<Id, Option<Measurement>>>,
+}
+
+fn bad(why: impl ToString) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, why)
+}
+
+fn own_id(node: &Node, name: &str) -> Result<Id, Refusal> {
+    if name.len() > LONGEST_NAME || name.contains(|c: char| c.is_control() || c == '*') {
+        return Err(bad(format!(
+            "a name has at most {LONGEST_NAME} bytes, with no `*` or control character; choose another"
+        )));
+    } else if OWN_NAMES.contains(&name) {
+        return Err(bad("the router takes this measurement itself; choose another name"));
+    }
+    Ok(node.own_id(name))
+}
+
+pub(super) async fn put(
+    State(node): Shared,
+    Path(name): Path<String>,
+    body: Bytes,
+) -> Result<Json<Value>, Refusal> {
+    let Publication { value, ttl_s } =
+        serde_json::from_slice(&body).map_err(|error| malformed(error, r#"{"value": 1.5}"#))?;
+    if value.abs() > LARGEST || ttl_s.is_some_and(|seconds| !(0.001..=1e9).contains(&seconds)) {
+        return Err(bad(
+            "a number is out of range; give a `value` within ±1e300, and a `ttl_s` from 0.001 to 1e9",
+        ));
+    }
+    let id = own_id(&node, &name)?;
+    if !node.publish_value(&id, value, ttl_s.map(Duration::from_secs_f64)) {
+        return Err(Refusal::new(
+            StatusCode::CONFLICT,
+            format!("a router owns at most {MOST_IDS} measurements; delete some"),
+        ));
+    }
+    Ok(Json(json!({ "id": id })))
+}
+
+pub(super) async fn delete(
+    State(node): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Value>, Refusal> {
+    let id = own_id(&node, &name)?;
+    if !node.measuring.state.lock().machine.owns(&id) {
+        return Err(Refusal::new(
+            StatusCode::NOT_FOUND,
+            format!("there is no {id:?}; give the bare name, to the router that owns it"),
+        ));
+    }
+    node.measure(Event::Withdraw(id.clone()));
+    Ok(Json(json!({ "id": id })))
+}
+
+pub(super) async fn get(State(node): Shared, uri: Uri) -> Result<Response, Refusal> {
+    let query = Query::parse(uri.query().unwrap_or_default()).map_err(bad)?;
+    let ids = node.resolve(&query).await.map_err(bad)?;
+    let all = query.conclude(&node.read_values(&ids, query.bound).await);
+    Ok(match query.is_for_prometheus {
+        true => ([(CONTENT_TYPE, metrics::MEDIA_TYPE)], exposition::write(&all)).into_response(),
+        false => Json(all).into_response(),
+    })
+}
+
+pub(super) async fn watch(State(node): Shared, uri: Uri) -> Result<Response, Refusal> {
+    let query = Query::parse(uri.query().unwrap_or_default()).map_err(bad)?;
+    let changes = node.measuring.changed.subscribe();
+    let mut watch =
+        Watch { node, number: rand::random(), query, ids: Vec::new(), changes, told: None };
+    let first = watch.next().await.map_err(bad)?;
+    let later = stream::unfold(Some(watch), |watch| async {
+        let mut watch = watch?;
+        tokio::time::sleep(SHORTEST_PAUSE).await;
+        _ = tokio::time::timeout(LONGEST_SILENCE, watch.changes.changed()).await;
+        Some(match watch.next().await {
+            Ok(text) => (text, Some(watch)),
+            Err(error) => (format!("event: error\ndata: {}\n\n", json!({ "error": error })), None),
+        })
+    });
+    let events = stream::iter([first]).chain(later).map(Ok::<_, Infallible>);
+    Ok((
+        [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")],
+        Body::from_stream(events),
+    )
+        .into_response())
+}
+
+impl Watch {
+    /// An event with what has left the interval that the client was told, or else a comment.
+    async fn next(&mut self) -> Result<String, String> {
+        let (node, bound) = (&self.node, self.query.bound);
+        let ids = node.resolve(&self.query).await?;
+        if ids != self.ids {
+            if !node.measuring.state.lock().machine.has_room_to_watch(self.number, &ids) {
+                return Err(
+                    "the cache has no room for these; watch fewer, or raise --measure-entries"
+                        .to_owned(),
+                );
+            }
+            node.measure(Event::Watch(self.number, ids.clone(), bound));
+            self.ids = ids;
+        }
+        let (is_first, mut told) = (self.told.is_none(), self.told.take().unwrap_or_default());
+        let (mut values, mut news) = (node.read_values(&self.ids, bound).await, Vec::new());
+        for (id, value) in &mut values {
+            match (told.remove(id), value) {
+                (Some(None), None) => {}
+                (Some(Some(old)), Some(new)) if old.interval().contains(new.interval()) => {
+                    *new = old
+                }
+                (_, new) => {
+                    news.push(id.to_string());
+                    if let Some(new) = new {
+                        let interval = bound.around(new.value);
+                        (new.low, new.high) = (interval.low, interval.high);
+                    }
+                }
+            }
+        }
+        let mut event = self.query.conclude(&values);
+        self.told = Some(values);
+        event.measurements.retain(|measurement| news.binary_search(&measurement.id).is_ok());
+        event.missing.retain(|id| news.binary_search(id).is_ok());
+        event.missing.extend(
+            told.into_iter().filter(|(_, old)| old.is_some()).map(|(id, _)| id.to_string()),
+        );
+        let is_news = is_first || !event.measurements.is_empty() || !event.missing.is_empty();
+        Ok(if is_news { format!("data: {}\n\n", json!(event)) } else { ":\n\n".to_owned() })
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.node.measure(Event::Watch(self.number, Vec::new(), self.query.bound));
+    }
+}

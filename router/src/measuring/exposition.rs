@@ -1,0 +1,115 @@
+//! Prometheus's text format, in and out. A series is named by its metric and its sorted labels.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use cellway_protocol::bounds::LARGEST;
+
+use super::query::{LONGEST_NAME, Measurements};
+
+/// Label values stay as they were written, with their escapes.
+struct Series {
+    metric: String,
+    labels: BTreeMap<String, String>,
+}
+
+impl Series {
+    /// Also returns what follows it.
+    fn parse(text: &str) -> Option<(Self, &str)> {
+        let (metric, rest) = word(text)?;
+        let mut series = Self { metric: metric.to_owned(), labels: BTreeMap::new() };
+        let Some(mut rest) = rest.trim_start().strip_prefix('{') else {
+            return Some((series, rest));
+        };
+        loop {
+            if let Some(rest) = rest.trim_start().strip_prefix('}') {
+                return Some((series, rest));
+            }
+            let (name, after) = word(rest.trim_start()).filter(|(name, _)| !name.contains(':'))?;
+            let quoted = after.trim_start().strip_prefix('=')?.trim_start().strip_prefix('"')?;
+            let mut is_escaped = false;
+            let end = quoted.find(|c| {
+                let was_escaped = std::mem::replace(&mut is_escaped, false);
+                is_escaped = c == '\\' && !was_escaped;
+                c == '"' && !was_escaped
+            })?;
+            series.labels.insert(name.to_owned(), quoted[..end].to_owned());
+            rest = quoted[end + 1..].trim_start();
+            rest = rest.strip_prefix(',').unwrap_or(rest);
+        }
+    }
+
+    /// A label of that name that it has already is kept under another, as Prometheus does it.
+    fn label(&mut self, name: &str, value: &str) {
+        if let Some(old) = self.labels.insert(name.to_owned(), escape(value)) {
+            self.labels.insert(format!("exported_{name}"), old);
+        }
+    }
+
+    fn written_labels(&self) -> String {
+        let labels: Vec<_> =
+            self.labels.iter().map(|(name, value)| format!("{name}=\"{value}\"")).collect();
+        if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) }
+    }
+}
+
+fn is_in_word(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_' || c == ':'
+}
+
+fn word(text: &str) -> Option<(&str, &str)> {
+    let (word, rest) = text.split_at(text.find(|c| !is_in_word(c)).unwrap_or(text.len()));
+    word.starts_with(|c: char| !c.is_ascii_digit()).then_some((word, rest))
+}
+
+fn escape(value: &str) -> String {
+    value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
+}
+
+/// Values that no interval can hold, such as NaN, are left out, and so are overlong names.
+pub(super) fn read(page: &str, job: Option<&str>) -> Result<Vec<(String, f64)>, String> {
+    let mut samples = Vec::new();
+    let lines = (1..).zip(page.lines().map(str::trim));
+    for (number, line) in lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')) {
+        let sample = Series::parse(line).and_then(|(series, rest)| {
+            Some((series, rest.split_whitespace().next()?.parse::<f64>().ok()?))
+        });
+        let (mut series, value) =
+            sample.ok_or_else(|| format!("line {number} is not in Prometheus's text format"))?;
+        job.inspect(|job| series.label("job", job));
+        let name = series.metric.clone() + &series.written_labels();
+        samples.extend(
+            (value.abs() <= LARGEST && name.len() <= LONGEST_NAME).then_some((name, value)),
+        );
+    }
+    Ok(samples)
+}
+
+/// Each measurement is three series, `NAME`, `NAME:low` and `NAME:high`, with its owner as `router`.
+pub(crate) fn write(Measurements { measurements, missing, .. }: &Measurements) -> String {
+    let mut families = BTreeMap::<String, String>::new();
+    for measurement in measurements {
+        let (owner, name) = measurement.id.split_once('/').unwrap_or_default();
+        let parsed = Series::parse(name).filter(|(_, rest)| rest.is_empty());
+        let mut series = parsed.map(|(series, _)| series).unwrap_or_else(|| {
+            let lead = if name.starts_with(|c: char| c.is_ascii_digit()) { "_" } else { "" };
+            let labels = [("name".to_owned(), escape(name))].into();
+            Series { metric: lead.to_owned() + &name.replace(|c| !is_in_word(c), "_"), labels }
+        });
+        series.label("router", owner);
+        for (suffix, value) in
+            [("", measurement.value), (":low", measurement.low), (":high", measurement.high)]
+        {
+            let metric = format!("{}{suffix}", series.metric);
+            _ = writeln!(
+                families.entry(metric.clone()).or_default(),
+                "{metric}{} {value:?}",
+                series.written_labels()
+            );
+        }
+    }
+    let missing = missing
+        .iter()
+        .map(|id| format!("cellway_measurement_missing{{id=\"{}\"}} 1\n", escape(id)));
+    families.into_values().chain(missing).collect()
+}

@@ -1,0 +1,194 @@
+//! Set queries over measurements, as the admin API takes and answers them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use cellway_mapping::is_valid_name;
+use cellway_protocol::bounds::{
+    self, Aggregates, Bound, Condition, Found, Id, Interval, MOST_IDS, Selection, Selector, Wanted,
+};
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+
+use crate::node::Node;
+
+pub(crate) const LONGEST_NAME: usize = 512;
+const MOST_TERMS: usize = 32;
+
+/// The reply to `GET /v1/measurements`, and each event of a watch.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Measurements {
+    pub measurements: Vec<Measurement>,
+    pub missing: Vec<String>,
+    /// Over all that are not missing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aggregates: Option<Aggregates>,
+    /// If there are conditions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub selection: Option<Selection>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Measurement {
+    pub id: String,
+    pub value: f64,
+    pub low: f64,
+    pub high: f64,
+    /// RFC 3339, by the owner's clock.
+    pub taken_at: String,
+    pub served_by: String,
+}
+
+#[derive(Default)]
+pub(crate) struct Query {
+    ids: Vec<Id>,
+    patterns: Vec<String>,
+    labels: Vec<String>,
+    conditions: Vec<Condition>,
+    pub(crate) bound: Bound,
+    pub(crate) is_for_prometheus: bool,
+}
+
+impl From<Found> for Measurement {
+    fn from(Found { id, reading, interval, served_by, .. }: Found) -> Self {
+        // The formatter takes no year past 9999.
+        let taken_at = SystemTime::UNIX_EPOCH
+            + Duration::from_millis(reading.taken_at.min(250_000_000_000_000));
+        Self {
+            id: id.to_string(),
+            value: reading.value,
+            low: interval.low,
+            high: interval.high,
+            taken_at: humantime::format_rfc3339_millis(taken_at).to_string(),
+            served_by: served_by.to_string(),
+        }
+    }
+}
+
+impl Measurement {
+    pub(crate) fn interval(&self) -> Interval {
+        Interval { low: self.low, high: self.high }
+    }
+}
+
+/// Checks a label as `--label` and `label=` take it.
+pub fn parse_label(text: &str) -> Result<String, String> {
+    let is_sound =
+        text.split_once('=').is_some_and(|(key, value)| is_valid_name(key) && is_valid_name(value));
+    is_sound.then(|| text.to_owned()).ok_or_else(|| {
+        "write a label as KEY=VALUE, each of up to 64 letters, digits, `-`, `_` and `.`".to_owned()
+    })
+}
+
+fn parse_id(text: &str) -> Result<Id, String> {
+    match text.split_once('/') {
+        Some((owner, name)) if is_valid_name(owner) && (1..=LONGEST_NAME).contains(&name.len()) => {
+            Ok(text.into())
+        }
+        _ => Err(format!(
+            "{:?} is not an id; write ROUTER/NAME, or use `match` for a pattern",
+            format!("{text:.80}")
+        )),
+    }
+}
+
+impl Query {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let mut query = Self::default();
+        for (key, value) in url::form_urlencoded::parse(text.as_bytes()) {
+            match (&*key, &*value) {
+                ("id", id) => query.ids.push(parse_id(id)?),
+                ("match", pattern) if pattern.len() <= LONGEST_NAME => {
+                    query.patterns.push(pattern.to_owned())
+                }
+                ("label", label) => query.labels.push(parse_label(label)?),
+                ("where", condition) => query.conditions.push(condition.parse()?),
+                ("within", bound) => query.bound = bound.parse()?,
+                ("format", format @ ("json" | "prometheus")) => {
+                    query.is_for_prometheus = format == "prometheus"
+                }
+                _ => {
+                    return Err(format!(
+                        "cannot use {:?}; give id, match (of up to {LONGEST_NAME} bytes), label, where, within, or format=prometheus",
+                        format!("{key:.40}={value:.40}")
+                    ));
+                }
+            }
+        }
+        for condition in &query.conditions {
+            query.patterns.extend(condition.names().map(|name| format!("*/{name}")));
+            query
+                .ids
+                .extend(condition.ids().map(|id| parse_id(id)).collect::<Result<Vec<_>, _>>()?);
+        }
+        if query.patterns.is_empty() && (query.ids.is_empty() || !query.labels.is_empty()) {
+            query.patterns.push("*".to_owned());
+        }
+        if query.patterns.len() + query.labels.len() > MOST_TERMS {
+            return Err(format!(
+                "a query has at most {MOST_TERMS} patterns, labels and names in conditions; use fewer"
+            ));
+        }
+        Ok(query)
+    }
+
+    /// `values` has `None` for what is missing.
+    pub(crate) fn conclude(&self, values: &BTreeMap<Id, Option<Measurement>>) -> Measurements {
+        let intervals: BTreeMap<_, _> = values
+            .iter()
+            .map(|(id, it)| (id.clone(), it.as_ref().map(Measurement::interval)))
+            .collect();
+        Measurements {
+            measurements: values.values().flatten().cloned().collect(),
+            missing: values
+                .iter()
+                .filter(|(_, value)| value.is_none())
+                .map(|(id, _)| id.to_string())
+                .collect(),
+            aggregates: Aggregates::of(&intervals.values().flatten().copied().collect::<Vec<_>>()),
+            selection: (!self.conditions.is_empty())
+                .then(|| bounds::select(&self.conditions, &intervals)),
+        }
+    }
+}
+
+impl Node {
+    /// The ids that a query is about.
+    pub(crate) async fn resolve(self: &Arc<Self>, query: &Query) -> Result<Vec<Id>, String> {
+        let selectors = query
+            .patterns
+            .iter()
+            .map(|pattern| Selector { pattern: pattern.clone(), labels: query.labels.clone() });
+        let listed = join_all(selectors.map(|selector| self.list(selector))).await;
+        let ids: BTreeSet<_> =
+            listed.into_iter().flatten().chain(query.ids.iter().cloned()).collect();
+        if ids.len() > MOST_IDS {
+            return Err(format!(
+                "over {MOST_IDS} measurements match; narrow the pattern, or add a label"
+            ));
+        }
+        Ok(ids.into_iter().collect())
+    }
+
+    async fn list(self: &Arc<Self>, selector: Selector) -> Vec<Id> {
+        let epoch = self.config.epoch;
+        if let Some(ids) = self.measuring.state.lock().listings.recent(self.now(), epoch, &selector)
+        {
+            return ids;
+        }
+        let names = self.ask_for(Wanted::Names(selector.clone())).await.names;
+        self.measuring.state.lock().listings.renew(self.now(), epoch, selector, names)
+    }
+
+    pub(crate) async fn read_values(
+        self: &Arc<Self>,
+        ids: &[Id],
+        bound: Bound,
+    ) -> BTreeMap<Id, Option<Measurement>> {
+        let found = self.ask_for(Wanted::Values(ids.to_vec(), bound)).await.found;
+        let mut values: BTreeMap<_, _> = ids.iter().map(|id| (id.clone(), None)).collect();
+        values.extend(found.into_iter().map(|found| (found.id.clone(), Some(found.into()))));
+        values
+    }
+}
