@@ -349,6 +349,11 @@ impl Cache {
         self.0.set_budget(budget)
     }
 
+    /// The [objects](Fetch::object) for which something is stored.
+    pub fn objects(&self, most: usize) -> Vec<u64> {
+        self.0.objects(most)
+    }
+
     pub fn bytes(&self) -> u64 {
         self.0.bytes()
     }
@@ -358,6 +363,11 @@ impl Fetch {
     /// What equal requests have in common.
     pub fn key(&self) -> u128 {
         self.ticket.key()
+    }
+
+    /// Names its target, the same way at every router.
+    pub fn object(&self) -> u64 {
+        self.ticket.object()
     }
 
     /// Whether it is for a stored response that could not be used as it is.

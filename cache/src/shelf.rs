@@ -131,6 +131,15 @@ impl Shelf {
         self.bytes()
     }
 
+    pub(crate) fn objects(&self, most: usize) -> Vec<u64> {
+        self.slots
+            .iter()
+            .filter(|(_, slot)| !slot.is_empty())
+            .map(|(key, _)| key as u64)
+            .take(most)
+            .collect()
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.slots.weight()
     }
@@ -153,6 +162,12 @@ impl Shelf {
             .map(|index| self.invalidations[index].load(SeqCst))
             .iter()
             .sum()
+    }
+}
+
+impl Ticket {
+    pub(crate) fn object(&self) -> u64 {
+        self.key as u64
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use cellway_router::{BaseUrl, Compress, IpNet, Scrape, TlsFiles};
+use cellway_router::{BaseUrl, Compress, Etcd, Forwarding, IpNet, Joining, Scrape, TlsFiles};
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
@@ -134,7 +134,7 @@ pub(crate) struct Router {
     /// Where child routers connect
     #[arg(long, default_value = "127.0.0.1:8082", value_name = "ADDR", env = "CELLWAY_MESH", value_parser = address)]
     pub(crate) mesh: SocketAddr,
-    /// The parent's mesh URL; with several, the first that is well is used. With none, this router is a root
+    /// The parent's mesh URL; with several, the first that is well is used. With neither this nor --join, this router is a root
     #[arg(long, value_name = "URL", env = "CELLWAY_PARENT", value_delimiter = ',')]
     pub(crate) parent: Vec<BaseUrl>,
     /// The mesh URL of a router that stands with this one behind a load balancer
@@ -143,6 +143,9 @@ pub(crate) struct Router {
     /// A service definition for a root to serve, besides those registered
     #[arg(long, value_name = "FILE", env = "CELLWAY_SERVICE", value_delimiter = ',')]
     pub(crate) service: Vec<PathBuf>,
+    /// Where a root keeps registered services: embedded, or etcd://HOST:PORT[,HOST:PORT][/PREFIX]
+    #[arg(long, default_value = "embedded", value_name = "WHERE", env = "CELLWAY_REGISTRY", value_parser = registry)]
+    pub(crate) registry: Registry,
     /// The period of statistics and placement decisions
     #[arg(long, default_value = "5s", env = "CELLWAY_EPOCH", value_parser = epoch)]
     pub(crate) epoch: Duration,
@@ -167,11 +170,89 @@ pub(crate) struct Router {
     #[command(flatten)]
     pub(crate) server: Server,
     #[command(flatten)]
+    pub(crate) joining: Mesh,
+    #[command(flatten)]
     pub(crate) measuring: Measuring,
     #[command(flatten)]
     pub(crate) tls: RouterTls,
     #[command(flatten)]
     pub(crate) origin_tls: OriginTls,
+}
+
+/// `None` is the embedded one.
+#[derive(Clone)]
+pub(crate) struct Registry(pub(crate) Option<Etcd>);
+
+#[derive(Args)]
+#[command(next_help_heading = "A mesh that organises itself")]
+pub(crate) struct Mesh {
+    /// The mesh URL of any member, in place of --parent; the router then chooses its own parent
+    #[arg(long, value_name = "URL", env = "CELLWAY_JOIN", value_delimiter = ',')]
+    join: Vec<BaseUrl>,
+    /// With --join: be a root too, for the services given to or registered at this router
+    #[arg(long, env = "CELLWAY_ROOT", value_parser = BoolishValueParser::new())]
+    root: bool,
+    /// This router's mesh URL for other members [default: the --mesh address]
+    #[arg(long, value_name = "URL", env = "CELLWAY_ADVERTISE")]
+    advertise: Option<BaseUrl>,
+    /// How many steps from neighbour to neighbour a miss looks; 0 for none
+    #[arg(long, default_value_t = 1, value_name = "DEPTH", env = "CELLWAY_LOOKAROUND", value_parser = clap::value_parser!(u32).range(..=3))]
+    lookaround: u32,
+    /// Only one in this many routers on a reply's way keeps it
+    #[arg(long, default_value_t = 1, value_name = "N", env = "CELLWAY_CACHE_RADIUS", value_parser = clap::value_parser!(u32).range(1..=16))]
+    cache_radius: u32,
+    /// Search all members for a range that contains a miss
+    #[arg(long, default_value = "off", value_name = "HOW", env = "CELLWAY_RANGE_DIRECTORY")]
+    range_directory: Search,
+    /// How much wider than the miss that range may be at each end, as a share of the space
+    #[arg(long, default_value_t = 0.1, value_name = "SHARE", env = "CELLWAY_ACCEPTABLE_FIT", value_parser = share)]
+    acceptable_fit: f64,
+    /// On being given a zone of the directory, fetch its widest range
+    #[arg(long, env = "CELLWAY_WARM_UP", value_parser = BoolishValueParser::new())]
+    warm_up: bool,
+    /// Which way reads of measurements go
+    #[arg(long, default_value = "tree", value_name = "WAY", env = "CELLWAY_MEASURE_BY")]
+    measure_by: Way,
+    /// Numbers that describe this router, for picking owners of measurements that are alike
+    #[arg(long, value_name = "X,Y", env = "CELLWAY_FEATURES", value_delimiter = ',', value_parser = feature)]
+    features: Vec<f64>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Search {
+    Off,
+    /// Try the likeliest four zones
+    Directed,
+    /// Try every zone that could have it
+    Flood,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Way {
+    Tree,
+    /// Through fixed caches in coordinate space
+    Squares,
+}
+
+impl From<Mesh> for Joining {
+    fn from(mesh: Mesh) -> Self {
+        Self {
+            join: mesh.join,
+            is_root: mesh.root,
+            advertise: mesh.advertise,
+            features: mesh.features,
+            measures_by_squares: mesh.measure_by == Way::Squares,
+            cache_radius: mesh.cache_radius,
+            lookaround: mesh.lookaround,
+            range_directory: match mesh.range_directory {
+                Search::Off => None,
+                Search::Directed => Some(Forwarding::Directed(4)),
+                Search::Flood => Some(Forwarding::Flood),
+            },
+            acceptable_fit: mesh.acceptable_fit,
+            warms_up: mesh.warm_up,
+        }
+    }
 }
 
 #[derive(Args)]
@@ -366,6 +447,24 @@ fn disk_budget(text: &str) -> Result<ByteSize, &'static str> {
         .ok()
         .filter(|&size| size <= ByteSize::pb(1) && (size.0 == 0 || size >= ByteSize::kb(10)));
     size.ok_or("write 0, or a size of at least 10KB with its unit, such as 10GiB")
+}
+
+fn registry(text: &str) -> Result<Registry, &'static str> {
+    (text != "embedded").then(|| text.parse()).transpose().map(Registry)
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("write a number from 0 to 1")
+}
+
+fn feature(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|number: &f64| number.abs() <= 1e15)
+        .ok_or("write numbers with commas between, such as 1,0.5")
 }
 
 fn compress(text: &str) -> Result<Compress, &'static str> {

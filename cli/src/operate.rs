@@ -68,7 +68,10 @@ impl Api {
         let (status, mut pieces) =
             caller.stream(&self.url, &request).await.map_err(|cause| self.unreachable(&cause))?;
         let mut unread = Vec::new();
-        while let Some(Ok(piece)) = pieces.next().await {
+        // The router says something each second.
+        while let Ok(Some(Ok(piece))) =
+            tokio::time::timeout(Duration::from_secs(4), pieces.next()).await
+        {
             unread.extend(piece);
             while let Some(end) =
                 unread.iter().position(|&byte| byte == b'\n').filter(|_| status.is_success())
@@ -78,7 +81,7 @@ impl Api {
         }
         ensure!(
             !status.is_success(),
-            "{} has gone, so the values above no longer hold; run this again",
+            "{} has gone or fallen silent, so the values above no longer hold; run this again",
             self.url
         );
         self.read(status, &unread)
@@ -237,6 +240,21 @@ pub(crate) async fn status(admin: &args::Admin, json: bool) -> anyhow::Result<()
         "children  {}",
         if status.children.is_empty() { "none".to_owned() } else { status.children.join(", ") }
     ));
+    if !status.members.is_empty() {
+        let member = |it: &cellway_router::status::MemberStatus| {
+            format!(
+                "{}{} {}",
+                it.name,
+                if it.is_root { " (root)" } else { "" },
+                millis(Some(it.round_trip_ms))
+            )
+        };
+        let others: Vec<_> = status.members[1..].iter().map(member).collect();
+        say(format!(
+            "members   {}",
+            if others.is_empty() { "none".to_owned() } else { others.join(", ") }
+        ));
+    }
     let (held, budget) = (ByteSize(status.held_bytes), ByteSize(status.budget_bytes));
     say(format!("held      {held} of {budget}, with {past_answers} past answers"));
     if status.services.is_empty() {

@@ -40,6 +40,8 @@ pub(crate) async fn router(args: args::Router) -> anyhow::Result<()> {
         push_capacity: args.push_capacity.into(),
         compress: args.compress,
         replica: args.replica,
+        joining: args.joining.into(),
+        etcd: args.registry.0,
         labels: args.measuring.label,
         scrapes: args.measuring.scrape,
         measure_entries: args.measuring.measure_entries as usize,

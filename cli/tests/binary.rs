@@ -293,3 +293,56 @@ async fn a_value_owned_by_one_leaf_is_soon_served_at_another_and_is_missing_once
     until("it is missing", async || home.run(&get).is_err_and(|said| said.contains("missing")))
         .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn twelve_routers_with_one_address_each_form_a_tree_that_outlives_a_third_of_them() {
+    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    home.edit("services/maps.toml", "127.0.0.1:9000", &listener.local_addr().unwrap().to_string());
+    tokio::spawn(axum::serve(listener, origin.routes()).into_future());
+    let mut routers =
+        vec![home.start("router --name root --threads 1 --service services/maps.toml")];
+    for number in 1..12 {
+        routers.push(home.start(&format!(
+            "router --name site{number} --threads 1 --join {}",
+            routers[number / 2].url("mesh")
+        )));
+    }
+    let (client, mut panning) =
+        (origin_demo::load::client().unwrap(), Panning::new((20.0, 0.0), 60.0, 2.0, 0));
+    let mut all_serve = async |routers: &[Server]| {
+        let mut served = 0;
+        for router in routers {
+            let area = panning.next_area();
+            let reply = client
+                .post(router.url("listen") + "/maps")
+                .body(soap::find_places(area))
+                .send()
+                .await
+                .unwrap();
+            if reply.status() == 200 {
+                assert_eq!(reply.text().await.unwrap(), origin.would_find(area));
+                served += 1;
+            }
+        }
+        served == routers.len()
+    };
+    let children = |router: &Server| home.status(router)["children"].as_array().unwrap().len();
+    until("a tree with branches", async || {
+        all_serve(&routers).await
+            && routers.iter().map(children).sum::<usize>() == 11
+            && children(&routers[0]) < 8
+    })
+    .await;
+
+    // Those with the most children die.
+    routers[1..].sort_by_cached_key(children);
+    routers.truncate(8);
+    until("the rest serve", async || all_serve(&routers).await).await;
+    let invalidate = format!("invalidate maps --admin {}", routers[7].url("admin"));
+    until("an invalidation reaches all", async || {
+        let said = String::from_utf8(home.command(&invalidate).output().unwrap().stdout).unwrap();
+        said.split(", ").count() == 8
+    })
+    .await;
+}

@@ -5,9 +5,11 @@
 
 pub mod admission;
 pub mod bounds;
+pub mod directory;
 pub mod failover;
 pub mod filter;
 pub mod fresh;
+pub mod lookaround;
 pub mod overlay;
 pub mod placement;
 

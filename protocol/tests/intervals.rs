@@ -37,7 +37,7 @@ fn selections_and_joins_separate_must_from_may() {
         ("load>a/load&load<7", "b", "ad"),
     ] {
         let parsed: Vec<Condition> = conditions.split('&').map(|it| it.parse().unwrap()).collect();
-        let selection = select(&parsed, &values);
+        let selection = select(&parsed, ["a", "b", "c", "d"].into_iter(), &values);
         assert_eq!(
             (&*selection.must.concat(), &*selection.may.concat()),
             (must, may),

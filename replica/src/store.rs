@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use cellway_mapping::{Forms, Query, Records, Reply, Unkept};
-use cellway_space::Region;
+use cellway_space::{Region, Variant};
 use parking_lot::RwLock;
 
 use crate::answer::{Lookup, Offer};
@@ -262,6 +262,28 @@ impl Store {
         let mut state = self.state.write();
         state.remove(|_, holding| holding.expires + holding.stale_for <= now);
         state.holdings().for_each(|holding| holding.uses.lately.store(0, Relaxed));
+    }
+
+    /// The regions that can answer now: replicas first, and then the past answers that were used last.
+    pub fn coverage(&self, now: Duration, most: usize) -> Vec<(Arc<str>, Variant, Region)> {
+        let state = self.state.read();
+        let all = state
+            .shelves
+            .iter()
+            .flat_map(|(label, shelf)| shelf.holdings.iter().map(move |holding| (label, holding)));
+        let mut fresh: Vec<_> = all
+            .filter(|(_, it)| {
+                now < it.expires && !it.indexed().is_some_and(|it| it.records.query.private)
+            })
+            .collect();
+        fresh.sort_by_cached_key(|(_, it)| {
+            std::cmp::Reverse((it.replica.is_some(), it.uses.last.load(Relaxed)))
+        });
+        fresh
+            .into_iter()
+            .take(most)
+            .map(|(label, it)| (label.service.clone(), label.variant, it.region.clone()))
+            .collect()
     }
 
     pub fn usage(&self) -> Usage {

@@ -1,6 +1,7 @@
 //! The services that a router knows.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use cellway_mapping::{Definition, Service};
 use cellway_protocol::fresh::{Change, Reach, Receipt, Scope};
@@ -24,6 +25,9 @@ pub(crate) struct Entry {
     pub(crate) gate: Arc<Gate>,
     pub(crate) cache_rules: cellway_cache::Rules,
     pub(crate) counts: Counts,
+    /// In a mesh: what a read has lately cost upstream, and when an unsafe request last passed.
+    pub(crate) upstream_micros: AtomicU64,
+    pub(crate) changed_at_ms: AtomicU64,
 }
 
 impl Catalog {
@@ -137,6 +141,8 @@ impl Node {
                     limiter,
                     gate,
                     counts: Counts::default(),
+                    upstream_micros: 0.into(),
+                    changed_at_ms: 0.into(),
                 })
             })
         };

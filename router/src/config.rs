@@ -8,7 +8,7 @@ use cellway_mapping::{BaseUrl, Service};
 use cellway_replica::Token;
 use ipnet::IpNet;
 
-use crate::{Compress, Scrape, Tls};
+use crate::{Compress, Etcd, Joining, Scrape, Tls};
 
 #[derive(Debug)]
 pub struct Config {
@@ -16,7 +16,7 @@ pub struct Config {
     pub listen: SocketAddr,
     pub admin: SocketAddr,
     pub mesh: SocketAddr,
-    /// Mesh URLs, in order of preference. With none, this is a root.
+    /// Mesh URLs, in order of preference. With none, this is a root unless it joins a mesh.
     pub parents: Vec<BaseUrl>,
     /// The mesh URLs of the routers that stand as one node with this one. Its own may be among them.
     pub peers: Vec<BaseUrl>,
@@ -49,6 +49,9 @@ pub struct Config {
     pub scrapes: Vec<Scrape>,
     /// The most measurements of other routers that are cached.
     pub measure_entries: usize,
+    pub joining: Joining,
+    /// Where a root's registry is, if not in its data folder.
+    pub etcd: Option<Etcd>,
 }
 
 impl Config {
@@ -79,13 +82,30 @@ impl Config {
             labels: Vec::new(),
             scrapes: Vec::new(),
             measure_entries: 4096,
+            joining: Joining::default(),
+            etcd: None,
         }
     }
 
     pub(crate) fn check(&self) -> Result<(), &'static str> {
         let jobs: std::collections::HashSet<_> =
             self.scrapes.iter().map(|scrape| &scrape.job).collect();
-        if jobs.len() < self.scrapes.len() {
+        let joins = !self.joining.join.is_empty();
+        if !self.parents.is_empty() && (joins || self.joining.is_root) {
+            return Err(
+                "a router with --parent has its place already; leave out --join and --root, or --parent",
+            );
+        } else if let Some(why) = self.why_unjoinable().filter(|_| joins) {
+            return Err(why);
+        } else if self.chooses_parent() && !self.peers.is_empty() {
+            return Err(
+                "routers that choose their own parents cannot stand as a group; leave out --peer, or use --parent",
+            );
+        } else if self.etcd.is_some() && !self.is_root() {
+            return Err(
+                "only a root has a registry; leave out --registry, or make this router a root",
+            );
+        } else if jobs.len() < self.scrapes.len() {
             return Err(
                 "two --scrape endpoints could give the same series; write each as JOB=URL, with a job of its own",
             );
@@ -93,9 +113,59 @@ impl Config {
         Ok(())
     }
 
+    pub(crate) fn is_root(&self) -> bool {
+        self.parents.is_empty() && !self.chooses_parent()
+    }
+
+    pub(crate) fn chooses_parent(&self) -> bool {
+        !self.joining.join.is_empty() && !self.joining.is_root
+    }
+
+    /// The parents that it starts with. One that chooses its own has a single place for them.
+    pub(crate) fn first_parents(&self) -> &[BaseUrl] {
+        if self.chooses_parent() { &self.joining.join[..1] } else { &self.parents }
+    }
+
+    pub(crate) fn advertised(&self) -> String {
+        let scheme = if self.tls.mesh.cert.is_some() { "https" } else { "http" };
+        self.joining
+            .advertise
+            .as_ref()
+            .map_or_else(|| format!("{scheme}://{}", self.mesh), ToString::to_string)
+    }
+
+    pub(crate) fn why_unjoinable(&self) -> Option<&'static str> {
+        if !self.parents.is_empty() {
+            return Some(
+                "a router with --parent is no member of a mesh; join through the root, or a router that has --join",
+            );
+        }
+        (self.mesh.ip().is_unspecified() && self.joining.advertise.is_none())
+            .then_some("the router listens on every interface, so it cannot tell others its address; give it --advertise URL")
+    }
+
+    /// For the node that follows one more root. It keeps nothing on disk.
+    pub(crate) fn for_guest(&self) -> Self {
+        Self {
+            listen: self.listen,
+            mesh: self.mesh,
+            trusted_proxies: self.trusted_proxies.clone(),
+            epoch: self.epoch,
+            budget: self.budget / 8,
+            push_capacity: self.push_capacity,
+            compress: self.compress,
+            joining: Joining {
+                join: vec![self.mesh.into()],
+                is_root: false,
+                ..self.joining.clone()
+            },
+            ..Self::local(&self.name, self.token.clone())
+        }
+    }
+
     /// Such a root cannot tell what the others were told while it was down, so it starts empty.
     pub(crate) fn is_grouped_root(&self) -> bool {
-        self.parents.is_empty() && !self.peers.is_empty()
+        self.is_root() && !self.peers.is_empty()
     }
 
     /// The part of the budget that is for held data.
@@ -117,7 +187,8 @@ impl Config {
                 );
             }
         }
-        let called = self.parents.iter().chain(&self.peers).chain(&self.replica);
+        let called =
+            self.parents.iter().chain(&self.peers).chain(&self.joining.join).chain(&self.replica);
         for url in called.filter(|url| url.is_exposed()) {
             tracing::warn!(
                 "the token will go to {url} in clear; use https, or keep that link on a trusted network"

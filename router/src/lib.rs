@@ -8,6 +8,7 @@ mod catalog;
 mod config;
 mod data;
 mod disk;
+mod etcd;
 mod fresh;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -16,6 +17,7 @@ mod mesh;
 mod metrics;
 mod net;
 mod node;
+mod overlay;
 mod path;
 mod placing;
 mod registry;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use cellway_mapping::BaseUrl;
+pub use cellway_protocol::directory::Forwarding;
 pub use cellway_protocol::fresh::Kind as UpdateKind;
 pub use cellway_replica::Token;
 pub use ipnet::IpNet;
@@ -35,12 +38,14 @@ use tokio::net::TcpListener;
 pub use crate::admin::{ErrorBody, Invalidation, Publication, UpdateRequest};
 pub use crate::config::Config;
 pub use crate::data::{DataError, read_token, token_in};
+pub use crate::etcd::Etcd;
 pub use crate::measuring::Scrape;
 pub use crate::measuring::query::{Measurement, Measurements, parse_label};
 pub use crate::mesh::{Compress, Outcome};
 use crate::net::Port;
 pub use crate::net::{Caller, Tls, TlsFiles};
 use crate::node::Node;
+pub use crate::overlay::Joining;
 use crate::registry::Registry;
 pub use crate::reload::Reloaded;
 
@@ -88,12 +93,12 @@ impl Router {
         config.warn_of_exposed_tokens();
 
         let fixed: Vec<_> = config.services.drain(..).map(Arc::new).collect();
-        let registry = match config.parents[..] {
-            [] => Some(Registry::open(config.data.as_deref(), fixed)?),
+        let registry = match config.is_root() {
+            true => Some(Registry::open(config.data.as_deref(), config.etcd.is_some(), fixed)?),
             _ if fixed.is_empty() && from_files.is_empty() => None,
             _ => {
                 tracing::warn!(
-                    "--service is ignored below the root; give it to the root, or use `cellway register`"
+                    "--service is ignored below the root; give it to the root, use `cellway register`, or add --root to --join"
                 );
                 None
             }
@@ -105,19 +110,26 @@ impl Router {
             }
             None => node.install_stored(),
         }
+        if let Some(etcd) = &node.config.etcd {
+            // With a copy from before, the root can do without etcd for now.
+            let has_copy = node.catalog().is_some_and(|catalog| !catalog.entries().is_empty());
+            node.copy_etcd(etcd)
+                .await
+                .or_else(|why| has_copy.then_some(()).ok_or(StartError::Services(why)))?;
+            node.spawn(node.clone().follow_etcd(etcd.clone()));
+        }
         node.restore_replicas();
         node.freshen(cellway_protocol::fresh::Event::Tick);
 
         node.listen(clients, Port::Clients, |node, request| {
-            node.serve(request, path::Sender::Client)
+            node.tree_for_path(request.uri.path()).serve(request, path::Sender::Client)
         });
         node.listen(routers, Port::Mesh, Node::serve_mesh);
         let api = admin::api(node.clone());
         node.listen(operators, Port::Admin, move |_, request| admin::serve(api.clone(), request));
-        node.watch_others();
+        node.run_tree();
         node.start_measuring();
-        node.spawn(node.clone().keep_time());
-        node.spawn(node.clone().keep_links());
+        node.spawn(node.clone().keep_joined());
         node.spawn(node.clone().keep_saving());
         tracing::info!(router = node.config.name, %listen, %admin, %mesh, "router started");
         Ok(Self { node, listen, admin, mesh })
@@ -137,6 +149,7 @@ impl Router {
         let node = &self.node;
         tracing::info!(router = node.config.name, "draining");
         node.end(&node.draining);
+        node.leave_mesh();
         let drained = async {
             tokio::time::sleep(NOTICE).await;
             node.end(&node.closing);

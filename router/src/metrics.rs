@@ -134,6 +134,7 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             guarantees as u64,
             "Caches that it keeps within their bounds",
         ),
+        ("members", Gauge, status.members.len() as u64, "Routers in the mesh"),
         ("children", Gauge, status.children.len() as u64, "Linked children"),
         ("failovers", Counter, failovers, "Changes of parent after a failure"),
         ("subscriptions", Gauge, status.subscriptions as u64, "Cells for which updates are taken"),
@@ -187,7 +188,15 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             .map(|service| (vec![("service", service.name.clone())], figure(service)));
         family(out, about, series)?;
     }
-    requests(out, catalog.entries())?;
+    let mut entries = catalog.entries().to_vec();
+    entries.extend(
+        node.guests()
+            .iter()
+            .flat_map(|guest| guest.catalog().unwrap_or_default().entries().to_vec()),
+    );
+    entries.sort_by(|a, b| a.service.name.cmp(&b.service.name));
+    entries.dedup_by(|a, b| a.service.name == b.service.name);
+    requests(out, &entries)?;
     if node.is_root() { origins(out, catalog.entries()) } else { Ok(()) }
 }
 

@@ -22,6 +22,7 @@ use crate::disk::Disk;
 use crate::measuring::Measuring;
 use crate::mesh::{Compression, Links, Pacers};
 use crate::net::{Keys, Room};
+use crate::overlay::Overlay;
 use crate::path::{Flights, Verifier};
 use crate::placing::Placing;
 use crate::registry::Registry;
@@ -59,9 +60,10 @@ pub(crate) struct Node {
     /// Marked when a parent has welcomed this router.
     pub(crate) relinked: watch::Sender<()>,
     pub(crate) measuring: Measuring,
+    pub(crate) overlay: Overlay,
     pub(crate) pacers: Pacers,
     pub(crate) compression: Compression,
-    pub(crate) keys: RwLock<Arc<Keys>>,
+    pub(crate) keys: Arc<RwLock<Arc<Keys>>>,
     /// Requests refused before their service was known.
     pub(crate) unrouted: AtomicU64,
     /// Set once data from before the start has been checked against the root's history.
@@ -84,11 +86,49 @@ impl Node {
         keys: Keys,
     ) -> Result<Arc<Self>, DataError> {
         let disk = Disk::open(&config)?;
+        Ok(Arc::new(Self::build(
+            config,
+            registry,
+            disk,
+            Arc::new(RwLock::new(Arc::new(keys))),
+            None,
+        )))
+    }
+
+    /// A node for one more tree, which stops when this one does.
+    pub(crate) fn guest(self: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self {
+            room: self.room.clone(),
+            dividing: self.dividing.clone(),
+            draining: self.draining.child_token(),
+            stopping: self.stopping.child_token(),
+            is_ending: Arc::new(true.into()),
+            connections: self.connections.clone(),
+            tasks: self.tasks.clone(),
+            ..Self::build(self.config.for_guest(), None, None, self.keys.clone(), Some(self))
+        })
+    }
+
+    /// Starts the tasks that keep a node in its tree.
+    pub(crate) fn run_tree(self: &Arc<Self>) {
+        self.watch_others();
+        self.spawn(self.clone().keep_time());
+        self.spawn(self.clone().keep_links());
+        self.spawn(self.clone().keep_looking());
+    }
+
+    fn build(
+        config: Config,
+        registry: Option<Registry>,
+        disk: Option<Disk>,
+        keys: Arc<RwLock<Arc<Keys>>>,
+        host: Option<&Arc<Self>>,
+    ) -> Self {
         let identity = disk.as_ref().map_or_else(rand::random, Disk::identity);
         let own = Peer { name: config.name.clone(), identity };
         let instance = format!("{:016x}", rand::random::<u64>());
         let via = format!("1.1 {} (cellway {instance})", config.name).try_into();
-        Ok(Arc::new(Self {
+        Self {
             instance,
             via: via.into_iter().map(|via| (http::header::VIA, via)).collect(),
             started: Instant::now(),
@@ -107,7 +147,8 @@ impl Node {
             relinked: watch::Sender::new(()),
             measuring: Measuring::new(&config),
             pacers: Pacers::default(),
-            keys: RwLock::new(Arc::new(keys)),
+            keys,
+            overlay: Overlay::new(&config, host),
             unrouted: AtomicU64::new(0),
             checked: CancellationToken::new(),
             draining: CancellationToken::new(),
@@ -119,7 +160,7 @@ impl Node {
             own,
             disk,
             config,
-        }))
+        }
     }
 
     /// The clock that the store and the state machines run on.
@@ -132,7 +173,7 @@ impl Node {
     }
 
     pub(crate) fn is_root(&self) -> bool {
-        self.config.parents.is_empty()
+        self.config.is_root()
     }
 
     pub(crate) fn catalog(&self) -> Option<Arc<Catalog>> {

@@ -1,5 +1,6 @@
 //! The root's definitions: a durable record of those registered, and those that it was given.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,15 +19,23 @@ pub(crate) struct Registry {
     path: PathBuf,
     /// Given with the router's settings.
     fixed: Vec<Arc<Service>>,
-    /// The names of those, and of the services in its files.
-    given: Vec<Arc<str>>,
+    /// Those, and the services in its files.
+    given: Vec<Arc<Service>>,
 }
 
 impl Registry {
-    /// Opens the registry in `folder`, or one in memory.
-    pub(crate) fn open(folder: Option<&Path>, fixed: Vec<Arc<Service>>) -> Result<Self, DataError> {
+    /// Opens the registry in `folder`, or one in memory. A copy of etcd's has a file of its own.
+    pub(crate) fn open(
+        folder: Option<&Path>,
+        is_copy: bool,
+        fixed: Vec<Arc<Service>>,
+    ) -> Result<Self, DataError> {
         folder.map(data::prepare).transpose()?;
-        let path = folder.unwrap_or(Path::new("")).join("registry.redb");
+        let path = folder.unwrap_or(Path::new("")).join(if is_copy {
+            "etcd-copy.redb"
+        } else {
+            "registry.redb"
+        });
         let mut builder = Database::builder();
         builder.set_cache_size(1 << 20);
         let opened = match folder {
@@ -46,15 +55,35 @@ impl Registry {
         from_files: Vec<Arc<Service>>,
     ) -> Result<Vec<Arc<Service>>, String> {
         let given = [self.fixed.clone(), from_files].concat();
-        let names = given.iter().map(|service| service.name.clone()).collect();
-        let services =
-            catalog::combine(given, self.definitions().map_err(|error| error.to_string())?)?;
-        self.given = names;
+        let services = catalog::combine(
+            given.clone(),
+            self.definitions().map_err(|error| error.to_string())?,
+        )?;
+        self.given = given;
         Ok(services)
     }
 
+    /// Stores these definitions and no others, and returns the services that there then are.
+    pub(crate) fn replace_all(
+        &mut self,
+        definitions: &BTreeMap<String, Definition>,
+    ) -> Result<Vec<Arc<Service>>, String> {
+        let write = || -> Result<(), Box<dyn std::error::Error>> {
+            let transaction = self.database.begin_write()?;
+            let mut table = transaction.open_table(SERVICES)?;
+            table.retain(|_, _| false)?;
+            for (name, definition) in definitions {
+                table.insert(name.as_str(), serde_json::to_string(definition)?.as_str())?;
+            }
+            drop(table);
+            Ok(transaction.commit()?)
+        };
+        write().map_err(|error| self.failure(error).to_string())?;
+        catalog::combine(self.given.clone(), definitions.values().cloned().collect())
+    }
+
     pub(crate) fn was_given(&self, name: &str) -> bool {
-        self.given.iter().any(|given| **given == *name)
+        self.given.iter().any(|given| *given.name == *name)
     }
 
     fn definitions(&self) -> Result<Vec<Definition>, DataError> {

@@ -26,6 +26,8 @@ pub struct Status {
     pub parents: Vec<NeighbourStatus>,
     pub peers: Vec<NeighbourStatus>,
     pub children: Vec<String>,
+    /// This router and the others that gossip knows of.
+    pub members: Vec<MemberStatus>,
     /// Cells for which this router takes updates, for itself or its children.
     pub subscriptions: usize,
     pub held_bytes: u64,
@@ -55,8 +57,20 @@ pub struct NeighbourStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct MemberStatus {
+    pub name: String,
+    pub url: String,
+    pub is_root: bool,
+    pub round_trip_ms: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct ServiceStatus {
     pub name: String,
+    /// In a mesh: the root whose tree it is served over.
+    pub root: Option<String>,
+    /// The zones of its range directory that this router owns.
+    pub directory_zones: usize,
     pub path: String,
     /// The first origin.
     pub origin: String,
@@ -121,7 +135,12 @@ impl Node {
         let (catalog, usage) = (self.catalog(), self.store.usage());
         let entries = catalog.iter().flat_map(|catalog| catalog.entries());
         let mut services: Vec<_> = entries.map(|entry| self.service_status(entry)).collect();
+        let guests: Vec<_> = self.guests().iter().map(|guest| guest.status()).collect();
+        let guests_bytes: u64 = guests.iter().map(|guest| guest.held_bytes).sum();
+        services.extend(guests.into_iter().flat_map(|guest| guest.services));
         services.sort_by(|a, b| a.name.cmp(&b.name));
+        services.dedup_by(|a, b| a.name == b.name);
+        let members = self.members();
         let describe = |decision: &crate::placing::Decision| DecisionStatus {
             at_s: decision.at.as_secs_f64(),
             service: decision.key.service.to_string(),
@@ -144,7 +163,8 @@ impl Node {
             peers,
             children: links.fresh.machine.children().map(|peer| peer.name.clone()).collect(),
             subscriptions: links.fresh.machine.subscriptions(&Scope::EVERYTHING),
-            held_bytes: usage.bytes + self.cache.bytes(),
+            held_bytes: usage.bytes + self.cache.bytes() + guests_bytes,
+            members,
             budget_bytes: self.config.budget,
             past_answers: usage.past_answers,
             replicas_on_disk_only: usage.replicas_on_disk_only,
@@ -153,8 +173,24 @@ impl Node {
         }
     }
 
+    fn members(&self) -> Vec<MemberStatus> {
+        let members = self.overlay.membership.members.lock();
+        let describe =
+            |(index, it): (usize, &cellway_protocol::overlay::members::Member)| MemberStatus {
+                name: it.card.name.to_string(),
+                url: it.card.url.clone(),
+                is_root: it.card.is_root,
+                round_trip_ms: if index == 0 { 0.0 } else { members.round_trip_ms(it) },
+            };
+        members.all().enumerate().filter(|_| self.overlay.is_joined()).map(describe).collect()
+    }
+
     fn service_status(&self, entry: &Entry) -> ServiceStatus {
         let service = &entry.service;
+        let (root, directory_zones) = (
+            self.tree_header().and_then(|root| Some(root.to_str().ok()?.to_owned())),
+            self.directory_zones(&service.name),
+        );
         let checks = self.verifier.checks(&service.name);
         let hosts = self.placing.hosts.lock().clone();
         let machine = self.placing.machine.lock();
@@ -190,6 +226,8 @@ impl Node {
         };
         ServiceStatus {
             name: service.name.to_string(),
+            root,
+            directory_zones,
             path: service.path.clone(),
             origin: service.origins[0].to_string(),
             failing_origins: (service.origins.iter().zip(entry.gate.load().are_up))

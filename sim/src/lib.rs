@@ -8,8 +8,11 @@ pub mod faults;
 mod globe;
 mod lane;
 pub mod measuring;
-mod overlay;
+mod objects;
 mod plot;
+pub mod ranges;
+mod torus;
+mod transit_stub;
 pub mod tree;
 
 pub use experiments::{EXPERIMENTS, Experiment, Findings, Input, Table, paper};

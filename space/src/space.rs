@@ -152,6 +152,44 @@ impl Space {
         Ok(dimension.interval((or_limit(low, min)?, End::Inclusive), (or_limit(high, max)?, end)))
     }
 
+    /// The two ends on each dimension in turn, as shares of it from 0 to 1. Order is kept, but close values may merge.
+    pub fn shares(&self, region: &Region) -> Vec<f64> {
+        let ends =
+            self.whole.intervals().iter().zip(region.intervals()).flat_map(|(whole, own)| {
+                let (least, greatest) = (whole.start.position(), whole.end.position());
+                [&own.start, &own.end].map(|end| (end.position() - least) / (greatest - least))
+            });
+        ends.map(|share| if share.is_nan() { 0.0 } else { share.clamp(0.0, 1.0) }).collect()
+    }
+
+    /// Roughly the region that has these [shares](Self::shares), and all of any text dimension.
+    pub fn at_shares(&self, shares: &[f64]) -> Region {
+        let mut region = self.whole.clone();
+        for (axis, (whole, ends)) in
+            self.whole.intervals().iter().zip(shares.as_chunks::<2>().0).enumerate()
+        {
+            let (least, greatest) = (whole.start.position(), whole.end.position());
+            let [start, end] = ends.map(|share| least + share * (greatest - least));
+            match self.dimensions[axis].kind() {
+                Kind::Number => region
+                    .set(axis, Interval { start: Value::Number(start), end: Value::Number(end) }),
+                Kind::Integer => region.set(
+                    axis,
+                    Interval {
+                        start: Value::Number(start.floor()),
+                        end: Value::Number(end.ceil()),
+                    },
+                ),
+                Kind::Time(_) => region.set(
+                    axis,
+                    Interval { start: Value::Time(start as i64), end: Value::Time(end as i64) },
+                ),
+                Kind::Text => {}
+            }
+        }
+        region.intersection(&self.whole)
+    }
+
     pub fn bounds(&self, region: &Region) -> Vec<Bounds> {
         let bounds = |(dimension, interval): (&Dimension, &Interval)| {
             let kind = dimension.kind();

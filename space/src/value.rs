@@ -18,6 +18,15 @@ pub enum Value {
 }
 
 impl Value {
+    /// A number that is never less for a greater value.
+    pub(crate) fn position(&self) -> f64 {
+        match self {
+            Self::Number(number) => *number,
+            Self::Time(time) => *time as f64,
+            Self::Text(text) => crate::text::position(text, 0),
+        }
+    }
+
     fn rank(&self) -> u8 {
         match self {
             Self::Number(_) => 0,

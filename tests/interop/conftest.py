@@ -5,11 +5,24 @@ import os
 import socket
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import pytest
 import requests
 
 from support import BINARIES, REPOSITORY, run, until
+
+
+@dataclass
+class Router:
+    process: subprocess.Popen
+    listen: str
+    admin: str
+    mesh: str
+
+    def call(self, method, path, **options):
+        headers = {"Authorization": "Bearer interop"}
+        return requests.request(method, f"{self.admin}/v1/{path}", headers=headers, **options)
 
 
 class Lab:
@@ -59,17 +72,23 @@ class Lab:
         (self.folder / name).write_text(text)
         return self.folder / name
 
+    def router(self, name, *options):
+        command = [BINARIES / "cellway", "router", "--name", name, "--epoch", "1s", *options]
+        command += ["--data", self.folder / name, "--log-format", "json"]
+        command += [f"--{port}=127.0.0.1:0" for port in ["listen", "admin", "mesh"]]
+        ports = json.loads(self.start(command, "router started"))
+        urls = (f"http://{ports[port]}" for port in ["listen", "admin", "mesh"])
+        router = Router(self.processes[-1], *urls)
+        until("readiness", lambda: requests.get(f"{router.admin}/readyz").ok)
+        return router
+
     def chain(self, definition, names=("root", "middle", "entry")):
         """Routers in a row; returns the entry router's URL."""
         link = ["--service", definition]
         for name in names:
-            command = [BINARIES / "cellway", "router", "--name", name, "--epoch", "1s", *link]
-            command += ["--data", self.folder / name, "--log-format", "json"]
-            command += [f"--{port}=127.0.0.1:0" for port in ["listen", "admin", "mesh"]]
-            router = json.loads(self.start(command, "router started"))
-            link = ["--parent", f"http://{router['mesh']}"]
-        until("readiness", lambda: requests.get(f"http://{router['admin']}/readyz").ok)
-        return f"http://{router['listen']}"
+            router = self.router(name, *link)
+            link = ["--parent", router.mesh]
+        return router.listen
 
 
 @pytest.fixture

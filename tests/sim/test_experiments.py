@@ -54,3 +54,25 @@ def test_bounded_caching_saves_traffic_and_never_costs_much():
     assert (found["nodes"], found["violations"], found["missing"]) == (250, 0, 0)
     assert found["traffic_ratio"] <= 0.2
     assert found["worst_traffic_ratio"] <= 1.05
+
+
+def test_lookaround_is_near_transit_caches_and_beats_them_when_requests_repeat():
+    found = sim("lookaround")
+    assert found["nodes"] == 1500
+    assert found["hops_vs_transit_only_low"] <= 1.1
+    assert found["hops_vs_transit_only_high"] < 1
+
+
+def test_the_range_directory_answers_as_much_as_the_papers():
+    found = sim("ranges")
+    assert found["answered_fit_0_1"] >= 0.9775
+    assert found["answered_fit_1"] >= 0.9936
+    assert found["zones_visited_directed"] < found["zones_visited_flood"]
+
+
+def test_both_overlays_beat_direct_reads_and_tables_stay_small():
+    found = sim("overlay")
+    assert max(found[key] for key in found if "_vs_direct_" in key) < 0.6
+    assert found["scales"][-1]["routers"] == 10_000
+    assert found["stretch"] < 2.5
+    assert found["table_entries"] < 30

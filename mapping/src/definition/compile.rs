@@ -94,11 +94,21 @@ pub(super) fn service(
     // With no operations, the origin's own headers say how long its replies last.
     let usual_ttl = Duration::from_secs(if operations.is_empty() { 86_400 } else { 60 });
     let millisecond = Duration::from_millis(1);
+    let ttl = duration(&file.ttl, millisecond)?.unwrap_or(usual_ttl);
+    let mut declared = file.operation.iter().zip(&operations);
+    if let Some((table, _)) =
+        declared.find(|(_, it)| it.poll_period().is_some_and(|poll| poll > ttl / 2))
+    {
+        return Err(Mistake::at(
+            table,
+            "its `poll` is over half the `ttl`, so replies would grow too old; poll more often, or raise `ttl`",
+        ));
+    }
     Ok(Service {
         name: file.name.get_ref().as_str().into(),
         origins: running::origins(&file.origin)?,
         path: path(&file.path)?,
-        ttl: duration(&file.ttl, millisecond)?.unwrap_or(usual_ttl),
+        ttl,
         target_latency: duration(&file.target_latency, Duration::ZERO)?
             .unwrap_or(Duration::from_millis(500)),
         timeout: duration(&file.timeout, millisecond)?.unwrap_or(Duration::from_secs(60)),

@@ -7,7 +7,7 @@ use http::HeaderName;
 use super::Unkept;
 use super::part::{Part, Reader, mismatch};
 use crate::selector::{Selector, Source};
-use crate::{Operation, Query, Reply, Service, json};
+use crate::{Operation, Query, Reply, Request, Service, json};
 
 /// The request header that says what error a client accepts.
 pub const TOLERANCE: HeaderName = HeaderName::from_static("tolerance");
@@ -45,5 +45,31 @@ impl Service {
         };
         let value = found.trim().parse().ok().filter(|value: &f64| value.abs() <= 1e300);
         Ok((value.ok_or_else(|| mismatch(selector, "what it finds is not a number"))?, reply))
+    }
+}
+
+impl Request {
+    /// An origin may answer a WS-Addressing id that it has seen before with its earlier reply.
+    pub fn with_new_message_id(&self) -> Self {
+        let renewed = || {
+            let text = str::from_utf8(&self.body).ok()?;
+            let document = cellway_xslt::parse(text).ok()?;
+            let id = crate::soap::Soap::of(&document)?
+                .header?
+                .children()
+                .find(|it| it.tag_name().name() == "MessageID")?;
+            let (span, digits) =
+                (crate::xml::content_span(id)?, format!("{:032x}", rand::random::<u128>()));
+            let uuid = format!(
+                "urn:uuid:{}-{}-4{}-8{}-{}",
+                &digits[..8],
+                &digits[8..12],
+                &digits[13..16],
+                &digits[17..20],
+                &digits[20..]
+            );
+            Some([&text[..span.start], &uuid, &text[span.end..]].concat().into())
+        };
+        Self { body: renewed().unwrap_or_else(|| self.body.clone()), ..self.clone() }
     }
 }

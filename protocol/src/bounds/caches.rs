@@ -41,6 +41,7 @@ pub(super) struct Guarantee {
 #[derive(Debug)]
 pub(super) struct Subscription {
     ticket: u64,
+    bound: Bound,
     deadline: Duration,
 }
 
@@ -80,7 +81,8 @@ impl Entry {
 impl Bounds {
     /// Asks for a guarantee. An entry that is there serves until the new one comes.
     pub(super) fn subscribe(&mut self, id: &Id, bound: Bound) {
-        if self.subscribing.contains_key(id) || self.entries.get(id).is_some_and(Entry::is_leaving)
+        if self.subscribing.get(id).is_some_and(|it| it.bound.keeps(bound))
+            || self.entries.get(id).is_some_and(Entry::is_leaving)
         {
             return;
         }
@@ -88,7 +90,7 @@ impl Bounds {
         if !links.is_empty() {
             self.next_ticket += 1;
             let (ticket, deadline) = (self.next_ticket, self.now + SILENCE);
-            self.subscribing.insert(id.clone(), Subscription { ticket, deadline });
+            self.subscribing.insert(id.clone(), Subscription { ticket, bound, deadline });
             for link in links {
                 self.links.send(
                     link,
@@ -106,6 +108,16 @@ impl Bounds {
         entry.leaves_by = Some(self.now + SILENCE);
         self.ask_to_move(id, |_| true);
         self.finish_leaving(id);
+    }
+
+    /// Calls off a splice out, and takes back the dependants that have left.
+    pub(super) fn stay(&mut self, id: &Id) {
+        if let Some(entry) = self.entries.get_mut(id).filter(|entry| entry.is_leaving()) {
+            entry.leaves_by = None;
+            let (route, bound) = (entry.route().to_vec(), entry.bound);
+            self.send_note(&route, id, Note::Claim(bound));
+            self.subscribe(id, bound);
+        }
     }
 
     pub(super) fn end_overdue_splices(&mut self) {

@@ -211,6 +211,7 @@ impl Bounds {
             }
         }
         for (id, &bound) in &watched {
+            self.stay(id);
             match self.entries.get(id).map(|entry| entry.bound) {
                 Some(held) if held.keeps(bound) => {}
                 held => self.subscribe(id, held.map_or(bound, |held| held.tightest(bound))),

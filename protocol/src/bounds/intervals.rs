@@ -1,11 +1,11 @@
 //! What can be concluded from intervals: aggregates, selections and joins.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Id, Interval, LARGEST, owner_of};
+use super::{Id, Interval, LARGEST};
 
 /// Each contains what the true values would give.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -139,9 +139,13 @@ impl FromStr for Condition {
 }
 
 /// Joins each owner's measurements. A value of `None` is missing.
-pub fn select(conditions: &[Condition], values: &BTreeMap<Id, Option<Interval>>) -> Selection {
+pub fn select<'a>(
+    conditions: &[Condition],
+    owners: impl Iterator<Item = &'a str>,
+    values: &BTreeMap<Id, Option<Interval>>,
+) -> Selection {
     let mut selection = Selection::default();
-    for owner in values.keys().map(|id| owner_of(id)).collect::<BTreeSet<_>>() {
+    for owner in owners {
         let verdicts: Option<Vec<_>> =
             conditions.iter().map(|it| it.judge(owner, values)).collect();
         match verdicts {

@@ -196,7 +196,12 @@ impl Links {
         };
         let sure = self.on(Side::Child).filter(|&(id, child)| Some(id) != from && is_sure(child));
         let sure: Vec<_> = sure.map(|(id, _)| id).collect();
-        if sure.is_empty() { self.that_may_have(&[key], from) } else { sure }
+        match sure.len() {
+            0 => self.that_may_have(&[key], from),
+            // Two routers have one name, and either answer could be the wrong one's.
+            2.. if !owner.starts_with('@') => Vec::new(),
+            _ => sure,
+        }
     }
 
     /// The parent, and the children whose subtrees may have all of `keys`.

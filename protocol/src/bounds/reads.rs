@@ -100,6 +100,11 @@ impl Bounds {
         open.awaited.extend(links.into_iter().map(|link| (link, Vec::new())));
     }
 
+    /// What this router can say without asking another.
+    pub fn peek(&mut self, id: &Id, bound: Bound) -> Option<Found> {
+        self.look_up(id, bound, None)
+    }
+
     fn look_up(&mut self, id: &Id, bound: Bound, from: Option<LinkId>) -> Option<Found> {
         let (reading, interval, update_rate) = match self.owned.get_mut(id) {
             Some(owned) => {

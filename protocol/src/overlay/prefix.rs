@@ -31,6 +31,11 @@ pub fn slot(own: u64, other: u64) -> (u32, u64) {
 /// The parent of `own` in the tree of `root`, which should be among the `candidates`.
 pub fn parent<T>(own: u64, root: u64, candidates: impl Iterator<Item = Candidate<T>>) -> Option<T> {
     let cost = |candidate: &Candidate<T>| match candidate.is_current {
+        // Among routers that are all near, this makes a tree and not a star.
+        _ if candidate.id == root && !candidate.is_current => {
+            candidate.distance_ms + 2.0 * WORTH_MOVING.1
+        }
+        true if candidate.id == root => candidate.distance_ms * WORTH_MOVING.0 + WORTH_MOVING.1,
         true => candidate.distance_ms * WORTH_MOVING.0 - WORTH_MOVING.1,
         false => candidate.distance_ms,
     };

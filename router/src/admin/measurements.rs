@@ -17,9 +17,10 @@ use http::{StatusCode, Uri};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{Shared, malformed};
-use crate::measuring::query::{LONGEST_NAME, Measurement, Query};
+use crate::measuring::query::{LONGEST_NAME, Measurement, Query, Resolved};
 use crate::measuring::{OWN_NAMES, exposition};
 use crate::mesh::Refusal;
 use crate::metrics;
@@ -38,12 +39,18 @@ pub struct Publication {
     pub ttl_s: Option<f64>,
 }
 
-/// A continuous query. Its measurements are kept in the cache until it is dropped.
-struct Watch {
+/// Keeps a query's measurements in the cache until it is dropped.
+struct Pinned {
     node: Arc<Node>,
     number: u64,
     query: Query,
-    ids: Vec<Id>,
+}
+
+/// A continuous query. It tells only of what is in the cache, so that no silent owner can hold it up.
+struct Watch {
+    pinned: Arc<Pinned>,
+    resolved: watch::Receiver<Result<Resolved, String>>,
+    _resolving: AbortOnDropHandle<Option<()>>,
     changes: watch::Receiver<()>,
     /// What the client believes, once it has been told.
     told: Option<BTreeMap<Id, Option<Measurement>>>,
@@ -103,8 +110,8 @@ pub(super) async fn delete(
 
 pub(super) async fn get(State(node): Shared, uri: Uri) -> Result<Response, Refusal> {
     let query = Query::parse(uri.query().unwrap_or_default()).map_err(bad)?;
-    let ids = node.resolve(&query).await.map_err(bad)?;
-    let all = query.conclude(&node.read_values(&ids, query.bound).await);
+    let resolved = node.resolve(&query).await.map_err(bad)?;
+    let all = query.conclude(&resolved, &node.read_values(&resolved.ids, query.bound).await);
     Ok(match query.is_for_prometheus {
         true => ([(CONTENT_TYPE, metrics::MEDIA_TYPE)], exposition::write(&all)).into_response(),
         false => Json(all).into_response(),
@@ -114,14 +121,16 @@ pub(super) async fn get(State(node): Shared, uri: Uri) -> Result<Response, Refus
 pub(super) async fn watch(State(node): Shared, uri: Uri) -> Result<Response, Refusal> {
     let query = Query::parse(uri.query().unwrap_or_default()).map_err(bad)?;
     let changes = node.measuring.changed.subscribe();
-    let mut watch =
-        Watch { node, number: rand::random(), query, ids: Vec::new(), changes, told: None };
-    let first = watch.next().await.map_err(bad)?;
+    let pinned = Arc::new(Pinned { node: node.clone(), number: rand::random(), query });
+    let (renew, resolved) = watch::channel(Ok(pinned.pin(&[]).await.map_err(bad)?));
+    let _resolving = AbortOnDropHandle::new(node.spawn(pinned.clone().keep_pinning(renew)));
+    let mut watch = Watch { pinned, resolved, _resolving, changes, told: None };
+    let first = watch.next().map_err(bad)?;
     let later = stream::unfold(Some(watch), |watch| async {
         let mut watch = watch?;
         tokio::time::sleep(SHORTEST_PAUSE).await;
         _ = tokio::time::timeout(LONGEST_SILENCE, watch.changes.changed()).await;
-        Some(match watch.next().await {
+        Some(match watch.next() {
             Ok(text) => (text, Some(watch)),
             Err(error) => (format!("event: error\ndata: {}\n\n", json!({ "error": error })), None),
         })
@@ -134,23 +143,50 @@ pub(super) async fn watch(State(node): Shared, uri: Uri) -> Result<Response, Ref
         .into_response())
 }
 
-impl Watch {
-    /// An event with what has left the interval that the client was told, or else a comment.
-    async fn next(&mut self) -> Result<String, String> {
-        let (node, bound) = (&self.node, self.query.bound);
-        let ids = node.resolve(&self.query).await?;
-        if ids != self.ids {
-            if !node.measuring.state.lock().machine.has_room_to_watch(self.number, &ids) {
+impl Pinned {
+    /// Returns once what is not among `before` is in the cache, or is known to be out of reach.
+    async fn pin(&self, before: &[Id]) -> Result<Resolved, String> {
+        let (node, resolved) = (&self.node, self.node.resolve(&self.query).await?);
+        if resolved.ids != before {
+            if !node.measuring.state.lock().machine.has_room_to_watch(self.number, &resolved.ids) {
                 return Err(
                     "the cache has no room for these; watch fewer, or raise --measure-entries"
                         .to_owned(),
                 );
             }
-            node.measure(Event::Watch(self.number, ids.clone(), bound));
-            self.ids = ids;
+            node.measure(Event::Watch(self.number, resolved.ids.clone(), self.query.bound));
+            // A read follows the subscriptions down the same links, so its answer follows theirs.
+            node.read_values(&resolved.ids, self.query.bound).await;
         }
+        Ok(resolved)
+    }
+
+    async fn keep_pinning(self: Arc<Self>, renew: watch::Sender<Result<Resolved, String>>) {
+        loop {
+            tokio::time::sleep(self.node.config.epoch).await;
+            let before = renew.borrow().clone().unwrap_or_default();
+            renew.send_replace(self.pin(&before.ids).await).ok();
+        }
+    }
+}
+
+impl Watch {
+    /// An event with what has left the interval that the client was told, or else a comment.
+    fn next(&mut self) -> Result<String, String> {
+        // This drops whatever rests on a link that has fallen silent.
+        self.pinned.node.measure(Event::Tick);
+        let (Pinned { node, query, .. }, resolved) =
+            (&*self.pinned, self.resolved.borrow().clone()?);
         let (is_first, mut told) = (self.told.is_none(), self.told.take().unwrap_or_default());
-        let (mut values, mut news) = (node.read_values(&self.ids, bound).await, Vec::new());
+        let (bound, mut news) = (query.bound, Vec::new());
+        let mut values: BTreeMap<_, _> = {
+            let machine = &mut node.measuring.state.lock().machine;
+            resolved
+                .ids
+                .iter()
+                .map(|id| (id.clone(), machine.peek(id, bound).map(Measurement::from)))
+                .collect()
+        };
         for (id, value) in &mut values {
             match (told.remove(id), value) {
                 (Some(None), None) => {}
@@ -166,7 +202,7 @@ impl Watch {
                 }
             }
         }
-        let mut event = self.query.conclude(&values);
+        let mut event = query.conclude(&resolved, &values);
         self.told = Some(values);
         event.measurements.retain(|measurement| news.binary_search(&measurement.id).is_ok());
         event.missing.retain(|id| news.binary_search(id).is_ok());
@@ -178,7 +214,7 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for Pinned {
     fn drop(&mut self) {
         self.node.measure(Event::Watch(self.number, Vec::new(), self.query.bound));
     }

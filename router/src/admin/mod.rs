@@ -127,7 +127,7 @@ async fn definition(
     State(node): Shared,
     Path(name): Path<String>,
 ) -> Result<Json<Definition>, Refusal> {
-    Ok(Json(node.service(&name)?.definition.clone()))
+    Ok(Json(node.tree_for_service(&name).service(&name)?.definition.clone()))
 }
 
 /// Takes a definition with its stylesheets as JSON, or one without as plain TOML.
@@ -139,11 +139,12 @@ async fn register(State(node): Shared, body: Bytes) -> Changed {
         Definition::decode("definition", &body)
             .map_err(|error| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, error))?
     };
-    node.call(Call::Register(definition)).await.map(Json)
+    let name = definition.clone().compile().map(|service| service.name).unwrap_or_default();
+    node.tree_for_service(&name).call(Call::Register(definition)).await.map(Json)
 }
 
 async fn unregister(State(node): Shared, Path(service): Path<String>) -> Changed {
-    node.call(Call::Unregister { service }).await.map(Json)
+    node.tree_for_service(&service).call(Call::Unregister { service }).await.map(Json)
 }
 
 async fn invalidate(State(node): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
@@ -152,13 +153,13 @@ async fn invalidate(State(node): Shared, Path(service): Path<String>, body: Byte
         json => serde_json::from_slice(json)
             .map_err(|error| malformed(error, r#"{"region": "lat=1..2"}"#))?,
     };
-    node.call(Call::Invalidate { service, region }).await.map(Json)
+    node.tree_for_service(&service).call(Call::Invalidate { service, region }).await.map(Json)
 }
 
 async fn update(State(node): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
     let update = serde_json::from_slice(&body)
         .map_err(|error| malformed(error, r#"{"kind": "append", "region": "lat=1,lon=2"}"#))?;
-    node.call(Call::Update { service, update }).await.map(Json)
+    node.tree_for_service(&service).call(Call::Update { service, update }).await.map(Json)
 }
 
 async fn reload(State(node): Shared) -> Result<Json<Reloaded>, Refusal> {

@@ -46,7 +46,7 @@ pub(crate) struct Fresh {
 
 impl Fresh {
     pub(crate) fn new(now: Duration, config: &Config, own: Peer, disk: Option<&Disk>) -> Self {
-        let journal = config.parents.is_empty().then(|| {
+        let journal = config.is_root().then(|| {
             let journal = disk
                 .filter(|_| !config.is_grouped_root())
                 .and_then(Disk::journal)
@@ -123,8 +123,8 @@ impl Node {
                     cellway_mapping::Cutoff::Linear(factor) => Cutoff::Linear(factor),
                     cellway_mapping::Cutoff::Logarithmic(factor) => Cutoff::Logarithmic(factor),
                 },
-                // A provider's server brings its own data.
-                everywhere: service.grant_url.is_some(),
+                // A provider's server brings its own data, and in a mesh so may a neighbour.
+                everywhere: service.grant_url.is_some() || self.overlay.is_joined(),
                 ..Terms::new(service.ttl, self.config.epoch)
             };
             (service.name.clone(), terms)

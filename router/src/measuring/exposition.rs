@@ -28,11 +28,13 @@ impl Series {
             let (name, after) = word(rest.trim_start()).filter(|(name, _)| !name.contains(':'))?;
             let quoted = after.trim_start().strip_prefix('=')?.trim_start().strip_prefix('"')?;
             let mut is_escaped = false;
-            let end = quoted.find(|c| {
-                let was_escaped = std::mem::replace(&mut is_escaped, false);
-                is_escaped = c == '\\' && !was_escaped;
-                c == '"' && !was_escaped
-            })?;
+            let end = quoted
+                .find(|c| {
+                    let was_escaped = std::mem::replace(&mut is_escaped, false);
+                    is_escaped = c == '\\' && !was_escaped;
+                    c == '"' && !was_escaped || was_escaped && !matches!(c, '"' | '\\' | 'n')
+                })
+                .filter(|&end| quoted[end..].starts_with('"'))?;
             series.labels.insert(name.to_owned(), quoted[..end].to_owned());
             rest = quoted[end + 1..].trim_start();
             rest = rest.strip_prefix(',').unwrap_or(rest);
@@ -85,31 +87,41 @@ pub(super) fn read(page: &str, job: Option<&str>) -> Result<Vec<(String, f64)>, 
     Ok(samples)
 }
 
-/// Each measurement is three series, `NAME`, `NAME:low` and `NAME:high`, with its owner as `router`.
+/// Each measurement is three series, with its owner as `router`: itself, and its interval's ends.
 pub(crate) fn write(Measurements { measurements, missing, .. }: &Measurements) -> String {
-    let mut families = BTreeMap::<String, String>::new();
+    let mut families = BTreeMap::<String, BTreeMap<String, f64>>::new();
     for measurement in measurements {
         let (owner, name) = measurement.id.split_once('/').unwrap_or_default();
-        let parsed = Series::parse(name).filter(|(_, rest)| rest.is_empty());
-        let mut series = parsed.map(|(series, _)| series).unwrap_or_else(|| {
+        let parsed = Series::parse(name)
+            .map(|(series, _)| series)
+            .filter(|it| it.metric.clone() + &it.written_labels() == name);
+        let mut series = parsed.unwrap_or_else(|| {
             let lead = if name.starts_with(|c: char| c.is_ascii_digit()) { "_" } else { "" };
             let labels = [("name".to_owned(), escape(name))].into();
             Series { metric: lead.to_owned() + &name.replace(|c| !is_in_word(c), "_"), labels }
         });
         series.label("router", owner);
-        for (suffix, value) in
-            [("", measurement.value), (":low", measurement.low), (":high", measurement.high)]
-        {
-            let metric = format!("{}{suffix}", series.metric);
-            _ = writeln!(
-                families.entry(metric.clone()).or_default(),
-                "{metric}{} {value:?}",
-                series.written_labels()
-            );
+        for (prefix, value) in [
+            ("", measurement.value),
+            ("cellway_low_", measurement.low),
+            ("cellway_high_", measurement.high),
+        ] {
+            families
+                .entry(format!("{prefix}{}", series.metric))
+                .or_default()
+                .insert(series.written_labels(), value);
         }
     }
-    let missing = missing
-        .iter()
-        .map(|id| format!("cellway_measurement_missing{{id=\"{}\"}} 1\n", escape(id)));
-    families.into_values().chain(missing).collect()
+    for id in missing {
+        families
+            .entry("cellway_measurement_missing".to_owned())
+            .or_default()
+            .insert(format!("{{id=\"{}\"}}", escape(id)), 1.0);
+    }
+    let mut page = String::new();
+    for (metric, all) in families {
+        _ = writeln!(page, "# HELP {metric} From Cellway's measurements\n# TYPE {metric} untyped");
+        all.iter().for_each(|(labels, value)| _ = writeln!(page, "{metric}{labels} {value:?}"));
+    }
+    page
 }

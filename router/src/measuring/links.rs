@@ -43,18 +43,23 @@ impl Node {
         }
     }
 
-    fn measuring_parent(&self) -> Option<BaseUrl> {
-        self.way_up().filter(|_| self.is_linked()).map(|way| way.url)
+    pub(crate) fn has_measuring_link(&self, link: LinkId) -> bool {
+        self.measuring.state.lock().outboxes.contains_key(&link)
     }
 
-    pub(super) async fn open_measuring_link(
+    fn measuring_parent(self: &Arc<Self>) -> Option<BaseUrl> {
+        let tree = self.tree_for_measurements();
+        tree.way_up().filter(|_| tree.is_linked()).map(|way| way.url)
+    }
+
+    pub(crate) async fn open_measuring_link(
         &self,
         url: &BaseUrl,
         id: LinkId,
         side: Side,
     ) -> Option<Upgraded> {
         let channel = if side == Side::Aside { header::MEASURE_ASIDE } else { header::MEASURE };
-        let headers = self.mesh_headers(channel).into_iter().chain([(header::LINK_ID, id.into())]);
+        let headers = self.mesh_headers(channel).chain([(header::LINK_ID, id.into())]);
         self.keys()
             .routers
             .upgrade(url, headers.collect(), link::UPGRADE_TO, link::HANDSHAKE_TIMEOUT)
@@ -82,7 +87,7 @@ impl Node {
     }
 
     /// The machine knows of the link before this returns.
-    pub(super) fn carry_measurements(
+    pub(crate) fn carry_measurements(
         self: &Arc<Self>,
         link: Upgraded,
         id: LinkId,

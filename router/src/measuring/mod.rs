@@ -6,7 +6,7 @@ mod polls;
 pub(crate) mod query;
 mod sources;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -38,7 +38,11 @@ pub(crate) struct State {
     listings: Listings,
     /// When each pushed value that has a lifetime ends.
     expiring: HashMap<Id, Duration>,
-    polled: std::collections::HashSet<Id>,
+    polled: HashSet<Id>,
+    /// Requests with a tolerance that have come once. Polling begins at the second.
+    asked_once: HashSet<Id>,
+    /// Owners whose candidate cache was looked for in this epoch.
+    locating: HashSet<Arc<str>>,
 }
 
 impl Measuring {
@@ -55,7 +59,9 @@ impl Measuring {
             next_serial: 0,
             listings: Listings::default(),
             expiring: HashMap::new(),
-            polled: Default::default(),
+            polled: HashSet::new(),
+            asked_once: HashSet::new(),
+            locating: HashSet::new(),
         };
         Self { state: Mutex::new(state), changed: watch::Sender::new(()) }
     }
@@ -97,6 +103,9 @@ impl Node {
 
     /// Messages are queued under the lock, so that each link carries them in the order decided.
     fn step_measuring(self: &Arc<Self>, state: &mut State, event: Event) {
+        if let Event::Withdraw(id) = &event {
+            state.expiring.remove(id);
+        }
         for action in state.machine.handle(self.now(), event) {
             match action {
                 Action::Send(link, messages) => {
@@ -113,7 +122,19 @@ impl Node {
                     _ = state.waiting.remove(&serial).map(|waiter| waiter.send(answer))
                 }
                 Action::Changed => self.measuring.changed.send_replace(()),
-                Action::Unlocated(_) => {}
+                Action::Unlocated(owner) => {
+                    if self.config.joining.measures_by_squares
+                        && state.locating.len() < MOST_IDS
+                        && state.locating.insert(owner.clone())
+                    {
+                        let node = self.clone();
+                        self.spawn(async move {
+                            node.clone().take_shortcut(owner.clone()).await;
+                            tokio::time::sleep(node.config.epoch).await;
+                            node.measuring.state.lock().locating.remove(&owner);
+                        });
+                    }
+                }
             }
         }
     }
@@ -141,7 +162,9 @@ impl Node {
         lifetime: Option<Duration>,
     ) -> bool {
         let state = &mut *self.measuring.state.lock();
-        let has_room = state.machine.owns(id) || state.machine.owned_count() < MOST_IDS;
+        let has_room = state.machine.owns(id)
+            || state.machine.owned_count() < MOST_IDS - OWN_NAMES.len()
+            || OWN_NAMES.iter().any(|name| *id == self.own_id(name));
         if has_room {
             match lifetime {
                 Some(lifetime) => state.expiring.insert(id.clone(), self.now() + lifetime),

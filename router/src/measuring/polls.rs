@@ -18,16 +18,24 @@ const LARGEST_REPLY: usize = 16 << 10;
 const IDLE_EPOCHS: u32 = 12;
 
 impl Node {
-    /// Takes the origin's reply to a client as the first poll. The error says why it cannot be.
+    /// Takes the origin's reply to a client as the first poll, and says whether more follow. The error says why it cannot be.
     pub(crate) fn begin_polling(
         self: &Arc<Self>,
         id: &Id,
         (entry, outbound, query): (&Arc<Entry>, &Outbound, &Query),
         reply: &Reply,
-    ) -> Result<Reading, &'static str> {
+    ) -> Result<(Reading, bool), &'static str> {
         let reading = self.read_reply(entry, query, reply)?;
         let state = &mut *self.measuring.state.lock();
-        if state.polled.len() >= MOST_POLLS || outbound.request.body.len() > 4 * LARGEST_REPLY {
+        if state.asked_once.len() >= 4 * MOST_POLLS {
+            state.asked_once.clear();
+        }
+        if !state.polled.contains(id) && !state.asked_once.remove(id) {
+            state.asked_once.insert(id.clone());
+            return Ok((reading, false));
+        } else if state.polled.len() >= MOST_POLLS
+            || outbound.request.body.len() > 4 * LARGEST_REPLY
+        {
             return Err("no-room");
         } else if state.polled.insert(id.clone()) {
             self.step_measuring(state, Event::Publish(id.clone(), reading.clone()));
@@ -38,7 +46,17 @@ impl Node {
             );
             self.spawn(self.clone().keep_polling(id.clone(), entry.clone(), sample, query.clone()));
         }
-        Ok(reading)
+        Ok((reading, true))
+    }
+
+    /// Withdraws what was polled under a definition that has changed.
+    pub(crate) fn end_polls(self: &Arc<Self>, service: &str) {
+        let (state, prefix) = (&mut *self.measuring.state.lock(), format!("@{service}/"));
+        for id in
+            state.polled.iter().filter(|id| id.starts_with(&prefix)).cloned().collect::<Vec<_>>()
+        {
+            self.step_measuring(state, Event::Withdraw(id));
+        }
     }
 
     async fn keep_polling(
@@ -64,7 +82,9 @@ impl Node {
             tokio::time::sleep(period).await;
             let polling = async {
                 let sending = Sending { read_up_to: Some(LARGEST_REPLY), ..Sending::READ };
-                let reply = self.forward(&entry, &sample, sending).await.ok()?.reply.ok()?;
+                let poll =
+                    Outbound { request: sample.request.with_new_message_id(), ..sample.clone() };
+                let reply = self.forward(&entry, &poll, sending).await.ok()?.reply.ok()?;
                 self.read_reply(&entry, &query, &reply).ok()
             };
             // An origin that hangs must not leave its last value standing.

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use cellway_mapping::is_valid_name;
 use cellway_protocol::bounds::{
     self, Aggregates, Bound, Condition, Found, Id, Interval, MOST_IDS, Selection, Selector, Wanted,
+    owner_of,
 };
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
@@ -46,8 +47,24 @@ pub(crate) struct Query {
     patterns: Vec<String>,
     labels: Vec<String>,
     conditions: Vec<Condition>,
+    vicinity: Option<Vicinity>,
+    radius: Option<f64>,
     pub(crate) bound: Bound,
     pub(crate) is_for_prometheus: bool,
+}
+
+/// What owners must be close to.
+pub(crate) enum Vicinity {
+    Near(Arc<str>),
+    Like(Vec<f64>),
+}
+
+/// What a query is about, at one moment.
+#[derive(Clone, Default)]
+pub(crate) struct Resolved {
+    pub(crate) ids: Vec<Id>,
+    /// Those that its conditions judge.
+    owners: BTreeSet<String>,
 }
 
 impl From<Found> for Measurement {
@@ -105,27 +122,37 @@ impl Query {
                 ("label", label) => query.labels.push(parse_label(label)?),
                 ("where", condition) => query.conditions.push(condition.parse()?),
                 ("within", bound) => query.bound = bound.parse()?,
+                ("near", name) => query.vicinity = Some(Vicinity::Near(name.into())),
+                ("like", point) if let Ok(point) = point.split(',').map(str::parse).collect() => {
+                    query.vicinity = Some(Vicinity::Like(point))
+                }
+                ("radius", radius) if let Ok(radius @ 0.0..) = radius.parse() => {
+                    query.radius = Some(radius)
+                }
                 ("format", format @ ("json" | "prometheus")) => {
                     query.is_for_prometheus = format == "prometheus"
                 }
                 _ => {
                     return Err(format!(
-                        "cannot use {:?}; give id, match (of up to {LONGEST_NAME} bytes), label, where, within, or format=prometheus",
+                        "cannot use {:?}; give id, match (of up to {LONGEST_NAME} bytes), label, near, like, radius, where, within, or format=prometheus",
                         format!("{key:.40}={value:.40}")
                     ));
                 }
             }
         }
-        for condition in &query.conditions {
-            query.patterns.extend(condition.names().map(|name| format!("*/{name}")));
-            query
-                .ids
-                .extend(condition.ids().map(|id| parse_id(id)).collect::<Result<Vec<_>, _>>()?);
-        }
-        if query.patterns.is_empty() && (query.ids.is_empty() || !query.labels.is_empty()) {
+        query
+            .conditions
+            .iter()
+            .flat_map(Condition::ids)
+            .try_for_each(|id| parse_id(id).map(drop))?;
+        if query.patterns.is_empty() && query.ids.is_empty() && query.conditions.is_empty() {
             query.patterns.push("*".to_owned());
         }
-        if query.patterns.len() + query.labels.len() > MOST_TERMS {
+        if query.vicinity.is_some() != query.radius.is_some() {
+            return Err("`radius` goes with `near` or `like`; give both".to_owned());
+        } else if query.patterns.len() + query.labels.len() + 2 * query.conditions.len()
+            > MOST_TERMS
+        {
             return Err(format!(
                 "a query has at most {MOST_TERMS} patterns, labels and names in conditions; use fewer"
             ));
@@ -134,7 +161,11 @@ impl Query {
     }
 
     /// `values` has `None` for what is missing.
-    pub(crate) fn conclude(&self, values: &BTreeMap<Id, Option<Measurement>>) -> Measurements {
+    pub(crate) fn conclude(
+        &self,
+        resolved: &Resolved,
+        values: &BTreeMap<Id, Option<Measurement>>,
+    ) -> Measurements {
         let intervals: BTreeMap<_, _> = values
             .iter()
             .map(|(id, it)| (id.clone(), it.as_ref().map(Measurement::interval)))
@@ -147,28 +178,65 @@ impl Query {
                 .map(|(id, _)| id.to_string())
                 .collect(),
             aggregates: Aggregates::of(&intervals.values().flatten().copied().collect::<Vec<_>>()),
-            selection: (!self.conditions.is_empty())
-                .then(|| bounds::select(&self.conditions, &intervals)),
+            selection: (!self.conditions.is_empty()).then(|| {
+                bounds::select(
+                    &self.conditions,
+                    resolved.owners.iter().map(String::as_str),
+                    &intervals,
+                )
+            }),
         }
     }
 }
 
 impl Node {
-    /// The ids that a query is about.
-    pub(crate) async fn resolve(self: &Arc<Self>, query: &Query) -> Result<Vec<Id>, String> {
-        let selectors = query
-            .patterns
+    pub(crate) async fn resolve(self: &Arc<Self>, query: &Query) -> Result<Resolved, String> {
+        let close = query
+            .vicinity
+            .as_ref()
+            .zip(query.radius)
+            .map(|(vicinity, radius)| self.members_in(vicinity, radius))
+            .transpose()?;
+        let matching = async |patterns: Vec<String>| {
+            let selectors = patterns
+                .into_iter()
+                .map(|pattern| Selector { pattern, labels: query.labels.clone() });
+            let listed =
+                join_all(selectors.map(|selector| self.list(selector))).await.into_iter().flatten();
+            listed
+                .filter(|id| {
+                    close.as_ref().is_none_or(|close| close.iter().any(|it| **it == *owner_of(id)))
+                })
+                .collect::<BTreeSet<_>>()
+        };
+        let owners_of = |ids: &BTreeSet<Id>| {
+            ids.iter().map(|id| owner_of(id).to_owned()).collect::<BTreeSet<_>>()
+        };
+        let compared = query
+            .conditions
             .iter()
-            .map(|pattern| Selector { pattern: pattern.clone(), labels: query.labels.clone() });
-        let listed = join_all(selectors.map(|selector| self.list(selector))).await;
-        let ids: BTreeSet<_> =
-            listed.into_iter().flatten().chain(query.ids.iter().cloned()).collect();
+            .flat_map(Condition::names)
+            .map(|name| format!("*/{name}"))
+            .collect();
+        let (mut ids, mut compared) =
+            tokio::join!(matching(query.patterns.clone()), matching(compared));
+        ids.extend(query.ids.iter().cloned());
+        // With no ids or patterns, the conditions judge every owner that has their names.
+        let owners = owners_of(if query.ids.is_empty() && query.patterns.is_empty() {
+            &compared
+        } else {
+            &ids
+        });
+        compared.retain(|id| owners.contains(owner_of(id)));
+        ids.extend(
+            compared.into_iter().chain(query.conditions.iter().flat_map(Condition::ids).cloned()),
+        );
         if ids.len() > MOST_IDS {
             return Err(format!(
                 "over {MOST_IDS} measurements match; narrow the pattern, or add a label"
             ));
         }
-        Ok(ids.into_iter().collect())
+        Ok(Resolved { ids: ids.into_iter().collect(), owners })
     }
 
     async fn list(self: &Arc<Self>, selector: Selector) -> Vec<Id> {

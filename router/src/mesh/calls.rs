@@ -144,6 +144,14 @@ impl Node {
                 });
             }
         };
+        let _copying_waits = match (&self.config.etcd, &deed) {
+            (Some(etcd), Deed::Define(name, definition)) => {
+                self.services_with(name, definition.as_ref())?;
+                let written = self.write_etcd(etcd, name, definition.as_ref()).await;
+                Some(written.map_err(|why| Refusal::new(StatusCode::BAD_GATEWAY, why))?)
+            }
+            _ => None,
+        };
         let mut outcome = Outcome::of(&service, self.perform_in_group(deed.clone()).await?);
         match deed {
             Deed::Invalidate(..) => {
@@ -204,6 +212,7 @@ impl Node {
         match deed {
             Deed::Invalidate(scope, kind) => {
                 let receipt = self.announce(Change::Invalidate(scope.clone()));
+                self.update_directory(&scope);
                 kind.into_iter()
                     .for_each(|kind| self.freshen(fresh::Event::Hasten(kind, scope.clone())));
                 Ok(receipt.await)
@@ -257,7 +266,7 @@ impl Node {
             .call(
                 url,
                 (Method::POST, "/"),
-                self.mesh_headers(header::CALL).into_iter().collect(),
+                self.mesh_headers(header::CALL).collect(),
                 call,
                 CALL_TIMEOUT,
             )
@@ -271,6 +280,24 @@ impl Node {
         catalog.named(name).map(|entry| entry.service.clone()).ok_or_else(|| Refusal::unknown(name))
     }
 
+    /// The services that there would be with this one defined, or removed.
+    fn services_with(
+        &self,
+        name: &str,
+        definition: Option<&Definition>,
+    ) -> Result<Vec<Arc<Service>>, Refusal> {
+        let catalog = self.catalog().unwrap_or_default();
+        let mut services: Vec<_> =
+            catalog.services().filter(|other| *other.name != *name).cloned().collect();
+        if let Some(definition) = definition {
+            let service = definition.clone().compile().map_err(Refusal::unusable)?;
+            catalog::check_fits(&service, &services)
+                .map_err(|why| Refusal::new(StatusCode::CONFLICT, why))?;
+            services.push(Arc::new(service));
+        }
+        Ok(services)
+    }
+
     /// Stores a service, or removes it, and then tells the tree.
     async fn redefine(
         self: &Arc<Self>,
@@ -282,27 +309,15 @@ impl Node {
         };
         let node = self.clone();
         let stored = self.tasks.spawn_blocking(move || {
-            let service = definition
-                .clone()
-                .map(Definition::compile)
-                .transpose()
-                .map_err(Refusal::unusable)?;
             let registry = node
                 .registry
                 .as_ref()
                 .ok_or_else(|| broken(&"this router has no registry"))?
                 .lock();
-            let catalog = node.catalog().unwrap_or_default();
-            let mut services: Vec<_> =
-                catalog.services().filter(|other| *other.name != *name).cloned().collect();
-            if let Some(service) = service {
-                catalog::check_fits(&service, &services)
-                    .map_err(|why| Refusal::new(StatusCode::CONFLICT, why))?;
-                services.push(Arc::new(service));
-            }
+            let services = node.services_with(&name, definition.as_ref())?;
             let existed =
                 registry.set(&name, definition.as_ref()).map_err(|error| broken(&error))?;
-            if definition.is_none() && !existed && catalog.named(&name).is_none() {
+            if definition.is_none() && !existed && node.service(&name).is_err() {
                 return Err(Refusal::unknown(&name));
             }
             Ok(node.publish(services).1)

@@ -59,6 +59,19 @@ impl Node {
             return links.disconnect(id);
         }
         link.is_child = true;
+        if links
+            .fresh
+            .machine
+            .children()
+            .chain([&self.own])
+            .any(|it| it.name == peer.name && it.identity != peer.identity)
+        {
+            tracing::warn!(
+                router = self.config.name,
+                child = peer.name,
+                "two routers have one name, so their measurements cannot be told apart; give each its own --name"
+            );
+        }
         tracing::info!(router = self.config.name, child = peer.name, "child linked");
         self.step(links, fresh::Event::ChildJoined(id, peer));
         self.save_roster(links);

@@ -109,7 +109,7 @@ impl Node {
 
     /// The peers other than this router itself, each with its index among the watched.
     fn peers<'a>(&'a self, links: &'a Links) -> impl Iterator<Item = (usize, &'a Watched, Health)> {
-        let (first, now) = (self.config.parents.len(), self.now());
+        let (first, now) = (self.config.first_parents().len(), self.now());
         let is_self = |peer: &Watched| {
             peer.beat.as_ref().is_some_and(|beat| beat.lineage.last() == Some(&self.instance))
         };

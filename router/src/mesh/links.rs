@@ -58,6 +58,8 @@ pub(super) struct Watched {
     pub(super) error: Option<String>,
     /// Cancelled, and replaced, when requests that wait on it should go elsewhere.
     pub(super) failed: CancellationToken,
+    /// Cancelled, and replaced, when `url` changes.
+    pub(super) moved: CancellationToken,
     /// A peer that has missed an invalidation, or is being told to drop everything for that reason.
     pub(super) is_owed: bool,
     pub(super) is_settling: bool,
@@ -72,6 +74,7 @@ impl Links {
             beat: None,
             error: None,
             failed: CancellationToken::new(),
+            moved: CancellationToken::new(),
             is_owed: owed.contains(&url.to_string()),
             is_settling: false,
         };
@@ -79,8 +82,8 @@ impl Links {
             fresh: Fresh::new(now, config, own, disk),
             below: HashMap::new(),
             next_id: 0,
-            watched: config.parents.iter().chain(&config.peers).map(watch).collect(),
-            parents: Parents::new(now, config.parents.len()),
+            watched: config.first_parents().iter().chain(&config.peers).map(watch).collect(),
+            parents: Parents::new(now, config.first_parents().len()),
             peers: Parents::new(now, config.peers.len()),
             joined: None,
             failovers: 0,
@@ -132,6 +135,7 @@ impl Node {
         loop {
             tokio::time::sleep(BEAT / 2).await;
             self.share_budget();
+            self.tend_forest();
             self.with_links(|links| {
                 self.choose_parent(links);
                 self.tend_peers(links);
@@ -145,6 +149,7 @@ impl Node {
     /// Tells every router that watches how this one is, if it is time or that has changed.
     pub(super) fn send_beat(&self, links: &mut Links) {
         let (beat, now) = (self.beat(links), self.now());
+        self.overlay.is_rooted.store(beat.is_well, std::sync::atomic::Ordering::Relaxed);
         let is_known =
             |(last, sent): &(Arc<Beat>, Duration)| **last == beat && now < *sent + BEAT * 3 / 4;
         if !links.beat.as_ref().is_some_and(is_known) {

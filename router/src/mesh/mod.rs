@@ -50,6 +50,10 @@ pub(crate) mod header {
     pub(crate) const SERVICE_TIME: HeaderName = HeaderName::from_static("cellway-service-time");
     /// On a reply: the age of its data in milliseconds.
     pub(crate) const AGE: HeaderName = HeaderName::from_static("cellway-age");
+    /// In a mesh, on a request: the name of the root whose tree it is for.
+    pub(super) const TREE: HeaderName = HeaderName::from_static("cellway-tree");
+    /// On a reply: the links that it has crossed since the origin or a cache, if any.
+    pub(crate) const HOPS: HeaderName = HeaderName::from_static("cellway-hops");
     /// The number by which both ends know a link for measurements.
     pub(crate) const LINK_ID: HeaderName = HeaderName::from_static("cellway-link");
 
@@ -57,6 +61,10 @@ pub(crate) mod header {
     pub(crate) const FILL: &str = "fill";
     pub(crate) const CHECK: &str = "check";
     pub(crate) const PEER: &str = "peer";
+    pub(crate) const AROUND: &str = "around";
+    pub(crate) const GOSSIP: &str = "gossip";
+    pub(crate) const LOCATE: &str = "locate";
+    pub(crate) const NOTE: &str = "note";
     pub(super) const CALL: &str = "call";
     pub(super) const LINK: &str = "link";
     pub(crate) const MEASURE: &str = "measure";
@@ -83,17 +91,39 @@ impl Node {
         }
         let wants_deflate = headers.contains_key(coding::DEFLATE);
         let channel = headers.get(header::CHANNEL).and_then(|channel| channel.to_str().ok());
+        // These are for the router as a whole, and the rest for one of its trees.
+        match channel {
+            Some(header::MEASURE) => return self.accept_measuring_link(&request, Side::Child),
+            Some(header::MEASURE_ASIDE) => {
+                return self.accept_measuring_link(&request, Side::Aside);
+            }
+            Some(header::GOSSIP) => {
+                return Box::pin(self.serve_letter(request, header::GOSSIP)).await;
+            }
+            Some(header::LOCATE) => {
+                return Box::pin(self.serve_letter(request, header::LOCATE)).await;
+            }
+            _ => {}
+        }
+        let tree = headers.get(header::TREE).map(|root| self.tree_of_root(root.as_bytes()));
+        let Some(node) = tree.unwrap_or(Some(self)) else {
+            return text(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "it is not in that root's tree".to_owned(),
+            );
+        };
+        if headers.contains_key(header::TREE) {
+            node.note_joined();
+        }
         let sender = match channel {
             Some(header::RELAY) => Sender::Child,
             Some(header::FILL) => Sender::Fill,
             Some(header::CHECK) => Sender::Check,
             Some(header::PEER) => Sender::Peer,
-            Some(header::CALL) => return Box::pin(self.serve_call(request)).await,
-            Some(header::LINK) => return self.accept_link(&request),
-            Some(header::MEASURE) => return self.accept_measuring_link(&request, Side::Child),
-            Some(header::MEASURE_ASIDE) => {
-                return self.accept_measuring_link(&request, Side::Aside);
-            }
+            Some(header::AROUND) => Sender::Neighbour,
+            Some(header::CALL) => return Box::pin(node.serve_call(request)).await,
+            Some(header::NOTE) => return Box::pin(node.serve_letter(request, header::NOTE)).await,
+            Some(header::LINK) => return node.accept_link(&request),
             _ => {
                 return text(
                     StatusCode::BAD_REQUEST,
@@ -103,20 +133,28 @@ impl Node {
         };
         let pace =
             net::parsed(headers, &header::FILL_RATE).zip(net::parsed(headers, &header::IDENTITY));
-        let mut response = self.clone().serve(request, sender).await;
+        let mut response = node.clone().serve(request, sender).await;
         if let Some((rate, child)) = pace {
-            response = response.map(|body| self.pace(body, child, rate));
+            response = response.map(|body| node.pace(body, child, rate));
         }
         if wants_deflate { coding::deflate(response) } else { response }
     }
 
-    pub(crate) fn mesh_headers(&self, channel: &'static str) -> [(HeaderName, HeaderValue); 4] {
+    pub(crate) fn mesh_headers(
+        &self,
+        channel: &'static str,
+    ) -> impl Iterator<Item = (HeaderName, HeaderValue)> + use<> {
+        // A root links to and calls only the others of its group, whose trees are their own.
+        let is_for_tree = !self.is_root() || [header::AROUND, header::NOTE].contains(&channel);
+        let tree = self.tree_header().filter(|_| is_for_tree).map(|root| (header::TREE, root));
         [
             (header::TOKEN, self.config.token.bearer()),
             (header::PROTOCOL, cellway_protocol::VERSION.into()),
             (header::IDENTITY, self.own.identity.into()),
             (header::CHANNEL, HeaderValue::from_static(channel)),
         ]
+        .into_iter()
+        .chain(tree)
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_mapping::BaseUrl;
-use cellway_protocol::failover::Health;
+use cellway_protocol::failover::{Health, Parents};
 use cellway_protocol::fresh::{self, Change, Mark, Standing};
 use cellway_protocol::placement;
 use tokio_util::sync::CancellationToken;
@@ -60,11 +60,12 @@ impl Node {
         Some(ParentStatus {
             url: parent.url.to_string(),
             linked: links.fresh.machine.standing() != Standing::Unlinked,
-            error: parent.error.clone(),
+            error: parent.error.clone().or_else(|| self.overlay.membership.error.lock().clone()),
         })
     }
 
     pub(super) fn choose_parent(self: &Arc<Self>, links: &mut Links) {
+        self.follow_root(links);
         let (old, now) = (links.parents.current(), self.now());
         if let Some(switch) = links.parents.choose(now) {
             self.leave_parent(links);
@@ -99,6 +100,31 @@ impl Node {
         }
     }
 
+    /// How the only parent is, and whether the last attempt to link to it failed.
+    pub(crate) fn parent_health(&self, links: &Links) -> (Health, bool) {
+        (links.parents.health(self.now(), 0), links.watched[0].error.is_some())
+    }
+
+    /// Puts another router in the place of the only parent.
+    pub(crate) fn change_parent(
+        self: &Arc<Self>,
+        links: &mut Links,
+        url: BaseUrl,
+        after_failure: bool,
+    ) {
+        self.leave_parent(links);
+        let parent = &mut links.watched[0];
+        let old = std::mem::replace(&mut parent.url, url);
+        (parent.outbox, parent.beat, parent.error) = (None, None, None);
+        std::mem::take(&mut parent.moved).cancel();
+        if after_failure {
+            parent.fail();
+            self.keys().routers.forget(&old);
+            links.failovers += 1;
+        }
+        links.parents = Parents::new(self.now(), 1);
+    }
+
     /// Closing the link is what tells the parent.
     pub(super) fn leave_parent(self: &Arc<Self>, links: &mut Links) {
         if let Some(index) = links.joined.take() {
@@ -128,7 +154,7 @@ impl Node {
                     self.step(links, fresh::Event::Announce(0, Change::Notice(services)));
                 }
                 self.step(links, fresh::Event::Linked(mark));
-                self.relinked.send_replace(());
+                self.host().relinked.send_replace(());
             }
             Down::Poll(poll) => links.later.push(placement::Event::Polled(poll)),
             Down::Fresh(fresh::Down::Push { update, .. }) if !self.admits(&update.key.service, &update.region) => {}

@@ -21,8 +21,30 @@ pub(super) const LOOP: &str =
 
 impl Node {
     pub(crate) fn watch_others(self: &Arc<Self>) {
-        for (index, url) in self.config.parents.iter().chain(&self.config.peers).enumerate() {
-            self.spawn(self.clone().watch(index, url.clone()));
+        for index in 0..self.links.lock().watched.len() {
+            self.spawn(self.clone().watch_place(index));
+        }
+    }
+
+    /// Watches whichever router has this place. One that chooses its parent begins with none.
+    async fn watch_place(self: Arc<Self>, index: usize) {
+        let mut is_vacant = self.config.chooses_parent();
+        loop {
+            let (url, moved, is_chosen) = self.with_links(|links| {
+                // A link to the one before may have opened just as the place was given away.
+                if links.watched[index].outbox.take().is_some() {
+                    self.leave_parent(links);
+                }
+                (
+                    links.watched[index].url.clone(),
+                    links.watched[index].moved.clone(),
+                    self.has_chosen_parent(),
+                )
+            });
+            match std::mem::take(&mut is_vacant) && !is_chosen {
+                true => moved.cancelled().await,
+                false => _ = moved.run_until_cancelled(self.clone().watch(index, url)).await,
+            }
         }
     }
 
@@ -41,10 +63,14 @@ impl Node {
                     why.await
                 }
                 Err(SendError::Invalid(refusal)) => refusal,
+                Err(error) if self.config.chooses_parent() => error.to_string(),
                 Err(error) => format!("{error}; check --{flag}, which takes a router's mesh URL"),
             };
             self.with_links(|links| {
                 let watched = &mut links.watched[index];
+                if watched.url != url {
+                    return;
+                }
                 // A link that this router closed is no news, and neither is one that stays down.
                 if watched.outbox.take().is_some()
                     || watched.error.as_ref().map_or(watched.beat.is_none(), |last| *last != why)
@@ -67,7 +93,7 @@ impl Node {
     }
 
     async fn open_link(&self, url: &BaseUrl, flag: &str) -> Result<Upgraded, SendError> {
-        let headers = self.mesh_headers(header::LINK).into_iter().collect();
+        let headers = self.mesh_headers(header::LINK).collect();
         let reply = match self
             .keys()
             .routers
@@ -132,7 +158,7 @@ impl Node {
 
     /// Which peer the watched router with this index is, unless it is a parent.
     fn peer_number(&self, index: usize) -> Option<usize> {
-        index.checked_sub(self.config.parents.len())
+        index.checked_sub(self.config.first_parents().len())
     }
 
     /// How each parent is, and each peer.
@@ -150,7 +176,7 @@ impl Node {
             }
         };
         let mut parents: Vec<_> = links.watched.iter().enumerate().map(describe).collect();
-        let peers = parents.split_off(self.config.parents.len());
+        let peers = parents.split_off(self.config.first_parents().len());
         [parents, peers]
     }
 }

@@ -12,6 +12,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::forward::Unread;
+use super::nearby::Hops;
 use super::plain::Cached;
 use super::{Exchange, Problem, Sender, Served};
 use crate::mesh::header;
@@ -119,6 +120,7 @@ impl Node {
             None => _ = self.unrouted.fetch_add(1, Relaxed),
         }
 
+        let hops = response.extensions().get::<Hops>().copied();
         let headers = response.headers_mut();
         add_cache_status(headers, router, verdict);
         // The HTTP cache has set the age itself.
@@ -130,6 +132,7 @@ impl Node {
         if exchange.sender != Sender::Client {
             headers.insert(header::SERVICE_TIME, (elapsed.as_micros() as u64).into());
             headers.extend(is_vouched.then(|| (header::VOUCHED, HeaderValue::from_static("1"))));
+            headers.extend(hops.map(|Hops(hops)| (header::HOPS, HeaderValue::from(hops))));
             // Rounded up, so that data never grows younger on its way down.
             headers.extend(age.map(|age| {
                 (header::AGE, HeaderValue::from((age.as_millis() as u64).saturating_add(1)))

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 
 use super::forward::{Forwarded, Sending, Unread};
 use super::read::Read;
-use super::{Outbound, Served, Verdict};
+use super::{Outbound, Sender, Served, Verdict};
 use crate::net::SendError;
 use crate::node::Node;
 use crate::placing::millis;
@@ -27,13 +27,13 @@ pub(super) struct Upstream<'a> {
 impl Node {
     /// `why` is the reason for the miss.
     pub(super) async fn fetch<'a>(
-        &self,
-        Read { entry, outbound, query }: Read<'a>,
+        self: &Arc<Self>,
+        read: Read<'a>,
         why: &'static str,
     ) -> Result<Upstream<'a>, SendError> {
-        let (service, stamp) = (&entry.service, self.stamp(&entry.service));
-        let Forwarded { response, reply, age, upstream_time, transfer_time, is_vouched } =
-            self.forward(entry, outbound, Sending::READ_WHOLE).await?;
+        let (service, stamp) = (&read.entry.service, self.stamp(&read.entry.service));
+        let forwarded = self.forward(read.entry, read.outbound, Sending::READ_WHOLE).await?;
+        let Forwarded { ref reply, upstream_time, transfer_time, .. } = forwarded;
         if let Some(reply) = reply.as_ref().ok().filter(|reply| reply.status.is_success()) {
             let timing = Timing::Forwarded {
                 waited_ms: millis(self.now() - stamp.sent),
@@ -44,7 +44,18 @@ impl Node {
             self.time(service, timing);
         }
 
-        let fetched = stamp.aged(age.unwrap_or_default());
+        Ok(self.keep(read, stamp, forwarded, why).await)
+    }
+
+    /// `stamp` was taken before the request was sent.
+    pub(super) async fn keep<'a>(
+        self: &Arc<Self>,
+        Read { entry, outbound, query }: Read<'a>,
+        stamp: Fetched<'a>,
+        Forwarded { response, reply, age, is_vouched, .. }: Forwarded,
+        why: &'static str,
+    ) -> Upstream<'a> {
+        let (service, fetched) = (&entry.service, stamp.aged(age.unwrap_or_default()));
         let refused = |name, why: &dyn std::fmt::Display| {
             tracing::debug!(service = &*service.name, why = why.to_string(), "reply not kept");
             name
@@ -57,15 +68,23 @@ impl Node {
             Err(_) => Err(Unkept::TooLarge.name()),
         };
         let kept = divided.clone().and_then(|records| match is_vouched {
+            true if outbound.sender != Sender::Fill
+                && !self.is_on_the_ring(&response, || super::nearby::object_of(query)) =>
+            {
+                Err("off-the-ring")
+            }
             true => self.store.keep(fetched, records).map_err(|why| refused(why.name(), &why)),
             false => Err("not-vouched"),
         });
+        if kept.is_ok() && divided.as_ref().is_ok_and(|records| records.flaw().is_none()) {
+            self.advertise(entry, query);
+        }
         let verdict = Verdict::Miss { why: kept.err().unwrap_or(why), stored: kept.is_ok() };
-        Ok(Upstream {
+        Upstream {
             served: Served { response, age, verdict, is_vouched },
             records: divided.ok(),
             fetched,
-        })
+        }
     }
 
     /// Fetches the parts of a read that are not held, all at once, and answers from the lot. Also
@@ -73,7 +92,7 @@ impl Node {
     ///
     /// If any part is not whole and plain, it gives up, so that the client hears the origin's own words.
     pub(super) async fn complete(
-        &self,
+        self: &Arc<Self>,
         read: Read<'_>,
     ) -> Result<Option<(Answer, bool)>, SendError> {
         let (Read { outbound, query, .. }, service) = (read, &read.entry.service);

@@ -1,11 +1,13 @@
 //! Sends a request one hop on: to a parent or a peer, or from the root to an origin.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cellway_mapping::{MAX_REPLY_BYTES, Reply};
 use http::header::AGE;
 use http::{HeaderName, HeaderValue, response};
 
+use super::nearby::Hops;
 use super::{Outbound, Sender};
 use crate::catalog::Entry;
 use crate::mesh::{Way, header};
@@ -77,10 +79,23 @@ impl Node {
         sending: Sending,
     ) -> Result<Forwarded, SendError> {
         let may_change = !sending.is_read;
-        let forwarded = match self.way_up() {
+        let began = (self.overlay.is_joined() && !may_change && outbound.sender != Sender::Fill)
+            .then(|| self.now());
+        let mut forwarded = match self.way_up() {
             Some(way) => Box::pin(self.send_up(way, entry, outbound, sending)).await,
             None => self.call_origins(entry, outbound, sending).await,
         };
+        if let Ok(Forwarded { response, .. }) = &mut forwarded {
+            if self.config.joining.cache_radius > 1 {
+                response.extensions_mut().get_or_insert(Hops(1));
+            }
+            if let Some(micros) = began.map(|began| (self.now() - began).as_micros() as u64) {
+                let mean = entry.upstream_micros.load(Relaxed);
+                entry
+                    .upstream_micros
+                    .store(if mean == 0 { micros } else { (7 * mean + micros) / 8 }, Relaxed);
+            }
+        }
         match &forwarded {
             Err(SendError::Connect(_) | SendError::Busy { .. }) => {}
             _ if may_change => self.note_unsafe(
@@ -103,12 +118,13 @@ impl Node {
         mut sending: Sending,
     ) -> Result<Forwarded, SendError> {
         let channel = match outbound.sender {
-            Sender::Client | Sender::Peer | Sender::Child => header::RELAY,
+            Sender::Client | Sender::Peer | Sender::Child | Sender::Neighbour => header::RELAY,
             Sender::Fill => header::FILL,
             Sender::Check => header::CHECK,
         };
-        let has_others = self.config.parents.len() > 1;
-        let mut retries = if sending.body.is_some() { 0 } else { self.config.parents.len() };
+        let has_others = self.config.parents.len() > 1 || self.config.chooses_parent();
+        let mut retries =
+            if sending.body.is_some() { 0 } else { self.config.first_parents().len() };
         let is_read = sending.is_read && sending.body.is_none();
         // A parent that is killed breaks one connection and refuses the next, before it is left.
         retries *= if has_others { 3 } else { 1 };
@@ -185,7 +201,10 @@ impl Node {
             if channel == header::RELAY {
                 self.compression.time_link((self.now() - began).saturating_sub(upstream_time));
             }
-            let received = self.receive(coding::inflate(response), read_up_to).await?;
+            let hops =
+                parsed::<u32>(headers, &header::HOPS).map(|hops| Hops(hops.saturating_add(1)));
+            let mut received = self.receive(coding::inflate(response), read_up_to).await?;
+            hops.map(|hops| received.response.extensions_mut().insert(hops));
             Ok(Forwarded { age: age.or(received.age), upstream_time, is_vouched, ..received })
         };
         if !can_give_up {

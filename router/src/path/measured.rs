@@ -45,10 +45,12 @@ impl Node {
         let header = polled
             .as_ref()
             .ok()
-            .and_then(|reading| describe(reading, Interval::point(reading.value)));
+            .and_then(|(reading, _)| describe(reading, Interval::point(reading.value)));
         forwarded.response.headers_mut().extend(header.map(|header| (BOUND, header)));
-        let verdict =
-            Verdict::Miss { stored: polled.is_ok(), why: polled.err().unwrap_or("not-polled") };
+        let verdict = Verdict::Miss {
+            stored: matches!(polled, Ok((_, true))),
+            why: polled.err().unwrap_or("not-polled"),
+        };
         Ok(Served::relayed(forwarded, verdict))
     }
 
@@ -58,7 +60,8 @@ impl Node {
         id: &Id,
         bound: Bound,
     ) -> Option<Served> {
-        let found = self.ask_for(Wanted::Values(vec![id.clone()], bound)).await.found.pop()?;
+        let found =
+            self.host().ask_for(Wanted::Values(vec![id.clone()], bound)).await.found.pop()?;
         let polled =
             serde_json::from_str::<Message>(found.reading.attachment.as_ref()?).ok()?.to_reply()?;
         // This writes the client's own message id into it.

@@ -7,6 +7,7 @@ mod flights;
 mod forward;
 mod limiter;
 mod measured;
+mod nearby;
 mod origin;
 mod plain;
 mod problem;
@@ -45,6 +46,8 @@ pub(crate) enum Sender {
     Peer,
     /// A child, for a client.
     Child,
+    /// A router nearby, for held data only.
+    Neighbour,
     /// A router, to fill a replica.
     Fill,
     /// A router, to hear from the origin itself.
@@ -145,6 +148,9 @@ impl Node {
         let (service, request) = (&entry.service, &outbound.request);
         if outbound.sender == Sender::Check {
             return self.relay(entry, outbound, unread, Verdict::Bypass("check")).await;
+        }
+        if outbound.sender == Sender::Neighbour {
+            return Ok(Box::pin(self.serve_neighbour(entry, outbound, exchange)).await);
         }
         let mapped = match unread {
             _ if service.operations.is_empty() => Err(Reason::NoOperation.name()),

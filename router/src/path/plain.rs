@@ -142,6 +142,16 @@ impl Node {
         }
     }
 
+    /// A fresh stored response, if there is one.
+    pub(super) fn held_object(&self, entry: &Entry, request: &Request) -> Option<Served> {
+        let Lookup::Hit(answer, None) = self.cache.look_up(asked(entry, request), self.times())
+        else {
+            return None;
+        };
+        let ttl = answer.ttl;
+        (ttl >= 0).then(|| held(answer, Cached::Hit { ttl }, true))
+    }
+
     fn revalidate(self: &Arc<Self>, entry: Arc<Entry>, outbound: &Outbound, fetch: Fetch) {
         let request = Request { method: Method::GET, ..outbound.request.clone() };
         let (node, outbound) =
@@ -173,8 +183,20 @@ impl Node {
                 request: Request { headers, ..outbound.request.clone() },
                 ..outbound.clone()
             });
-            let sent =
-                self.forward(entry, conditional.as_ref().unwrap_or(outbound), Sending::READ).await;
+            let nearby = match reason {
+                "uri-miss" | "vary-miss" => {
+                    Box::pin(self.fetch_object_nearby(entry, outbound, fetch.object())).await
+                }
+                _ => None,
+            };
+            let is_from_origin = self.is_root() && nearby.is_none();
+            let sent = match nearby {
+                Some(forwarded) => Ok(forwarded),
+                None => {
+                    self.forward(entry, conditional.as_ref().unwrap_or(outbound), Sending::READ)
+                        .await
+                }
+            };
             let Forwarded { response, age, is_vouched, .. } = match sent {
                 Ok(forwarded) => forwarded,
                 Err(error) => {
@@ -188,7 +210,7 @@ impl Node {
                 }
             };
             let (status, held_for) =
-                (response.status(), age.filter(|_| !self.is_root()).unwrap_or_default());
+                (response.status(), age.filter(|_| !is_from_origin).unwrap_or_default());
             let head = Head { status, headers: response.headers(), held_for, may_keep: is_vouched };
             let fetched = |stored| Cached::Fetched { reason, status: status.as_u16(), stored };
             let (response, stored) = match self.cache.received(&fetch, request, head, self.times())
@@ -204,10 +226,12 @@ impl Node {
                     answer.headers.extend(above.iter().map(|line| (CACHE_STATUS, line.clone())));
                     return Ok(held(answer, fetched(false), is_vouched));
                 }
-                Received::Pass(Some(storing)) => {
+                Received::Pass(Some(storing))
+                    if self.is_on_the_ring(&response, || fetch.object()) =>
+                {
                     self.keep_plain(response, storing, (fetch, leader)).await?
                 }
-                Received::Pass(None) => (response, false),
+                Received::Pass(_) => (response, false),
             };
             return Ok(Served {
                 response,
@@ -254,6 +278,11 @@ impl Node {
         response: Option<&Response>,
     ) {
         let service = &entry.service;
+        if self.overlay.is_joined() {
+            entry
+                .changed_at_ms
+                .store(self.now().as_millis() as u64 + 1, std::sync::atomic::Ordering::Relaxed);
+        }
         // A gateway's error leaves the outcome as open as no reply does.
         let Some(response) = response.filter(|it| !matches!(it.status().as_u16(), 502 | 504))
         else {
@@ -285,7 +314,7 @@ impl Node {
 
     /// Each of the two stores may use what the other leaves, and the HTTP cache can always have a quarter.
     pub(crate) fn share_budget(&self) {
-        let all = self.config.store_budget();
+        let all = self.config.store_budget() / 8 * (8 - self.guests().len() as u64);
         let regions = self.store.set_budget(all - self.cache.bytes().min(all / 4));
         self.cache.set_budget(all.saturating_sub(regions).max(all / 4));
     }

@@ -23,8 +23,8 @@ const LARGE_ANSWER: usize = 256 << 10;
 const ROOM_WAIT: Duration = Duration::from_secs(10);
 
 /// A reply, with what placement should learn from it.
-struct Measured {
-    served: Served,
+pub(super) struct Measured {
+    pub(super) served: Served,
     /// The size of its region's records, if that is known.
     bytes: Option<u64>,
     /// How many answers it counts as.
@@ -41,7 +41,7 @@ pub(super) struct Read<'a> {
 
 /// Why held data did not answer.
 #[derive(Clone, Copy, PartialEq)]
-enum Unheld {
+pub(super) enum Unheld {
     Store(Miss),
     ServerDeclined,
     StillOnDisk,
@@ -141,7 +141,10 @@ impl Node {
         Ok(served)
     }
 
-    async fn answer_from_held(self: &Arc<Self>, read: Read<'_>) -> Result<Measured, Unheld> {
+    pub(super) async fn answer_from_held(
+        self: &Arc<Self>,
+        read: Read<'_>,
+    ) -> Result<Measured, Unheld> {
         let (Read { outbound, query, .. }, service) = (read, &read.entry.service);
         // A replica made from nearly expired data would need filling again at once.
         let purpose = if outbound.sender == Sender::Fill {
@@ -208,7 +211,9 @@ impl Node {
             return Ok(held);
         }
         // A reply that was not fit to keep is not fit to share, so its followers go up alone.
+        let nearby = self.fetch_nearby(read).await;
         if why == Unheld::Store(Miss::NotHeld)
+            && nearby.is_none()
             && let Some((answer, is_vouched)) = self.complete(read).await?
         {
             let served = self.serve_held(read, answer.reply, answer.expires, Verdict::Partial);
@@ -218,7 +223,10 @@ impl Node {
                 weight: 1,
             });
         }
-        let upstream = self.fetch(read, why.name()).await?;
+        let upstream = match nearby {
+            Some(nearby) => nearby,
+            None => self.fetch(read, why.name()).await?,
+        };
         let bytes = upstream.records.map(|records| records.region_bytes() as u64);
         Ok(Measured { served: upstream.served, bytes, weight: 1 })
     }

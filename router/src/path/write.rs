@@ -66,6 +66,7 @@ impl Node {
                 }
             } else if !is_confirmed {
                 // So the caller's next read sees the write even if a link is down.
+                node.keep_aloof();
                 node.invalidate(&scope).into_iter().for_each(|lost| node.place(lost));
             }
             Ok(Served {

@@ -115,7 +115,9 @@ impl Node {
             );
             return self.place_on_host(id, host, subject, fetched, query, Some(fill)).await;
         }
+        let query = query.clone();
         let bytes = self.hold(id, &order.key, fetched, cell)?;
+        self.advertise(&sample.entry, &query);
         // A cell whose times are still settling grows with each fill, so no refresh could match it.
         Ok(Event::Confirmed {
             id,

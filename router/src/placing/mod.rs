@@ -62,7 +62,7 @@ impl Placing {
             machine: Mutex::new(Placement::new(Settings {
                 epoch: config.epoch,
                 budget,
-                root: config.parents.is_empty(),
+                root: config.is_root(),
                 in_step: true,
             })),
             hosts: Mutex::default(),
@@ -122,6 +122,8 @@ impl Node {
         let actions = self.placing.machine.lock().define(name, policy);
         self.carry_out(actions);
         self.verifier.reset(name);
+        self.drop_directory(name);
+        self.end_polls(name);
         self.forget(Some(name), None);
     }
 

@@ -5,6 +5,7 @@ mod admission;
 mod failover;
 mod formats;
 mod holding;
+mod joining;
 mod measurements;
 mod mesh;
 mod partial;

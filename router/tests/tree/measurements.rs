@@ -49,11 +49,16 @@ async fn owners_are_picked_by_pattern_label_and_condition() {
         json!({"must": ["a", "b"], "may": []})
     );
 
+    assert_eq!(
+        read(&b, "id=a/load&where=load<gone/load").await["selection"],
+        json!({"must": [], "may": ["a"]})
+    );
+
     put(&a, "odd%20%22name", 2.0).await;
     let page =
         admin(&b, "GET", "measurements?match=a/odd*&id=x/y&format=prometheus", "").await.body;
-    assert_has(page.clone(), "odd__name:low{name=\"odd \\\"name\",router=\"a\"} 2.0\n");
-    assert_has(page, "cellway_measurement_missing{id=\"x/y\"} 1\n");
+    assert_has(page.clone(), "cellway_low_odd__name{name=\"odd \\\"name\",router=\"a\"} 2.0\n");
+    assert_has(page, "cellway_measurement_missing{id=\"x/y\"} 1.0\n");
     for query in ["id=load", "within=-1", "where=load", "label=x", "ids=a/b", "id=@it/x"] {
         assert_eq!(
             admin(&b, "GET", &format!("measurements?{query}"), "").await.status,
@@ -121,6 +126,7 @@ async fn a_client_with_a_tolerance_gets_the_origins_reply_from_nearby_while_the_
     let it = Scripted::new(toml, move |_| format!(r#"{{"price":{}}}"#, quoted.load(Relaxed))).await;
     let entry = below(it.root.mesh, config("entry")).await;
     let quote = async |tolerance| get(entry.listen, "/?of=tin", &[("tolerance", tolerance)]).await;
+    assert_has(quote("5").await.cache_status(), "root; fwd=miss; detail=not-polled");
     assert_has(quote("5").await.cache_status(), "stored; detail=not-polled");
     until("a nearby answer", async || {
         quote("5").await.cache_status() == "entry; hit; detail=measurement"

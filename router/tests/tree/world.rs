@@ -41,7 +41,10 @@ pub(crate) struct Answer {
 
 impl World {
     pub(crate) async fn new() -> Self {
-        let origin = Origin::new(Atlas::generate(4000), Duration::ZERO);
+        Self::with(Origin::new(Atlas::generate(4000), Duration::ZERO)).await
+    }
+
+    pub(crate) async fn with(origin: Arc<Origin>) -> Self {
         let (gate, open) = watch::channel(true);
         let hold_back = move |request: axum::extract::Request, next: axum::middleware::Next| {
             let mut open = open.clone();

@@ -3,8 +3,11 @@
 mod bounds;
 mod compose;
 mod faults;
+mod lookaround;
+mod overlay;
 pub mod paper;
 mod placement;
+mod ranges;
 mod rounds;
 mod updates;
 
@@ -12,7 +15,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-pub const EXPERIMENTS: [Experiment; 6] = [
+pub const EXPERIMENTS: [Experiment; 9] = [
     Experiment {
         name: "placement",
         about: "the paper's network and workloads, under its placement and under ours",
@@ -43,6 +46,17 @@ pub const EXPERIMENTS: [Experiment; 6] = [
         about: "bounded caching of measurements against none, on 250 nodes",
         run: bounds::run,
     },
+    Experiment {
+        name: "overlay",
+        about: "direct, coordinate and Pastry caching, and trees of up to 10,000 routers",
+        run: overlay::run,
+    },
+    Experiment {
+        name: "lookaround",
+        about: "modulo caching with lookaround against fixed caches, on 1,500 nodes",
+        run: lookaround::run,
+    },
+    Experiment { name: "ranges", about: "the range directory, on 1,000 peers", run: ranges::run },
 ];
 
 pub struct Experiment {

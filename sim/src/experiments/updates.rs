@@ -4,7 +4,7 @@ use cellway_protocol::fresh::Cutoff;
 use serde_json::json;
 
 use super::{Findings, Input, Table};
-use crate::overlay::{Cost, LIFETIME, NODES, Pushing, Setup};
+use crate::torus::{Cost, LIFETIME, NODES, Pushing, Setup};
 
 /// Each figure is the sum of runs for this many keys, whose ages at the start are evenly spread.
 const KEYS: u32 = 3;

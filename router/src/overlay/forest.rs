@@ -1,0 +1,149 @@
+//! Keeps a router in the tree of each root, and hands each request to the node for its tree.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use cellway_protocol::overlay::members::Move;
+
+use crate::mesh::Links;
+use crate::node::Node;
+
+/// Each has an eighth of the budget.
+const MOST_GUESTS: usize = 6;
+/// For so long after a root has gone, its services are answered from what is held.
+const ROOT_AWAITED_FOR: Duration = Duration::from_secs(600);
+
+impl Node {
+    pub(crate) fn host(self: &Arc<Self>) -> Arc<Self> {
+        self.overlay.host.upgrade().unwrap_or_else(|| self.clone())
+    }
+
+    pub(crate) fn guests(&self) -> Vec<Arc<Self>> {
+        if self.overlay.has_guests.load(Relaxed) {
+            self.overlay.guests.read().clone()
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// This node, then its guests.
+    pub(crate) fn trees(self: &Arc<Self>) -> Vec<Arc<Self>> {
+        [vec![self.clone()], self.guests()].concat()
+    }
+
+    pub(crate) fn tree_of_root(self: &Arc<Self>, root: &[u8]) -> Option<Arc<Self>> {
+        self.trees()
+            .into_iter()
+            .find(|tree| tree.overlay.root.read().as_deref().map(str::as_bytes) == Some(root))
+    }
+
+    pub(crate) fn tree_for_path(self: Arc<Self>, path: &str) -> Arc<Self> {
+        self.best_tree(|tree| Some(tree.catalog()?.route(path)?.service.path.len()))
+    }
+
+    pub(crate) fn tree_for_service(self: Arc<Self>, name: &str) -> Arc<Self> {
+        self.best_tree(|tree| tree.catalog()?.named(name).map(|_| 0))
+    }
+
+    /// Of trees that fit equally, it takes one whose root can be reached.
+    fn best_tree(self: Arc<Self>, fit: impl Fn(&Self) -> Option<usize>) -> Arc<Self> {
+        if !self.overlay.has_guests.load(Relaxed) {
+            return self;
+        }
+        let fitting =
+            self.trees().into_iter().rev().filter_map(|tree| {
+                Some(((fit(&tree)?, tree.overlay.is_rooted.load(Relaxed)), tree))
+            });
+        fitting.max_by_key(|(rank, _)| *rank).map_or(self, |(_, tree)| tree)
+    }
+
+    /// All routers use one tree for measurements: that of the live root whose name comes first.
+    pub(crate) fn tree_for_measurements(self: &Arc<Self>) -> Arc<Self> {
+        self.live_roots()
+            .iter()
+            .find_map(|root| self.tree_of_root(root.as_bytes()))
+            .unwrap_or_else(|| self.clone())
+    }
+
+    fn live_roots(&self) -> Vec<Arc<str>> {
+        let members = self.overlay.membership.members.lock();
+        let mut roots: Vec<_> =
+            members.all().filter(|it| it.card.is_root).map(|it| it.card.name.clone()).collect();
+        roots.sort();
+        roots
+    }
+
+    /// At the host: follows new roots, and gives up those that are long gone.
+    pub(crate) fn tend_forest(self: &Arc<Self>) {
+        if !self.overlay.is_joined() || self.overlay.host.strong_count() > 0 {
+            return;
+        }
+        let (roots, now) = (self.live_roots(), self.now());
+        let is_orphan = |tree: &Self| {
+            let is_live = tree.overlay.root.read().as_ref().map(|root| roots.contains(root));
+            let mut state = tree.overlay.state.lock();
+            if is_live == Some(true) {
+                state.root_seen = tree.now();
+            }
+            is_live.is_none() || tree.now() > state.root_seen + ROOT_AWAITED_FOR
+        };
+        if let Some(root) = roots.first().filter(|_| is_orphan(self)) {
+            *self.overlay.root.write() = Some(root.clone());
+            let mut state = self.overlay.state.lock();
+            (state.root_seen, state.following) = (now, Default::default());
+            state.directories.clear();
+        }
+        let own = self.overlay.root.read().clone();
+        let mut guests = self.guests();
+        for gone in
+            guests.extract_if(.., |guest| is_orphan(guest) || *guest.overlay.root.read() == own)
+        {
+            gone.end(&gone.stopping);
+        }
+        for root in roots.into_iter().map(Some).filter(|root| *root != own) {
+            if guests.len() < MOST_GUESTS
+                && guests.iter().all(|guest| *guest.overlay.root.read() != root)
+            {
+                let guest = self.guest();
+                (*guest.overlay.root.write(), guest.overlay.state.lock().root_seen) =
+                    (root, guest.now());
+                guest.run_tree();
+                guests.push(guest);
+            }
+        }
+        self.overlay.has_guests.store(!guests.is_empty(), Relaxed);
+        *self.overlay.guests.write() = guests;
+    }
+
+    pub(crate) fn has_chosen_parent(&self) -> bool {
+        self.overlay.state.lock().following.parent().is_some()
+    }
+
+    /// Takes the parent that prefix routing now gives, if this router chooses its own.
+    pub(crate) fn follow_root(self: &Arc<Self>, links: &mut Links) {
+        let Some(root) = self.overlay.root.read().clone().filter(|_| self.config.chooses_parent())
+        else {
+            return;
+        };
+        let (now, health) = (self.now(), self.parent_health(links));
+        let moved = self.overlay.state.lock().following.review(
+            now,
+            &self.overlay.membership.members.lock(),
+            &root,
+            health,
+        );
+        if let Some(Move { to, after_failure }) = moved
+            && let Ok(url) = to.url.parse()
+        {
+            tracing::info!(
+                router = self.config.name,
+                parent = &*to.name,
+                root = &*root,
+                after_failure,
+                "chose a parent"
+            );
+            self.change_parent(links, url, after_failure);
+        }
+    }
+}
