@@ -127,6 +127,7 @@ services:
       ORIGIN_DEMO_JSON: "${ORIGIN_DEMO_JSON:-false}"
     command: >-
       origin-demo load --duration ${LOAD_DURATION:-10m} --every 5s
+      --note "The dashboard of r1: http://127.0.0.1:${R1_ADMIN_PORT-8181}/#token=${CELLWAY_TOKEN:-demo}"
       --clients 4 --rate 5 --request-bytes 4000 --spread 0.32 --size 0.055556
       --url http://r1:8080/maps --centre 21.3,40.8
       --url http://r2:8080/maps --centre 35.9,18.1

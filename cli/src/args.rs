@@ -34,8 +34,8 @@ pub(crate) enum Command {
     Replica(Replica),
     /// Print a definition for the WFS, OGC API, Prometheus or SOAP service at a URL
     Init {
-        /// The URL that its clients use
-        url: String,
+        /// The URL that its clients use; without one, an example is printed
+        url: Option<String>,
         #[command(flatten)]
         tls: OriginTls,
     },
@@ -66,6 +66,8 @@ pub(crate) enum Command {
         #[arg(long, value_name = "FILE", env = "CELLWAY_REPLY")]
         reply: Option<PathBuf>,
     },
+    /// Report an access log's locality, and the offload to expect
+    Analyze(crate::analyze::Analyze),
     /// Run an experiment in the simulator, or list them
     Sim(Sim),
     /// Add or replace a service on every router of a tree
@@ -118,6 +120,10 @@ pub(crate) enum Command {
         #[command(flatten)]
         admin: Admin,
     },
+    /// Print a file for another tool
+    Export { file: crate::export::File },
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -128,7 +134,7 @@ pub(crate) struct Router {
     /// Where clients connect
     #[arg(long, default_value = "127.0.0.1:8080", value_name = "ADDR", env = "CELLWAY_LISTEN", value_parser = address)]
     pub(crate) listen: SocketAddr,
-    /// Where operators connect
+    /// Where operators connect, and the dashboard is
     #[arg(long, default_value = "127.0.0.1:8081", value_name = "ADDR", env = "CELLWAY_ADMIN", value_parser = address)]
     pub(crate) admin: SocketAddr,
     /// Where child routers connect
@@ -164,6 +170,15 @@ pub(crate) struct Router {
     /// A load balancer's address or network, whose X-Forwarded-For names the client
     #[arg(long, value_name = "CIDR", env = "CELLWAY_TRUSTED_PROXY", value_delimiter = ',', value_parser = network)]
     pub(crate) trusted_proxy: Vec<IpNet>,
+    /// Add a JSON line to this file for each client's request; SIGHUP opens it again
+    #[arg(long, value_name = "FILE", env = "CELLWAY_ACCESS_LOG")]
+    pub(crate) access_log: Option<PathBuf>,
+    /// Only relay, and remember what was asked for `cellway analyze`
+    #[arg(long, env = "CELLWAY_OBSERVE", value_parser = BoolishValueParser::new())]
+    pub(crate) observe: bool,
+    /// List the services for clients, at /.well-known/api-catalog
+    #[arg(long, env = "CELLWAY_API_CATALOG", value_parser = BoolishValueParser::new())]
+    pub(crate) api_catalog: bool,
     /// How long requests in progress may take after SIGTERM
     #[arg(long, default_value = "30s", value_name = "TIME", env = "CELLWAY_DRAIN", value_parser = humantime::parse_duration)]
     pub(crate) drain: Duration,
@@ -429,13 +444,13 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
     found.ok_or("write HOST:PORT, such as 127.0.0.1:8080, or 0.0.0.0:8080 for every interface")
 }
 
-fn epoch(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn epoch(text: &str) -> Result<Duration, &'static str> {
     let usable = Duration::from_millis(10)..=Duration::from_secs(3600);
     let epoch = humantime::parse_duration(text).ok().filter(|epoch| usable.contains(epoch));
     epoch.ok_or("write a time from 10ms to 1h, with its unit, such as 5s")
 }
 
-fn budget(text: &str) -> Result<ByteSize, &'static str> {
+pub(crate) fn budget(text: &str) -> Result<ByteSize, &'static str> {
     let size =
         text.parse().ok().filter(|&size| size >= ByteSize::kb(10) && size <= ByteSize::pb(1));
     size.ok_or("write a size of at least 10KB, with its unit, such as 256MiB")

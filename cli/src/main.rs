@@ -1,9 +1,11 @@
 //! The `cellway` binary.
 
+mod analyze;
 mod args;
 mod config;
 mod demo;
 mod explain;
+mod export;
 mod init;
 mod measure;
 mod memory;
@@ -63,11 +65,14 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Explain { file, request_file, reply } => {
                 explain::explain(&file, &request_file, reply.as_deref())
             }
-            Command::Init { url, tls } => init::run(&url, &tls.into()).await,
+            Command::Init { url, tls } => init::run(url.as_deref(), &tls.into()).await,
             Command::Verify { file, request_file, count, seed, tls } => {
                 verify::run(&file, &request_file, count, seed, &tls.into()).await
             }
             Command::Measure(args) => measure::run(&args).await,
+            Command::Analyze(args) => analyze::run(&args).await,
+            Command::Export { file } => export::file(file),
+            Command::Completions { shell } => export::completions(shell),
             Command::Sim(args) => sim::run(&args),
             Command::Register { file, admin } => operate::register(&admin, &file).await,
             Command::Unregister { name, admin } => operate::unregister(&admin, &name).await,

@@ -58,7 +58,7 @@ impl Api {
         self.read(reply.status, &reply.body)
     }
 
-    /// Gives each line of a reply that never ends to `heed`.
+    /// Gives each line of a long reply to `heed`.
     pub(crate) async fn follow(
         &self,
         path: &str,
@@ -68,10 +68,19 @@ impl Api {
         let (status, mut pieces) =
             caller.stream(&self.url, &request).await.map_err(|cause| self.unreachable(&cause))?;
         let mut unread = Vec::new();
-        // The router says something each second.
-        while let Ok(Some(Ok(piece))) =
-            tokio::time::timeout(Duration::from_secs(4), pieces.next()).await
+        let broken = || {
+            format!(
+                "{} has gone or fallen silent, so what it said may no longer hold; run this again",
+                self.url
+            )
+        };
+        // A watch says something each second.
+        while let Some(piece) = tokio::time::timeout(Duration::from_secs(4), pieces.next())
+            .await
+            .ok()
+            .with_context(broken)?
         {
+            let piece = piece.ok().with_context(broken)?;
             unread.extend(piece);
             while let Some(end) =
                 unread.iter().position(|&byte| byte == b'\n').filter(|_| status.is_success())
@@ -79,12 +88,7 @@ impl Api {
                 heed(&String::from_utf8_lossy(&unread.drain(..=end).collect::<Vec<_>>()))?;
             }
         }
-        ensure!(
-            !status.is_success(),
-            "{} has gone or fallen silent, so the values above no longer hold; run this again",
-            self.url
-        );
-        self.read(status, &unread)
+        if status.is_success() { Ok(()) } else { self.read(status, &unread) }
     }
 
     fn prepare(

@@ -45,6 +45,17 @@ impl Home {
         );
     }
 
+    /// Serves `origin`, and points `services/maps.toml` at it.
+    async fn stand_before(&self, origin: &std::sync::Arc<Origin>) {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        self.edit(
+            "services/maps.toml",
+            "127.0.0.1:9000",
+            &listener.local_addr().unwrap().to_string(),
+        );
+        tokio::spawn(axum::serve(listener, origin.routes()).into_future());
+    }
+
     fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cellway"));
         command
@@ -105,10 +116,8 @@ async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operator_builds_a_tree_with_a_replica_server_and_no_token_of_their_own() {
     let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    home.edit("services/maps.toml", "127.0.0.1:9000", &listener.local_addr().unwrap().to_string());
+    home.stand_before(&origin).await;
     home.edit("services/maps.toml", "100ms", "0ms");
-    tokio::spawn(axum::serve(listener, origin.routes()).into_future());
 
     let (root, replica) = (home.start("router --name root"), home.start("replica"));
     let (parent, replica_url) = (root.url("mesh"), replica.url("listen"));
@@ -216,10 +225,8 @@ fn mistakes_are_reported_with_file_line_and_remedy() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_router_survives_sigkill_reloads_on_sighup_and_drains_on_sigterm() {
     let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    home.edit("services/maps.toml", "127.0.0.1:9000", &listener.local_addr().unwrap().to_string());
+    home.stand_before(&origin).await;
     home.edit("services/maps.toml", "\"100ms\"", "'0ms'\nplacement.ramp_epochs = 100000");
-    tokio::spawn(axum::serve(listener, origin.routes()).into_future());
     let find = async |router: &Server| {
         let (area, client) =
             (Area::around(48.8, 2.3, 0.5, 0.5), origin_demo::load::client().unwrap());
@@ -297,9 +304,7 @@ async fn a_value_owned_by_one_leaf_is_soon_served_at_another_and_is_missing_once
 #[tokio::test(flavor = "multi_thread")]
 async fn twelve_routers_with_one_address_each_form_a_tree_that_outlives_a_third_of_them() {
     let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    home.edit("services/maps.toml", "127.0.0.1:9000", &listener.local_addr().unwrap().to_string());
-    tokio::spawn(axum::serve(listener, origin.routes()).into_future());
+    home.stand_before(&origin).await;
     let mut routers =
         vec![home.start("router --name root --threads 1 --service services/maps.toml")];
     for number in 1..12 {
@@ -345,4 +350,30 @@ async fn twelve_routers_with_one_address_each_form_a_tree_that_outlives_a_third_
         said.split(", ").count() == 8
     })
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_observing_router_holds_nothing_and_analyze_says_what_it_could_have() {
+    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    home.stand_before(&origin).await;
+    let (router, client) = (
+        home.start("router --observe --service services/maps.toml"),
+        origin_demo::load::client().unwrap(),
+    );
+    for side in [2.0, 1.5, 1.0, 0.5] {
+        let request = client
+            .post(router.url("listen") + "/maps")
+            .body(soap::find_places(Area::around(48.8, 2.3, side, side)));
+        assert_eq!(request.send().await.unwrap().status(), 200);
+    }
+    assert_eq!(origin.calls(), 4);
+    let said =
+        home.run(&format!("analyze services/maps.toml --admin {}", router.url("admin"))).unwrap();
+    assert!(
+        said.contains("4 reads") && said.contains("75.0%") && said.contains("127.0.0.0/24"),
+        "{said}"
+    );
+
+    home.write("posts.log", r#"::1 - - [20/Dec/2026:08:00:00 +0000] "POST /maps HTTP/1.1" 200 9"#);
+    assert!(home.run("analyze services/maps.toml posts.log").unwrap_err().contains("--observe"));
 }

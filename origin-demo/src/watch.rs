@@ -37,6 +37,9 @@ pub(crate) struct Load {
     /// Pad requests with white space to this size
     #[arg(long, default_value_t = 0)]
     request_bytes: u16,
+    /// A line to print on standard error at the start
+    #[arg(long)]
+    note: Option<String>,
     /// When to stop
     #[arg(long, default_value = "30s", value_parser = parse_duration)]
     duration: Duration,
@@ -80,6 +83,7 @@ impl Load {
             !self.every.is_zero() && self.clients > 0,
             "--every and --clients cannot be 0; give more"
         );
+        self.note.iter().for_each(|note| eprintln!("{note}"));
         let progress = self.start_clients()?;
         let mut output = std::io::stdout();
         if !self.json {

@@ -52,6 +52,11 @@ pub struct Config {
     pub joining: Joining,
     /// Where a root's registry is, if not in its data folder.
     pub etcd: Option<Etcd>,
+    pub access_log: Option<PathBuf>,
+    /// It maps and remembers its clients' requests, and answers none itself.
+    pub observes: bool,
+    /// It lists its services at `/.well-known/api-catalog`.
+    pub offers_catalogue: bool,
 }
 
 impl Config {
@@ -84,6 +89,9 @@ impl Config {
             measure_entries: 4096,
             joining: Joining::default(),
             etcd: None,
+            access_log: None,
+            observes: false,
+            offers_catalogue: false,
         }
     }
 
@@ -152,6 +160,7 @@ impl Config {
             trusted_proxies: self.trusted_proxies.clone(),
             epoch: self.epoch,
             budget: self.budget / 8,
+            observes: self.observes,
             push_capacity: self.push_capacity,
             compress: self.compress,
             joining: Joining {

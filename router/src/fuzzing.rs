@@ -18,7 +18,7 @@ pub fn mesh_messages(service: &Arc<Service>, input: &[u8]) -> Option<()> {
     for parents in [Vec::new(), vec!["http://127.0.0.1:1".parse().ok()?]] {
         let config = Config { parents, ..Config::local("fuzz", Token::new("fuzz").ok()?) };
         let keys = config.tls.load().ok()?;
-        let node = Node::new(config, None, keys).ok()?;
+        let node = Node::new(config, None, keys, None).ok()?;
         node.install(vec![service.clone()]);
         let ((child, _to_child), _to_parent) =
             (node.add_link(), (!node.is_root()).then(|| node.open_outbox(0)));
@@ -56,7 +56,8 @@ pub async fn http_requests(input: &[u8], step: usize) -> Option<()> {
         *response.headers_mut() = request.headers;
         response
     };
-    let serving = Serving::new(Node::new(config, None, keys).ok()?, Port::Clients, arrival, echo);
+    let serving =
+        Serving::new(Node::new(config, None, keys, None).ok()?, Port::Clients, arrival, echo);
     let (near, far) = tokio::io::duplex(step);
     let ((mut replies, mut requests), mut all) = (tokio::io::split(near), Vec::new());
     let sending = async { (requests.write_all(input).await, requests.shutdown().await) };

@@ -3,6 +3,7 @@
 //! This crate does the I/O: it listens, relays, links to other routers and carries out what
 //! `cellway-protocol` decides. [`Router::start`] runs one in the current Tokio runtime.
 
+mod access;
 mod admin;
 mod catalog;
 mod config;
@@ -35,6 +36,7 @@ pub use cellway_replica::Token;
 pub use ipnet::IpNet;
 use tokio::net::TcpListener;
 
+pub use crate::access::{AccessLine, Meaning};
 pub use crate::admin::{ErrorBody, Invalidation, Publication, UpdateRequest};
 pub use crate::config::Config;
 pub use crate::data::{DataError, read_token, token_in};
@@ -46,6 +48,7 @@ use crate::net::Port;
 pub use crate::net::{Caller, Tls, TlsFiles};
 use crate::node::Node;
 pub use crate::overlay::Joining;
+pub use crate::placing::placement_policy;
 use crate::registry::Registry;
 pub use crate::reload::Reloaded;
 
@@ -73,6 +76,8 @@ pub enum StartError {
     #[error("{0}")]
     Tls(String),
     #[error("{0}")]
+    AccessLog(String),
+    #[error("{0}")]
     Settings(&'static str),
     #[error(transparent)]
     Data(#[from] DataError),
@@ -86,6 +91,7 @@ impl Router {
         config.check().map_err(StartError::Settings)?;
         let keys = config.tls.load().map_err(StartError::Tls)?;
         let from_files = reload::load_files(&config).map_err(StartError::Services)?;
+        let access_log = access::AccessLog::open(&config).map_err(StartError::AccessLog)?;
         let (clients, listen) = bind("listen", config.listen)?;
         let (operators, admin) = bind("admin", config.admin)?;
         let (routers, mesh) = bind("mesh", config.mesh)?;
@@ -103,7 +109,7 @@ impl Router {
                 None
             }
         };
-        let node = Node::new(config, registry, keys)?;
+        let node = Node::new(config, registry, keys, access_log)?;
         match &node.registry {
             Some(registry) => {
                 node.install(registry.lock().services(from_files).map_err(StartError::Services)?);
@@ -121,9 +127,7 @@ impl Router {
         node.restore_replicas();
         node.freshen(cellway_protocol::fresh::Event::Tick);
 
-        node.listen(clients, Port::Clients, |node, request| {
-            node.tree_for_path(request.uri.path()).serve(request, path::Sender::Client)
-        });
+        node.listen(clients, Port::Clients, Node::serve_client);
         node.listen(routers, Port::Mesh, Node::serve_mesh);
         let api = admin::api(node.clone());
         node.listen(operators, Port::Admin, move |_, request| admin::serve(api.clone(), request));
@@ -131,7 +135,11 @@ impl Router {
         node.start_measuring();
         node.spawn(node.clone().keep_joined());
         node.spawn(node.clone().keep_saving());
-        tracing::info!(router = node.config.name, %listen, %admin, %mesh, "router started");
+        let dashboard = format!(
+            "http{}://{admin}/",
+            if node.config.tls.admin.cert.is_some() { "s" } else { "" }
+        );
+        tracing::info!(router = node.config.name, %listen, %admin, %mesh, dashboard, "router started");
         Ok(Self { node, listen, admin, mesh })
     }
 

@@ -1,8 +1,9 @@
 //! `/metrics`, for Prometheus. `docs/reference.md` lists the series.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Write};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crate::catalog::Entry;
@@ -30,6 +31,8 @@ pub(crate) enum Outcome {
 #[derive(Default)]
 pub(crate) struct Counts {
     times: [Times; Outcome::ALL.len()],
+    /// Why requests were not answered here. Each reason takes the first free place, and needs no lock after that.
+    reasons: [[(OnceLock<&'static str>, AtomicU64); 8]; 8],
     pub(crate) origin_calls: AtomicU64,
     pub(crate) origin_failures: AtomicU64,
 }
@@ -58,11 +61,29 @@ impl Outcome {
 }
 
 impl Counts {
-    pub(crate) fn count(&self, outcome: Outcome, took: Duration) {
+    pub(crate) fn count(&self, outcome: Outcome, reason: Option<&'static str>, took: Duration) {
+        let place = reason.and_then(|why| {
+            self.reasons.as_flattened().iter().find(|(known, _)| *known.get_or_init(|| why) == why)
+        });
+        place.inspect(|(_, count)| _ = count.fetch_add(1, Relaxed));
         let times = &self.times[outcome as usize];
         times.buckets[BUCKETS_S.partition_point(|&bound| bound < took.as_secs_f64())]
             .fetch_add(1, Relaxed);
         times.micros.fetch_add(took.as_micros() as u64, Relaxed);
+    }
+
+    pub(crate) fn reasons(&self) -> BTreeMap<String, u64> {
+        let known = self.reasons.as_flattened().iter();
+        known
+            .filter_map(|(why, count)| Some(((*why.get()?).to_owned(), count.load(Relaxed))))
+            .collect()
+    }
+
+    /// The time of all requests that were not refused.
+    pub(crate) fn total_ms(&self) -> f64 {
+        let served = Outcome::ALL.into_iter().filter(|&outcome| outcome != Outcome::Refused);
+        served.map(|outcome| self.times[outcome as usize].micros.load(Relaxed)).sum::<u64>() as f64
+            / 1e3
     }
 
     pub(crate) fn total(&self, is_counted: impl Fn(Outcome) -> bool) -> u64 {
@@ -134,6 +155,12 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             guarantees as u64,
             "Caches that it keeps within their bounds",
         ),
+        (
+            "access_log_dropped",
+            Counter,
+            node.access_log.as_ref().map_or(0, |log| log.dropped.load(Relaxed)),
+            "Lines that the disk was too slow for",
+        ),
         ("members", Gauge, status.members.len() as u64, "Routers in the mesh"),
         ("children", Gauge, status.children.len() as u64, "Linked children"),
         ("failovers", Counter, failovers, "Changes of parent after a failure"),
@@ -188,15 +215,7 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             .map(|service| (vec![("service", service.name.clone())], figure(service)));
         family(out, about, series)?;
     }
-    let mut entries = catalog.entries().to_vec();
-    entries.extend(
-        node.guests()
-            .iter()
-            .flat_map(|guest| guest.catalog().unwrap_or_default().entries().to_vec()),
-    );
-    entries.sort_by(|a, b| a.service.name.cmp(&b.service.name));
-    entries.dedup_by(|a, b| a.service.name == b.service.name);
-    requests(out, &entries)?;
+    requests(out, &node.all_entries())?;
     if node.is_root() { origins(out, catalog.entries()) } else { Ok(()) }
 }
 

@@ -17,6 +17,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::access::AccessLog;
 use crate::catalog::Catalog;
 use crate::disk::Disk;
 use crate::measuring::Measuring;
@@ -64,6 +65,7 @@ pub(crate) struct Node {
     pub(crate) pacers: Pacers,
     pub(crate) compression: Compression,
     pub(crate) keys: Arc<RwLock<Arc<Keys>>>,
+    pub(crate) access_log: Option<Arc<AccessLog>>,
     /// Requests refused before their service was known.
     pub(crate) unrouted: AtomicU64,
     /// Set once data from before the start has been checked against the root's history.
@@ -84,21 +86,18 @@ impl Node {
         config: Config,
         registry: Option<Registry>,
         keys: Keys,
+        access_log: Option<Arc<AccessLog>>,
     ) -> Result<Arc<Self>, DataError> {
         let disk = Disk::open(&config)?;
-        Ok(Arc::new(Self::build(
-            config,
-            registry,
-            disk,
-            Arc::new(RwLock::new(Arc::new(keys))),
-            None,
-        )))
+        let keys = Arc::new(RwLock::new(Arc::new(keys)));
+        Ok(Arc::new(Self { access_log, ..Self::build(config, registry, disk, keys, None) }))
     }
 
     /// A node for one more tree, which stops when this one does.
     pub(crate) fn guest(self: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
             room: self.room.clone(),
+            access_log: self.access_log.clone(),
             dividing: self.dividing.clone(),
             draining: self.draining.child_token(),
             stopping: self.stopping.child_token(),
@@ -150,6 +149,7 @@ impl Node {
             keys,
             overlay: Overlay::new(&config, host),
             unrouted: AtomicU64::new(0),
+            access_log: None,
             checked: CancellationToken::new(),
             draining: CancellationToken::new(),
             closing: CancellationToken::new(),

@@ -25,6 +25,7 @@ pub(crate) fn load_files(config: &Config) -> Result<Vec<Arc<Service>>, String> {
 impl Node {
     /// Connections that are open keep the certificate that they began with.
     pub(crate) async fn reload(self: &Arc<Self>) -> Result<Reloaded, String> {
+        self.access_log.as_ref().inspect(|log| log.reopen());
         let node = self.clone();
         let reading = self.tasks.spawn_blocking(move || {
             let keys = node.config.tls.load()?;

@@ -1,5 +1,7 @@
 //! What a router reports about itself, at `/v1/status` and in `cellway status --json`.
 
+use std::collections::BTreeMap;
+
 use cellway_protocol::fresh::Scope;
 use cellway_protocol::placement::{Key, Replica};
 use cellway_space::Region;
@@ -80,6 +82,10 @@ pub struct ServiceStatus {
     /// Requests answered here.
     pub hits: u64,
     pub forwarded: u64,
+    /// Why requests were not answered here.
+    pub reasons: BTreeMap<String, u64>,
+    /// The time of those answered and forwarded, together.
+    pub total_ms: f64,
     /// Turned away with 429 or 503.
     pub refused: u64,
     /// Held answers that were also asked of the origin, and those that differed.
@@ -137,7 +143,17 @@ impl Node {
         let mut services: Vec<_> = entries.map(|entry| self.service_status(entry)).collect();
         let guests: Vec<_> = self.guests().iter().map(|guest| guest.status()).collect();
         let guests_bytes: u64 = guests.iter().map(|guest| guest.held_bytes).sum();
-        services.extend(guests.into_iter().flat_map(|guest| guest.services));
+        let mut decisions = Vec::new();
+        for guest in guests {
+            services.extend(guest.services);
+            let started = self.uptime().as_secs().saturating_sub(guest.uptime_s) as f64;
+            decisions.extend(
+                guest
+                    .decisions
+                    .into_iter()
+                    .map(|it| DecisionStatus { at_s: it.at_s + started, ..it }),
+            );
+        }
         services.sort_by(|a, b| a.name.cmp(&b.name));
         services.dedup_by(|a, b| a.name == b.name);
         let members = self.members();
@@ -148,7 +164,8 @@ impl Node {
             step: decision.step.to_string(),
             reason: decision.reason.clone(),
         };
-        let decisions = self.placing.decisions.lock().iter().map(describe).collect();
+        decisions.extend(self.placing.decisions.lock().iter().map(describe));
+        decisions.sort_by(|a, b| a.at_s.total_cmp(&b.at_s));
         let (ready, links) = (self.is_ready(), self.links.lock());
         let [parents, peers] = self.neighbours(&links);
         Status {
@@ -240,6 +257,8 @@ impl Node {
                 .counts
                 .total(|outcome| !outcome.is_held() && outcome != Outcome::Refused),
             refused: entry.counts.total(|outcome| outcome == Outcome::Refused),
+            reasons: entry.counts.reasons(),
+            total_ms: entry.counts.total_ms(),
             verified: checks.verified,
             mismatches: checks.mismatches,
             stopped: checks

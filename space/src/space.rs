@@ -170,6 +170,15 @@ impl Space {
         {
             let (least, greatest) = (whole.start.position(), whole.end.position());
             let [start, end] = ends.map(|share| least + share * (greatest - least));
+            // Rounded outwards, to about a hundredth of its width.
+            let digits = (2.0 - (end - start).log10().floor()).clamp(-300.0, 300.0) as i32;
+            let (scale, unit) = (10f64.powi(digits.max(0)), 10f64.powi(-digits.min(0)));
+            let round = |value: f64, way: fn(f64) -> f64| {
+                Some(way(value * scale / unit) * unit / scale)
+                    .filter(|it| it.is_finite())
+                    .unwrap_or(value)
+            };
+            let (start, end) = (round(start, f64::floor), round(end, f64::ceil));
             match self.dimensions[axis].kind() {
                 Kind::Number => region
                     .set(axis, Interval { start: Value::Number(start), end: Value::Number(end) }),

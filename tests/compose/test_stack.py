@@ -28,6 +28,7 @@ def test_replicas_appear_and_latency_falls_under_the_target(compose):
     assert max(seen[2]["worst_ms"]) > 500
     assert sum(sample["failed"] for sample in seen) == 0
 
+    assert "/#token=compose-test" in compose("logs", "load")
     admin = compose("port", "r1", "8081").strip()
     token = {"Authorization": "Bearer compose-test"}
     status = requests.get(f"http://{admin}/v1/status", headers=token).json()

@@ -113,6 +113,7 @@ fn invite(tree: &Tree) -> anyhow::Result<()> {
     let (paris, europe) = (tree.router("paris")?.listen, tree.router("europe")?.admin);
     let body = soap::find_places(Area { south: 48.8, west: 2.3, north: 48.9, east: 2.4 });
     let program = std::env::args().next().unwrap_or_else(|| "cellway".to_owned());
+    say(format!("\nThe dashboard of the router `europe`: http://{europe}/#token={}", tree.secret));
     say(
         "\nThe routers stay up until Ctrl-C. Try a box of your own, and read its Cache-Status header:\n",
     );

@@ -12,7 +12,12 @@ use http::uri::Authority;
 use crate::origin::Origin;
 use crate::say;
 
-pub(crate) async fn run(url: &str, tls: &TlsFiles) -> anyhow::Result<()> {
+pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()> {
+    let Some(url) = url else {
+        say("# An example to edit. With a URL, `cellway init` writes one for your own server.");
+        say(include_str!("../../../services/places.toml").trim_end());
+        return Ok(());
+    };
     // GDAL puts its driver's name first.
     let bare = url.trim().trim_start_matches("WFS:").trim_start_matches("OAPIF:");
     let url =

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Shared, malformed};
+use super::{Shared, bad, malformed};
 use crate::measuring::query::{LONGEST_NAME, Measurement, Query, Resolved};
 use crate::measuring::{OWN_NAMES, exposition};
 use crate::mesh::Refusal;
@@ -54,10 +54,6 @@ struct Watch {
     changes: watch::Receiver<()>,
     /// What the client believes, once it has been told.
     told: Option<BTreeMap<Id, Option<Measurement>>>,
-}
-
-fn bad(why: impl ToString) -> Refusal {
-    Refusal::new(StatusCode::BAD_REQUEST, why)
 }
 
 fn own_id(node: &Node, name: &str) -> Result<Id, Refusal> {

@@ -1,5 +1,6 @@
 //! The admin API. `docs/reference.md` lists its routes.
 
+mod dashboard;
 mod measurements;
 
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use bytes::Bytes;
 use cellway_mapping::Definition;
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use http::StatusCode;
 use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use serde::{Deserialize, Serialize};
@@ -63,6 +64,10 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .route("/v1/services/{name}", get(definition).delete(unregister))
         .route("/v1/services/{name}/invalidate", post(invalidate))
         .route("/v1/services/{name}/update", post(update))
+        .route("/v1/services/{name}/cells", get(dashboard::cells))
+        .route("/v1/services/{name}/region", get(dashboard::region))
+        .route("/v1/try", post(dashboard::attempt))
+        .route("/v1/observed", get(observed))
         .route("/v1/reload", post(reload))
         .route("/v1/measurements", get(measurements::get))
         .route("/v1/measurements/{*name}", put(measurements::put).delete(measurements::delete))
@@ -82,6 +87,7 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         })
         .layer(DefaultBodyLimit::max(MOST_DEFINITION_BYTES))
         .layer(middleware::from_fn_with_state(node.clone(), guard))
+        .merge(dashboard::files())
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .with_state(node)
@@ -164,6 +170,25 @@ async fn update(State(node): Shared, Path(service): Path<String>, body: Bytes) -
 
 async fn reload(State(node): Shared) -> Result<Json<Reloaded>, Refusal> {
     node.reload().await.map(Json).map_err(|why| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why))
+}
+
+async fn observed(State(node): Shared) -> Result<Response, Refusal> {
+    let unobserved = || {
+        Refusal::new(
+            StatusCode::CONFLICT,
+            "this router is not observing; start it with --observe, or analyze a log file",
+        )
+    };
+    let lines = node.access_log.as_ref().and_then(|log| log.remembered()).ok_or_else(unobserved)?;
+    let pieces = futures_util::stream::iter(lines)
+        .chunks(256)
+        .map(|lines| Ok::<_, std::io::Error>(lines.concat()));
+    Ok(([(CONTENT_TYPE, "application/x-ndjson")], axum::body::Body::from_stream(pieces))
+        .into_response())
+}
+
+fn bad(why: impl ToString) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, why)
 }
 
 fn malformed(error: serde_json::Error, example: &str) -> Refusal {

@@ -55,11 +55,10 @@ impl FromStr for Scrape {
 
 impl Node {
     pub(super) async fn measure_self(self: Arc<Self>) {
-        let (ids, mut before) = (OWN_NAMES.map(|name| self.own_id(name)), 0);
+        let (ids, mut before, mut link) = (OWN_NAMES.map(|name| self.own_id(name)), 0, None);
         loop {
-            let catalog = self.catalog().unwrap_or_default();
             let requests: u64 =
-                catalog.entries().iter().map(|entry| entry.counts.total(|_| true)).sum();
+                self.all_entries().iter().map(|entry| entry.counts.total(|_| true)).sum();
             let rate = requests.saturating_sub(std::mem::replace(&mut before, requests)) as f64
                 / self.config.epoch.as_secs_f64();
             let link_ms = self.measuring.state.lock().machine.round_trip().map(millis);
@@ -75,6 +74,15 @@ impl Node {
                     None => self.measure(Event::Withdraw(id.clone())),
                 }
             }
+            // The same again with the parent's name, from which the dashboard draws the tree.
+            let parent = self.tree_for_measurements().parent_name().zip(link_ms);
+            let named = parent.map(|(name, ms)| {
+                (self.own_id(&format!("cellway_link_ms{{parent=\"{name}\"}}")), ms)
+            });
+            if let Some(old) = link.take_if(|old| named.as_ref().is_none_or(|(id, _)| id != old)) {
+                self.measure(Event::Withdraw(old));
+            }
+            link = named.map(|(id, ms)| (self.publish_value(&id, ms, None), id).1);
             tokio::time::sleep(self.config.epoch).await;
         }
     }

@@ -51,6 +51,11 @@ impl Node {
         has_tried && self.catalog().is_some() && !self.draining.is_cancelled()
     }
 
+    pub(crate) fn parent_name(&self) -> Option<String> {
+        let links = self.links.lock();
+        Some(links.watched[links.joined?].beat.as_ref()?.router.name.clone())
+    }
+
     pub(crate) fn parents_loop(&self) -> bool {
         self.links.lock().watched.iter().any(|parent| parent.error.as_deref() == Some(LOOP))
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use cellway_protocol::overlay::members::Move;
 
+use crate::catalog::Entry;
 use crate::mesh::Links;
 use crate::node::Node;
 
@@ -30,6 +31,18 @@ impl Node {
     /// This node, then its guests.
     pub(crate) fn trees(self: &Arc<Self>) -> Vec<Arc<Self>> {
         [vec![self.clone()], self.guests()].concat()
+    }
+
+    /// The services of all trees, by name.
+    pub(crate) fn all_entries(&self) -> Vec<Arc<Entry>> {
+        let catalogs = [self.catalog()]
+            .into_iter()
+            .chain(self.guests().into_iter().map(|guest| guest.catalog()));
+        let mut entries: Vec<_> =
+            catalogs.flatten().flat_map(|catalog| catalog.entries().to_vec()).collect();
+        entries.sort_by(|a, b| a.service.name.cmp(&b.service.name));
+        entries.dedup_by(|a, b| a.service.name == b.service.name);
+        entries
     }
 
     pub(crate) fn tree_of_root(self: &Arc<Self>, root: &[u8]) -> Option<Arc<Self>> {

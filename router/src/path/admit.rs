@@ -127,7 +127,7 @@ fn logs_in_per_connection(headers: &HeaderMap) -> bool {
 }
 
 impl Public {
-    fn of(request: &Arrived) -> Self {
+    pub(super) fn of(request: &Arrived) -> Self {
         let is_behind_tls =
             request.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
         Self { host: request.host(), arrival: request.arrival, is_behind_tls }

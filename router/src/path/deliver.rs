@@ -15,6 +15,7 @@ use super::forward::Unread;
 use super::nearby::Hops;
 use super::plain::Cached;
 use super::{Exchange, Problem, Sender, Served};
+use crate::access::AccessLine;
 use crate::mesh::header;
 use crate::metrics::Outcome;
 use crate::net::{self, Response};
@@ -84,6 +85,19 @@ impl fmt::Display for Verdict {
 }
 
 impl Verdict {
+    /// Why the request was not answered here.
+    fn reason(self) -> Option<&'static str> {
+        match self {
+            Self::Miss { why, .. } | Self::Bypass(why) | Self::Refused(why) | Self::Failed(why) => {
+                Some(why)
+            }
+            Self::Plain(Cached::Fetched { reason, .. }) => Some(reason),
+            Self::Partial => Some("partly-held"),
+            Self::Measured { hops: 1.. } => Some("measurement"),
+            _ => None,
+        }
+    }
+
     fn outcome(self) -> Outcome {
         match self {
             Self::Hit { .. } | Self::Measured { hops: 0 } => Outcome::Hit,
@@ -116,10 +130,25 @@ impl Node {
         let (status, elapsed, outcome) =
             (response.status().as_u16(), exchange.started.elapsed(), verdict.outcome());
         match &exchange.entry {
-            Some(entry) => entry.counts.count(outcome, elapsed),
+            Some(entry) => entry.counts.count(outcome, verdict.reason(), elapsed),
             None => _ = self.unrouted.fetch_add(1, Relaxed),
         }
 
+        if let (Some(log), Some(logged), Some(entry)) =
+            (&self.access_log, &exchange.logged, &exchange.entry)
+        {
+            log.add(&AccessLine {
+                time: logged.time,
+                client: Some(logged.client),
+                service: entry.service.name.clone(),
+                status,
+                bytes: response.body().length(),
+                upstream_ms: verdict.reason().map(|_| elapsed.as_micros() as f64 / 1e3),
+                meaning: logged.meaning.clone().unwrap_or_else(|| crate::Meaning::Unmapped {
+                    reason: verdict.reason().unwrap_or_default().to_owned(),
+                }),
+            });
+        }
         let hops = response.extensions().get::<Hops>().copied();
         let headers = response.headers_mut();
         add_cache_status(headers, router, verdict);

@@ -64,7 +64,7 @@ impl Node {
     }
 
     /// The nearest address that is not a trusted proxy's. One IPv6 client has a whole /64.
-    fn client_address(&self, request: &Arrived) -> IpAddr {
+    pub(super) fn client_address(&self, request: &Arrived) -> IpAddr {
         let mut address = request.arrival.remote.ip().to_canonical();
         let lines = request.headers.get_all("x-forwarded-for").iter().rev();
         let mut earlier =

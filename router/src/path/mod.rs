@@ -1,6 +1,7 @@
 //! The request path: admit, map, answer from held data or forward, deliver.
 
 mod admit;
+mod catalogue;
 mod deliver;
 mod fetch;
 mod flights;
@@ -16,7 +17,7 @@ mod verify;
 mod write;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use cellway_mapping::{Mapped, Operation, Reason, Request, Service, Writes};
 use cellway_protocol::fresh::{Lease, Mark};
@@ -34,6 +35,7 @@ pub(crate) use self::plain::cache_rules;
 use self::problem::Problem;
 use self::read::Read;
 pub(crate) use self::verify::Verifier;
+use crate::access::Meaning;
 use crate::catalog::Entry;
 use crate::net::{Arrived, Body, Interims, Response, Spelling};
 use crate::node::Node;
@@ -75,6 +77,14 @@ struct Exchange {
     /// A child's identity, and the latest invalidation that it has applied.
     child: Option<(u64, Mark)>,
     traceparent: Option<HeaderValue>,
+    /// If it goes in the access log.
+    logged: Option<Box<Logged>>,
+}
+
+struct Logged {
+    time: f64,
+    client: std::net::IpAddr,
+    meaning: Option<Meaning>,
 }
 
 /// A reply, and how this router came by it.
@@ -101,7 +111,27 @@ impl Served {
 }
 
 impl Node {
+    pub(crate) fn serve_client(
+        self: Arc<Self>,
+        request: Arrived,
+    ) -> impl Future<Output = Response> {
+        let tree = if self.is_for_catalogue(&request) {
+            self
+        } else {
+            self.tree_for_path(request.uri.path())
+        };
+        tree.serve(request, Sender::Client)
+    }
+
     pub(crate) async fn serve(self: Arc<Self>, request: Arrived, sender: Sender) -> Response {
+        if sender == Sender::Client && self.is_for_catalogue(&request) {
+            return self.catalogue(&request);
+        }
+        let logged = (self.access_log.is_some() && sender == Sender::Client).then(|| {
+            let time =
+                SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as f64 / 1e3;
+            Box::new(Logged { time, client: self.client_address(&request), meaning: None })
+        });
         let mut exchange = Exchange {
             sender,
             content_type: request.headers.get(CONTENT_TYPE).cloned(),
@@ -110,6 +140,7 @@ impl Node {
             entry: None,
             operation: None,
             child: None,
+            logged,
             traceparent: request.headers.get("traceparent").cloned(),
         };
         let served = self.answer(request, &mut exchange).await;
@@ -157,7 +188,14 @@ impl Node {
             Some(_) => Err("request-too-large"),
             None => Ok(service.map(request)),
         };
+        if let Some(logged) = &mut exchange.logged {
+            let unmapped = |reason: &&str| Meaning::Unmapped { reason: (*reason).to_owned() };
+            logged.meaning = Some(
+                mapped.as_ref().map_or_else(unmapped, |mapped| Meaning::of(mapped, logged.time)),
+            );
+        }
         let (reason, unreadable) = match mapped {
+            Ok(Mapped::Read(_)) if self.config.observes => ("observing", false),
             Ok(Mapped::Read(query)) => {
                 exchange.operation = Some(query.operation.clone());
                 let read = Read { entry, outbound, query: &query };
@@ -185,7 +223,11 @@ impl Node {
         }
         let is_plain =
             matches!(request.method, Method::GET | Method::HEAD) && request.body.is_empty();
-        if is_plain && unread.is_none() && reason == Reason::NoOperation.name() {
+        if is_plain
+            && !self.config.observes
+            && unread.is_none()
+            && reason == Reason::NoOperation.name()
+        {
             return Box::pin(self.plain(entry, outbound, exchange)).await;
         }
         self.relay(entry, outbound, unread, Verdict::Bypass(reason)).await

@@ -77,7 +77,7 @@ pub(crate) fn millis(time: Duration) -> f64 {
 }
 
 /// How a router with `budget` bytes places the replicas of `service`.
-fn policy(service: &Service, budget: u64) -> Policy {
+pub fn placement_policy(service: &Service, budget: u64) -> Policy {
     let settings = service.placement;
     let mut tree = settings.tree;
     tree.max_cell_bytes = tree.max_cell_bytes.min(budget / 8);
@@ -118,7 +118,7 @@ impl Node {
 
     /// Starts afresh for a service, or forgets it.
     pub(crate) fn define(self: &Arc<Self>, name: &Arc<str>, service: Option<&Service>) {
-        let policy = service.map(|service| policy(service, self.config.store_budget()));
+        let policy = service.map(|service| placement_policy(service, self.config.store_budget()));
         let actions = self.placing.machine.lock().define(name, policy);
         self.carry_out(actions);
         self.verifier.reset(name);

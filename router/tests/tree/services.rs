@@ -85,3 +85,20 @@ async fn a_data_folder_of_a_later_format_is_left_alone() {
     assert!(refused.err().unwrap().to_string().contains("upgrade Cellway"));
     assert_eq!(data.path().read_dir().unwrap().count(), 1);
 }
+
+#[tokio::test]
+async fn the_catalogue_lists_the_services_only_where_it_is_turned_on() {
+    let world = World::new().await;
+    let root = root(world.definition("1h", "")).await;
+    let entry = below(root.mesh, Config { offers_catalogue: true, ..config("entry") }).await;
+    assert_eq!(get(root.listen, "/.well-known/api-catalog", &[]).await.status, 404);
+    let answer = get(entry.listen, "/.well-known/api-catalog", &[]).await;
+    assert!(answer.headers["content-type"].as_bytes().starts_with(b"application/linkset+json"));
+    assert_eq!(
+        answer.json()["linkset"][0]["item"][0]["href"],
+        format!("http://{}/maps", entry.listen)
+    );
+    let head =
+        raw(entry.listen, b"HEAD /.well-known/api-catalog HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    assert!(head.contains("rel=\"api-catalog\""), "{head}");
+}

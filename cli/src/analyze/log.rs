@@ -1,0 +1,218 @@
+//! Reads access logs, and maps their requests.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, IsTerminal, Read, Write};
+use std::net::IpAddr;
+use std::path::Path;
+
+use cellway_mapping::{Request, Service};
+use cellway_router::{AccessLine, Meaning};
+use serde::Serialize;
+
+const LONGEST_LINE: u64 = 128 << 10;
+/// Each takes about 250 bytes of memory.
+const MOST_VISITS: usize = 5_000_000;
+
+/// A read or a write.
+pub(super) struct Visit {
+    /// Seconds since 1970.
+    pub(super) time: f64,
+    pub(super) client: Option<IpAddr>,
+    /// The size of its reply, if that was fit to keep.
+    pub(super) bytes: Option<u64>,
+    pub(super) meaning: Meaning,
+}
+
+#[derive(Default, Serialize)]
+pub(super) struct Counts {
+    pub(super) lines: u64,
+    /// Those for the service.
+    pub(super) requests: u64,
+    pub(super) reads: u64,
+    pub(super) writes: u64,
+    /// By reason.
+    pub(super) unmapped: BTreeMap<String, u64>,
+    pub(super) unreadable_lines: u64,
+    pub(super) first_unreadable_line: Option<u64>,
+    /// It has more requests than were read.
+    pub(super) is_cut: bool,
+}
+
+pub(super) struct Log<'a> {
+    service: &'a Service,
+    visits: Vec<Visit>,
+    counts: Counts,
+    /// The sum of the upstream times that it gives, and their number.
+    upstream: (f64, f64),
+    /// Lines come in runs with one time, which is slow to read.
+    last_time: (String, f64),
+}
+
+/// Shows on a terminal how far the work is.
+pub(super) fn progress(text: &str) {
+    if io::stderr().is_terminal() {
+        _ = write!(io::stderr(), "\r{text:<40}\r");
+    }
+}
+
+impl<'a> Log<'a> {
+    pub(super) fn new(service: &'a Service) -> Self {
+        Self {
+            service,
+            visits: Vec::new(),
+            counts: Counts::default(),
+            upstream: (0.0, 0.0),
+            last_time: Default::default(),
+        }
+    }
+
+    pub(super) fn read_file(&mut self, path: &Path) -> io::Result<()> {
+        let source: Box<dyn Read> = if path == Path::new("-") {
+            Box::new(io::stdin())
+        } else {
+            Box::new(File::open(path)?)
+        };
+        let mut source: Box<dyn BufRead> = Box::new(BufReader::with_capacity(1 << 16, source));
+        if source.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
+            source = Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(source)));
+        }
+        let mut line = Vec::new();
+        while !self.counts.is_cut
+            && source.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)? > 0
+        {
+            if line.len() as u64 == LONGEST_LINE && !line.ends_with(b"\n") {
+                source.skip_until(b'\n')?;
+            }
+            self.read_line(&line);
+            line.clear();
+        }
+        Ok(())
+    }
+
+    pub(super) fn read_line(&mut self, line: &[u8]) {
+        self.counts.lines += 1;
+        if self.counts.lines.is_multiple_of(50_000) {
+            progress(&format!("{} lines read", self.counts.lines));
+        }
+        let text = String::from_utf8_lossy(line);
+        let text = text.trim_start_matches('\u{FEFF}').trim();
+        let read = if text.starts_with('{') { self.read_own(text) } else { self.read_common(text) };
+        if read.is_none() && !text.is_empty() {
+            self.counts.unreadable_lines += 1;
+            self.counts.first_unreadable_line.get_or_insert(self.counts.lines);
+        }
+    }
+
+    /// The visits in order of time, and the mean upstream time if the log has any.
+    pub(super) fn finish(mut self) -> (Vec<Visit>, Counts, Option<f64>) {
+        self.visits.sort_by(|a, b| a.time.total_cmp(&b.time));
+        // A common log has whole seconds, and a router would not get a second's requests all at once.
+        for second in self.visits.chunk_by_mut(|a, b| a.time == b.time && a.time.fract() == 0.0) {
+            let count = second.len() as f64;
+            second
+                .iter_mut()
+                .enumerate()
+                .for_each(|(index, visit)| visit.time += index as f64 / count);
+        }
+        let (sum, count) = self.upstream;
+        (self.visits, self.counts, (count > 0.0).then(|| sum / count))
+    }
+
+    fn read_own(&mut self, text: &str) -> Option<()> {
+        let line: AccessLine = serde_json::from_str(text)
+            .ok()
+            .filter(|line: &AccessLine| (0.0..1e11).contains(&line.time))?;
+        if line.service == self.service.name {
+            line.meaning.fits(self.service).then_some(())?;
+            if let Some(ms) = line.upstream_ms.filter(|ms| {
+                (0.0..1e7).contains(ms) && matches!(line.meaning, Meaning::Read { .. })
+            }) {
+                self.upstream = (self.upstream.0 + ms, self.upstream.1 + 1.0);
+            }
+            self.add(Visit {
+                time: line.time,
+                client: line.client,
+                bytes: kept_size(line.status, line.bytes),
+                meaning: line.meaning,
+            });
+        }
+        Some(())
+    }
+
+    /// `HOST IDENT USER [TIME] "REQUEST" STATUS BYTES`, and anything after that.
+    fn read_common(&mut self, text: &str) -> Option<()> {
+        let (who, rest) = text.split_once(" [")?;
+        let (time, rest) = rest.split_once("] \"")?;
+        let (request, rest) = rest
+            .split_at(rest.match_indices("\" ").find(|(at, _)| !rest[..*at].ends_with('\\'))?.0);
+        let (mut outcome, mut request) = (rest[2..].split(' '), request.split(' '));
+        let (status, bytes) = (outcome.next()?.parse().ok()?, outcome.next()?.parse().ok());
+        if self.last_time.0 != time {
+            let parsed = jiff::fmt::strtime::parse("%d/%b/%Y:%H:%M:%S %z", time)
+                .and_then(|it| it.to_timestamp())
+                .ok()?;
+            self.last_time = (time.to_owned(), parsed.as_second() as f64);
+        }
+        // Servers also log what was no request at all.
+        let target = |text: &str| text.parse::<http::Uri>().ok()?.into_parts().path_and_query;
+        let (Some(Ok(method)), Some(Some(target))) =
+            (request.next().map(str::parse), request.next().map(target))
+        else {
+            return Some(());
+        };
+        if self.service.claims(target.path()) {
+            let (time, request) = (
+                self.last_time.1,
+                Request { method, target, headers: Default::default(), body: "".into() },
+            );
+            let meaning = match Meaning::of(&self.service.map(&request), time) {
+                Meaning::Write { region } => Meaning::Write { region },
+                _ if request.method == http::Method::POST => {
+                    Meaning::Unmapped { reason: "body-not-logged".to_owned() }
+                }
+                meaning => meaning,
+            };
+            // A virtual host's name may come first.
+            let client = who.split(' ').take(2).find_map(|word| word.parse().ok());
+            self.add(Visit { time, client, bytes: kept_size(status, bytes), meaning });
+        }
+        Some(())
+    }
+
+    fn add(&mut self, visit: Visit) {
+        self.counts.requests += 1;
+        match visit.meaning {
+            Meaning::Unmapped { reason } => {
+                return *self.counts.unmapped.entry(reason).or_default() += 1;
+            }
+            Meaning::Read { .. } => self.counts.reads += 1,
+            Meaning::Write { .. } => self.counts.writes += 1,
+        }
+        self.visits.push(visit);
+        self.counts.is_cut = self.visits.len() >= MOST_VISITS;
+    }
+}
+
+fn kept_size(status: u16, bytes: Option<u64>) -> Option<u64> {
+    Some(bytes.unwrap_or(0))
+        .filter(|&bytes| status == 200 && bytes <= cellway_mapping::MAX_REPLY_BYTES as u64)
+}
+
+impl Counts {
+    pub(super) fn why_no_reads(&self, service: &Service) -> String {
+        let commonest = self
+            .unmapped
+            .iter()
+            .max_by_key(|(_, count)| **count)
+            .map(|(reason, _)| reason.as_str());
+        match (commonest, self.first_unreadable_line) {
+            (Some("body-not-logged"), _) => "these requests are POSTs, whose bodies a server does not log; run a router with --observe in front of the service, and analyze that".to_owned(),
+            (Some(reason), _) => format!("no request maps to a read, mostly for the reason {reason:?}; try one with `cellway explain`"),
+            (_, Some(line)) if self.requests == 0 => format!(
+                "line {line} cannot be read, and no other has a request; give UTF-8 in the common or combined format, or what --access-log wrote under a definition with the same dimensions"
+            ),
+            _ => format!("none of the {} lines is a read of {} at {}; check the log, and the definition's `name` and `path`", self.lines, service.name, service.path),
+        }
+    }
+}

@@ -1,0 +1,386 @@
+//! One router in front of the origin: its real placement, over a store that has regions and no records.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use cellway_mapping::Service;
+use cellway_protocol::placement::{
+    Action, CopyId, Event, Grant, Order, Placement, Settings, Timing,
+};
+use cellway_router::Meaning;
+use cellway_space::{Axes, Grid, Hit, Region, Variant, patchwork, plan_fetches};
+use serde::Serialize;
+
+use super::log::Visit;
+
+const MOST_ANSWERS: usize = 1024;
+/// What a holding takes besides its reply, and how much its tables add.
+const OVERHEAD: (u64, f64) = (1024, 1.4);
+const LOCAL_MS: f64 = 0.2;
+/// How fast an origin writes a cell, and a router reads it.
+const FILL_BYTES_PER_S: f64 = 5e6;
+/// After so many epochs with no request, placement has nothing left to forget.
+const IDLE_EPOCHS: u32 = 120;
+/// After this many hits on replicas in one epoch, only one in [`SAMPLE`] is counted, as in a router.
+const COUNTED_IN_FULL: u32 = 512;
+const SAMPLE: u32 = 31;
+
+#[derive(Clone, Copy)]
+pub(super) struct Setup<'a> {
+    pub(super) service: &'a Service,
+    pub(super) budget: u64,
+    pub(super) epoch: Duration,
+    pub(super) origin_ms: f64,
+}
+
+#[derive(Default, Serialize)]
+pub(super) struct Prediction {
+    pub(super) budget_bytes: u64,
+    /// The share of requests that are answered with no call to the origin.
+    pub(super) offload: f64,
+    /// Calls that fill replicas.
+    pub(super) fills: u64,
+    pub(super) peak_bytes: u64,
+}
+
+/// A past answer or a replica.
+struct Holding {
+    region: Region,
+    replica: Option<CopyId>,
+    bytes: u64,
+    expires: Duration,
+    used: Duration,
+}
+
+/// One variant's holdings, with a rough box for each that is quick to scan.
+#[derive(Default)]
+struct Shelf {
+    holdings: Vec<Holding>,
+    boxes: Vec<[f32; 4]>,
+}
+
+struct Model<'a> {
+    setup: Setup<'a>,
+    placement: Placement<()>,
+    shelves: HashMap<Variant, Shelf>,
+    now: Duration,
+    bytes: u64,
+    replica_hits: u32,
+    /// The fills in progress, with when each ends and its size.
+    filling: Vec<(Duration, Order, Axes, u64)>,
+    outcome: Prediction,
+}
+
+impl Setup<'_> {
+    pub(super) fn predict(self, visits: &[Visit], requests: u64) -> Prediction {
+        let mut placement = Placement::new(Settings {
+            epoch: self.epoch,
+            budget: self.room() / 4 * 3,
+            root: true,
+            in_step: true,
+        });
+        placement.define(
+            &self.service.name,
+            Some(cellway_router::placement_policy(self.service, self.room())),
+        );
+        let outcome = Prediction { budget_bytes: self.budget, ..Prediction::default() };
+        let mut model = Model {
+            setup: self,
+            placement,
+            shelves: HashMap::new(),
+            now: Duration::ZERO,
+            bytes: 0,
+            replica_hits: 0,
+            filling: Vec::new(),
+            outcome,
+        };
+        let (mut next_epoch, mut hits) = (self.epoch, 0);
+        for visit in visits {
+            let now = Duration::from_secs_f64(visit.time - visits[0].time);
+            next_epoch = next_epoch.max(now.saturating_sub(IDLE_EPOCHS * self.epoch));
+            while next_epoch <= now {
+                model.advance(next_epoch);
+                model.replica_hits = 0;
+                model.remove(|holding| holding.expires <= next_epoch);
+                model.place(Event::Epoch);
+                next_epoch += self.epoch;
+            }
+            model.advance(now);
+            hits += u64::from(model.serve(visit));
+        }
+        Prediction { offload: hits as f64 / requests as f64, ..model.outcome }
+    }
+
+    /// The part of the budget that is for held data.
+    fn room(self) -> u64 {
+        self.budget - self.budget / 8
+    }
+
+    fn rough(self, region: &Region, axes: Axes) -> [f32; 4] {
+        let (shares, mut along) = (self.service.space.shares(region), axes.iter());
+        let first = along.next().unwrap_or(0);
+        let second = along.next().unwrap_or(first);
+        [2 * first, 2 * first + 1, 2 * second, 2 * second + 1]
+            .map(|end| shares.get(end).map_or(0.0, |&share| share as f32))
+    }
+}
+
+impl Model<'_> {
+    /// Says whether it is a hit.
+    fn serve(&mut self, visit: &Visit) -> bool {
+        let (variant, region, axes, can_replicate, is_recent) = match &visit.meaning {
+            Meaning::Read { variant, region, ranges, can_replicate, is_recent } => {
+                (*variant, region, ranges.iter().copied().collect(), *can_replicate, *is_recent)
+            }
+            Meaning::Write { region } => {
+                let lost = self.remove(|holding| {
+                    region.as_ref().is_none_or(|region| region.overlaps(&holding.region))
+                });
+                lost.into_iter().for_each(|id| self.place(Event::Lost(id)));
+                return false;
+            }
+            Meaning::Unmapped { .. } => return false,
+        };
+        let (Some(bytes), Setup { service, origin_ms, .. }) = (visit.bytes, self.setup) else {
+            return false;
+        };
+        let held = if is_recent { Err(Vec::new()) } else { self.look_up(variant, region, axes) };
+        let from_replicas = held.as_ref().ok().copied();
+        let mut weight = 1;
+        if from_replicas == Some(true) {
+            self.replica_hits += 1;
+            weight = if self.replica_hits <= COUNTED_IN_FULL {
+                1
+            } else {
+                SAMPLE * u32::from(self.replica_hits.is_multiple_of(SAMPLE))
+            };
+        } else if let Err(parts) = held {
+            for part in parts {
+                let share = part.volume_over(region, axes).min(1.0);
+                self.keep(variant, axes, part, None, (bytes as f64 * share) as u64);
+            }
+        }
+        if weight > 0 {
+            let (ms, timing) = match from_replicas {
+                Some(_) => (LOCAL_MS, Timing::Local(LOCAL_MS)),
+                None => (
+                    origin_ms,
+                    Timing::Forwarded {
+                        waited_ms: origin_ms,
+                        upstream_ms: 0.0,
+                        transfer_ms: 0.0,
+                        bytes,
+                    },
+                ),
+            };
+            self.placement.time(self.now, &service.name, timing);
+            let hit = Hit {
+                region: region.clone(),
+                bytes: Some(bytes),
+                client_ms: Some(ms),
+                weight: weight.into(),
+            };
+            if !axes.is_empty() {
+                self.placement.observe(&service.name, variant, hit, || {
+                    (Grid::new(service.space.clone(), axes), can_replicate.then_some(()))
+                });
+            }
+        }
+        from_replicas.is_some()
+    }
+
+    /// Whether replicas alone hold it, or else the regions that a router would fetch.
+    fn look_up(
+        &mut self,
+        variant: Variant,
+        wanted: &Region,
+        axes: Axes,
+    ) -> Result<bool, Vec<Region>> {
+        let (now, [left, right, bottom, top], all) =
+            (self.now, self.setup.rough(wanted, axes), || vec![wanted.clone()]);
+        let shelf = self.shelves.get_mut(&variant).ok_or_else(all)?;
+        let is_near =
+            |it: &[f32; 4]| (it[0] <= right) & (left <= it[1]) & (it[2] <= top) & (bottom <= it[3]);
+        let near =
+            shelf.boxes.iter().enumerate().filter(|(_, it)| is_near(it)).map(|(index, _)| index);
+        let mut near: Vec<_> = near.filter(|&index| now < shelf.holdings[index].expires).collect();
+        near.reverse();
+        near.sort_by_key(|&index| shelf.holdings[index].replica.is_none());
+        let regions = near.iter().map(|&index| (&shelf.holdings[index].region, index));
+        let mut gaps = None;
+        let used = match regions
+            .clone()
+            .find(|(held, _)| if axes.is_empty() { *held == wanted } else { held.contains(wanted) })
+        {
+            Some((_, index)) => vec![index],
+            None => {
+                let patches = (!axes.is_empty())
+                    .then(|| patchwork(wanted, regions))
+                    .flatten()
+                    .ok_or_else(all)?;
+                if !patches.gaps.is_empty() {
+                    gaps = Some(plan_fetches(wanted, axes, patches.gaps).ok_or_else(all)?);
+                }
+                patches.pieces.into_iter().map(|(_, index)| index).collect()
+            }
+        };
+        used.iter().for_each(|&index| shelf.holdings[index].used = now);
+        gaps.map_or(Ok(used.iter().all(|&index| shelf.holdings[index].replica.is_some())), Err)
+    }
+
+    fn keep(
+        &mut self,
+        variant: Variant,
+        axes: Axes,
+        region: Region,
+        replica: Option<CopyId>,
+        reply_bytes: u64,
+    ) -> u64 {
+        let (bytes, room) = (
+            OVERHEAD.0.saturating_add((reply_bytes as f64 * OVERHEAD.1) as u64).min(1 << 40),
+            self.setup.room(),
+        );
+        if replica.is_none() && bytes > room / 4 {
+            return 0;
+        } else if self.bytes + bytes > room {
+            self.evict(self.bytes + bytes - room + room / 16);
+        }
+        let (shelf, rough) =
+            (self.shelves.entry(variant).or_default(), self.setup.rough(&region, axes));
+        let is_inside = |it: &[f32; 4]| {
+            (rough[0] <= it[0]) & (it[1] <= rough[1]) & (rough[2] <= it[2]) & (it[3] <= rough[3])
+        };
+        for index in (0..shelf.boxes.len()).rev().filter(|_| !axes.is_empty()) {
+            if is_inside(&shelf.boxes[index])
+                && shelf.holdings[index].replica.is_none()
+                && region.contains(&shelf.holdings[index].region)
+            {
+                self.bytes -= shelf.take(index);
+            }
+        }
+        // A router drops the idlest for each new one. Dropping a few at once is much the same.
+        if shelf.holdings.len() > MOST_ANSWERS + MOST_ANSWERS / 64 && !axes.is_empty() {
+            let answers = shelf.holdings.iter().enumerate().filter(|(_, it)| it.replica.is_none());
+            let mut idlest: Vec<_> = answers.map(|(index, it)| (it.used, index)).collect();
+            if let Some(excess @ 32..) =
+                (idlest.len() + MOST_ANSWERS / 64).checked_sub(MOST_ANSWERS)
+            {
+                let idlest = idlest.select_nth_unstable(excess).0;
+                idlest.sort_by_key(|&(_, index)| std::cmp::Reverse(index));
+                idlest.iter().for_each(|&(_, index)| self.bytes -= shelf.take(index));
+            }
+        }
+        shelf.boxes.push(rough);
+        shelf.holdings.push(Holding {
+            region,
+            replica,
+            bytes,
+            expires: self.now + self.setup.service.ttl,
+            used: self.now,
+        });
+        self.bytes += bytes;
+        self.outcome.peak_bytes = self.outcome.peak_bytes.max(self.bytes);
+        bytes
+    }
+
+    /// Frees the past answers that were used longest ago.
+    fn evict(&mut self, wanted: u64) {
+        let answers = self
+            .shelves
+            .values()
+            .flat_map(|shelf| &shelf.holdings)
+            .filter(|it| it.replica.is_none());
+        let (mut answers, mut freed) =
+            (answers.map(|it| (it.used, it.bytes)).collect::<Vec<_>>(), 0);
+        answers.sort_unstable();
+        let last = answers
+            .iter()
+            .find(|(_, bytes)| (freed += bytes, freed >= wanted).1)
+            .map_or(Duration::MAX, |(used, _)| *used);
+        self.remove(|it| it.replica.is_none() && it.used <= last);
+    }
+
+    /// Returns the replicas among them.
+    fn remove(&mut self, is_doomed: impl Fn(&Holding) -> bool) -> Vec<CopyId> {
+        let mut replicas = Vec::new();
+        self.shelves.retain(|_, shelf| {
+            for index in (0..shelf.holdings.len()).rev() {
+                if is_doomed(&shelf.holdings[index]) {
+                    replicas.extend(shelf.holdings[index].replica);
+                    self.bytes -= shelf.take(index);
+                }
+            }
+            !shelf.holdings.is_empty()
+        });
+        replicas
+    }
+
+    fn place(&mut self, event: Event) {
+        let (mut events, mut released) = (vec![event], HashSet::new());
+        while let Some(event) = events.pop() {
+            for action in self.placement.handle(self.now, event) {
+                match action {
+                    Action::Request(order) => {
+                        events.push(Event::Granted { id: order.id, grant: Grant::default() })
+                    }
+                    Action::Fill(order, _) => self.begin_fill(order),
+                    Action::Release(id) => _ = released.insert(id),
+                    _ => {}
+                }
+            }
+        }
+        if !released.is_empty() {
+            self.remove(|it| it.replica.is_some_and(|id| released.contains(&id)));
+        }
+    }
+
+    /// A cell is as large as the replies in it have suggested.
+    fn begin_fill(&mut self, order: Order) {
+        let Order { key, region, .. } = &order;
+        let tree = self
+            .placement
+            .trees(&key.service)
+            .find(|(variant, _)| *variant == key.variant)
+            .map(|(_, tree)| tree);
+        let axes = tree.map(|tree| tree.grid().axes()).unwrap_or_default();
+        let leaves = tree
+            .into_iter()
+            .flat_map(|tree| tree.leaves())
+            .filter(|leaf| key.cell.contains(leaf.cell) || leaf.cell.contains(key.cell));
+        let size = leaves
+            .map(|leaf| leaf.bytes as f64 * region.volume_over(leaf.region, axes).min(1.0))
+            .sum::<f64>();
+        let took = self.setup.origin_ms / 1e3 + size.min(1e12) / FILL_BYTES_PER_S;
+        self.filling.push((
+            self.now + Duration::from_secs_f64(took.min(1e6)),
+            order,
+            axes,
+            size as u64,
+        ));
+        self.outcome.fills += 1;
+    }
+
+    /// Ends the fills that are due by then.
+    fn advance(&mut self, now: Duration) {
+        while let Some(due) = self.filling.iter().position(|(ends, ..)| *ends <= now) {
+            let (ends, Order { id, key, region, .. }, axes, size) = self.filling.swap_remove(due);
+            self.now = ends;
+            let bytes = self.keep(key.variant, axes, region, Some(id), size);
+            self.place(Event::Confirmed {
+                id,
+                bytes,
+                expires: ends + self.setup.service.ttl,
+                pushed: false,
+            });
+        }
+        self.now = now;
+    }
+}
+
+impl Shelf {
+    /// Returns its size.
+    fn take(&mut self, index: usize) -> u64 {
+        self.boxes.swap_remove(index);
+        self.holdings.swap_remove(index).bytes
+    }
+}

@@ -1,0 +1,119 @@
+// The heat map. Cells come as shares of each dimension: a low and a high end for each in turn.
+
+import { $, api, html, show, svg } from "./common.js";
+
+let service = "";
+let data = { dimensions: [], cells: [], replicas: [] };
+/** The shares in view, across and up. */
+let view = [[0, 1], [0, 1]];
+/** The box being dragged, as two corners in shares of the picture. */
+let drag = null;
+
+const axes = () => (data.dimensions.length > 1 ? ["across", "up"] : ["across"]).map((id) => $(id).selectedIndex);
+const path = () => `services/${encodeURIComponent(service)}`;
+
+export async function refreshMap(/** @type {string} */ name) {
+  const fetched = await api(`services/${encodeURIComponent(name)}/cells`);
+  if (name !== service || String(fetched.dimensions) !== String(data.dimensions)) {
+    // A map has longitude across.
+    const across = Math.max(0, fetched.dimensions.findIndex((dimension) => /^(lon|lng|x$)/i.test(dimension)));
+    for (const [id, chosen] of [["across", across], ["up", across ? 0 : 1]]) {
+      $(id).replaceChildren(...fetched.dimensions.map((dimension) => html("option", {}, dimension)));
+      $(id).selectedIndex = chosen;
+    }
+    $("region").value = "";
+  }
+  [service, data] = [name, fetched];
+  if (!drag) await draw();
+}
+
+/** The shares around the replicas and all but the coldest cells. */
+function fit(/** @type {number} */ axis) {
+  const hottest = Math.max(...data.cells.map(density));
+  const shown = [...data.replicas, ...data.cells.filter((cell) => density(cell) > hottest / 100)];
+  if ($("whole").checked || !shown.length) return [0, 1];
+  const low = Math.min(...shown.map((it) => it.shares[2 * axis]));
+  const high = Math.max(...shown.map((it) => it.shares[2 * axis + 1]));
+  const margin = Math.max(high - low, 1e-9) / 4;
+  return [Math.max(0, low - margin), Math.min(1, high + margin)];
+}
+
+const density = (cell) => cell.heat / axes().reduce((size, axis) => size * Math.max(1e-9, cell.shares[2 * axis + 1] - cell.shares[2 * axis]), 1);
+
+function box(/** @type {number[]} */ shares) {
+  const [[left, right], [bottom, top] = [0, 1]] = axes().map((axis, side) =>
+    [0, 1].map((end) => Math.min(1, Math.max(0, (shares[2 * axis + end] - view[side][0]) / (view[side][1] - view[side][0])))),
+  );
+  return rectangle([left, 1 - top], [right, 1 - bottom]);
+}
+
+function rectangle([x1, y1], [x2, y2]) {
+  const percent = (share) => `${(100 * share).toFixed(2)}%`;
+  return { x: percent(Math.min(x1, x2)), y: percent(Math.min(y1, y2)), width: percent(Math.abs(x2 - x1)), height: percent(Math.abs(y2 - y1)) };
+}
+
+async function draw() {
+  const map = $("map");
+  map.classList.toggle("strip", data.dimensions.length < 2);
+  $("up-label").hidden = data.dimensions.length < 2;
+  const note = (text) => svg("text", { x: "50%", y: "50%", "text-anchor": "middle" }, text);
+  if (!data.dimensions.length) {
+    $("extent").textContent = "";
+    return show(map, note("This service has no dimensions, so it has no cells."));
+  }
+  view = axes().map(fit);
+  const hottest = Math.max(...data.cells.map(density));
+  const cell = (it) =>
+    svg("rect", { ...box(it.shares), class: "cell", "fill-opacity": (0.9 * Math.sqrt(density(it) / hottest)).toFixed(2) },
+      svg("title", {}, `${it.region}: heat ${it.heat.toFixed(0)}`));
+  const replica = (it) =>
+    svg("rect", { ...box(it.shares), class: "replica", tabindex: 0, role: "button", "aria-label": `Replica ${it.region}`, "data-region": it.region },
+      svg("title", {}, `Replica of ${it.operation ?? "a cell"}: ${it.region}`));
+  const focused = map.contains(document.activeElement) && document.activeElement.dataset.region;
+  const isEmpty = !data.cells.length && !data.replicas.length;
+  show(map, ...data.cells.map(cell), ...data.replicas.map(replica), ...(isEmpty ? [note("No reads have come here lately.")] : []));
+  [...map.children].find((it) => focused && it.dataset.region === focused)?.focus();
+  $("extent").textContent = `In view: ${await regionOf([0, 0], [1, 1])}`;
+}
+
+/** The router turns shares into values, since only it knows how each dimension is written. */
+async function regionOf([x1, y1], [x2, y2]) {
+  const shares = data.dimensions.flatMap(() => [0, 1]);
+  const sides = [[Math.min(x1, x2), Math.max(x1, x2)], [1 - Math.max(y1, y2), 1 - Math.min(y1, y2)]];
+  axes().forEach((axis, side) => shares.splice(2 * axis, 2, ...sides[side].map((at) => view[side][0] + at * (view[side][1] - view[side][0]))));
+  return (await api(`${path()}/region?shares=${shares}`)).region;
+}
+
+function pointer(/** @type {PointerEvent} */ event) {
+  const { left, top, width, height } = $("map").getBoundingClientRect();
+  return [(event.clientX - left) / width, (event.clientY - top) / height].map((share) => Math.min(1, Math.max(0, share)));
+}
+
+function choose(/** @type {string=} */ region) {
+  if (!region) return;
+  $("region").value = region;
+  $("region").focus();
+}
+
+$("map").onpointerdown = (event) => {
+  if (!data.dimensions.length || event.button) return;
+  drag = { from: pointer(event), region: event.target.dataset.region };
+  $("map").setPointerCapture(event.pointerId);
+};
+$("map").onpointermove = (event) => {
+  if (!drag) return;
+  $("map").querySelector(".chosen")?.remove();
+  $("map").append(svg("rect", { ...rectangle(drag.from, pointer(event)), class: "chosen" }));
+};
+$("map").onpointerup = async (event) => {
+  const [ended, to] = [drag, pointer(event)];
+  drag = null;
+  if (ended) choose(Math.hypot(to[0] - ended.from[0], to[1] - ended.from[1]) < 0.01 ? ended.region : await regionOf(ended.from, to));
+};
+$("map").onpointercancel = () => (drag = null);
+$("map").onkeydown = (event) => {
+  if (event.key !== "Enter" && event.key !== " ") return;
+  event.preventDefault();
+  choose(event.target.dataset.region);
+};
+for (const id of ["across", "up", "whole"]) $(id).onchange = draw;
