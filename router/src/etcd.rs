@@ -125,10 +125,12 @@ impl Node {
     ) -> Result<impl Drop + use<'a>, String> {
         let (mut guard, key) = (etcd.seen.lock().await, etcd.key(&format!("/{name}")));
         *guard = None;
-        match definition {
-            Some(definition) => self.call_etcd(etcd, "put", &json!({"key": key, "value": BASE64_STANDARD.encode(json!(definition).to_string())})).await?,
-            None => self.call_etcd(etcd, "deleterange", &json!({"key": key})).await?,
+        let written = match definition {
+            Some(definition) => self.call_etcd(etcd, "put", &json!({"key": key, "value": BASE64_STANDARD.encode(json!(definition).to_string())})).await,
+            None => self.call_etcd(etcd, "deleterange", &json!({"key": key})).await,
         };
+        written
+            .map_err(|why| format!("{why}. If etcd was only slow, the change may still apply"))?;
         Ok(guard)
     }
 

@@ -123,7 +123,8 @@ impl Node {
         keys: Arc<RwLock<Arc<Keys>>>,
         host: Option<&Arc<Self>>,
     ) -> Self {
-        let identity = disk.as_ref().map_or_else(rand::random, Disk::identity);
+        let known = host.map(|host| host.own.identity).or(disk.as_ref().map(Disk::identity));
+        let identity = known.unwrap_or_else(rand::random);
         let own = Peer { name: config.name.clone(), identity };
         let instance = format!("{:016x}", rand::random::<u64>());
         let via = format!("1.1 {} (cellway {instance})", config.name).try_into();

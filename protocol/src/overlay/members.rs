@@ -104,6 +104,12 @@ impl Members {
         self.others.get(name).or(Some(&self.own).filter(|own| *own.card.name == *name))
     }
 
+    /// Others gave this router up for dead, and it has come back as a later generation.
+    pub fn rejoined(&mut self, card: Card) {
+        self.own.version.0 = card.generation;
+        self.own.card = card;
+    }
+
     pub fn up(&mut self, card: Card) {
         let is_known = self.others.get(&card.name).is_some_and(|known| known.card == card);
         if !is_known && card.name != self.own.card.name && self.others.len() < MOST_MEMBERS {
@@ -211,7 +217,10 @@ impl Following {
         let to =
             prefix::parent(hash(&members.own.card.name), root, candidates).or_else(last_resort);
         let to = to.filter(|card| !is_current(card))?.clone();
-        let after_failure = self.parent.replace(to.clone()).is_some() && has_failed;
+        // Reads may be waiting on a parent that gossip has given up, or that has yet to answer.
+        let after_failure = self.parent.replace(to.clone()).is_some_and(|old| {
+            has_failed || health == Health::Down || members.get(&old.name).is_none()
+        });
         (self.well_at, self.has_answered) = (now, false);
         Some(Move { to, after_failure })
     }

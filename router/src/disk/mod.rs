@@ -74,6 +74,15 @@ impl Disk {
         }
     }
 
+    /// The root whose tree the rest of the folder belongs to, in a mesh.
+    pub(crate) fn root(&self) -> Option<std::sync::Arc<str>> {
+        self.read("root")
+    }
+
+    pub(crate) fn save_root(&self, name: &str) {
+        self.write("root", &name);
+    }
+
     pub(crate) fn roster(&self) -> Roster {
         self.read("children").unwrap_or_default()
     }

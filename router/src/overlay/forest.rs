@@ -1,5 +1,6 @@
 //! Keeps a router in the tree of each root, and hands each request to the node for its tree.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -7,6 +8,7 @@ use std::time::Duration;
 use cellway_protocol::overlay::members::Move;
 
 use crate::catalog::Entry;
+use crate::disk::Disk;
 use crate::mesh::Links;
 use crate::node::Node;
 
@@ -59,16 +61,18 @@ impl Node {
         self.best_tree(|tree| tree.catalog()?.named(name).map(|_| 0))
     }
 
-    /// Of trees that fit equally, it takes one whose root can be reached.
+    /// Of trees that fit equally, it takes one whose root can be reached, and then the first by
+    /// name. All routers thus use the same, and one invalidation reaches every copy. Peers pass
+    /// invalidations to each other, so each may keep to its own tree.
     fn best_tree(self: Arc<Self>, fit: impl Fn(&Self) -> Option<usize>) -> Arc<Self> {
         if !self.overlay.has_guests.load(Relaxed) {
             return self;
         }
-        let fitting =
-            self.trees().into_iter().rev().filter_map(|tree| {
-                Some(((fit(&tree)?, tree.overlay.is_rooted.load(Relaxed)), tree))
-            });
-        fitting.max_by_key(|(rank, _)| *rank).map_or(self, |(_, tree)| tree)
+        let fitting = self.trees().into_iter().rev().filter_map(|tree| {
+            let name = tree.overlay.root.read().clone().filter(|_| self.config.peers.is_empty());
+            Some(((fit(&tree)?, tree.overlay.is_rooted.load(Relaxed), Reverse(name)), tree))
+        });
+        fitting.max_by(|a, b| a.0.cmp(&b.0)).map_or(self, |(_, tree)| tree)
     }
 
     /// All routers use one tree for measurements: that of the live root whose name comes first.
@@ -79,7 +83,7 @@ impl Node {
             .unwrap_or_else(|| self.clone())
     }
 
-    fn live_roots(&self) -> Vec<Arc<str>> {
+    pub(super) fn live_roots(&self) -> Vec<Arc<str>> {
         let members = self.overlay.membership.members.lock();
         let mut roots: Vec<_> =
             members.all().filter(|it| it.card.is_root).map(|it| it.card.name.clone()).collect();
@@ -101,7 +105,11 @@ impl Node {
             }
             is_live.is_none() || tree.now() > state.root_seen + ROOT_AWAITED_FOR
         };
-        if let Some(root) = roots.first().filter(|_| is_orphan(self)) {
+        // Routers that hang below this one have its first tree's services, so a restart keeps to it.
+        let is_new = self.overlay.root.read().is_none();
+        let saved = self.disk.as_ref().filter(|_| is_new).and_then(Disk::root);
+        if let Some(root) = saved.as_ref().or(roots.first()).filter(|_| is_orphan(self)) {
+            self.disk.as_ref().inspect(|disk| disk.save_root(root));
             *self.overlay.root.write() = Some(root.clone());
             let mut state = self.overlay.state.lock();
             (state.root_seen, state.following) = (now, Default::default());

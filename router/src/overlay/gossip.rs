@@ -133,7 +133,9 @@ impl Node {
         let (membership, mut joined_at) = (&self.overlay.membership, None::<Instant>);
         loop {
             let is_alone = membership.members.lock().all().count() == 1;
-            if is_alone || joined_at.is_none_or(|time| time.elapsed() > REJOIN) {
+            // Routers that start together may have met each other, but not yet the rest.
+            let is_adrift = self.live_roots().is_empty();
+            if is_alone || is_adrift || joined_at.is_none_or(|time| time.elapsed() > REJOIN) {
                 joined_at = Some(Instant::now());
                 futures_util::future::join_all(
                     self.config.joining.join.iter().map(|url| self.join(url, is_alone)),
@@ -252,6 +254,7 @@ impl Node {
                     members.down(&card);
                     gone.push(card);
                 }
+                OwnedNotification::Rejoin(Identity(card)) => members.rejoined(card),
                 OwnedNotification::Rename(Identity(old), new) => {
                     members.down(&old);
                     if swim.iter_members().any(|member| *member.id() == new) {

@@ -6,7 +6,9 @@ use cellway_mapping::{Query, Records, Reply, Service, Unkept};
 use cellway_protocol::placement::Timing;
 use cellway_replica::{Answer, Fetched, Lookup, Wanted};
 use futures_util::future::join_all;
+use http::HeaderValue;
 
+use super::deliver::CACHE_STATUS;
 use super::forward::{Forwarded, Sending, Unread};
 use super::read::Read;
 use super::{Outbound, Sender, Served, Verdict};
@@ -22,6 +24,15 @@ pub(super) struct Upstream<'a> {
     pub(super) served: Served,
     pub(super) records: Option<Arc<Records>>,
     fetched: Fetched<'a>,
+}
+
+/// An answer made of held parts and fetched ones.
+pub(super) struct Completed {
+    pub(super) answer: Answer,
+    /// The routers above vouch for all of it.
+    pub(super) is_vouched: bool,
+    /// Their `Cache-Status`, for a part that none of them held if there is one.
+    pub(super) status_above: Option<HeaderValue>,
 }
 
 impl Node {
@@ -87,14 +98,13 @@ impl Node {
         }
     }
 
-    /// Fetches the parts of a read that are not held, all at once, and answers from the lot. Also
-    /// says whether the routers above vouch for all of it.
+    /// Fetches the parts of a read that are not held, all at once, and answers from the lot.
     ///
     /// If any part is not whole and plain, it gives up, so that the client hears the origin's own words.
     pub(super) async fn complete(
         self: &Arc<Self>,
         read: Read<'_>,
-    ) -> Result<Option<(Answer, bool)>, SendError> {
+    ) -> Result<Option<Completed>, SendError> {
         let (Read { outbound, query, .. }, service) = (read, &read.entry.service);
         let wanted = || Wanted::new(&service.name, query, self.now());
         let requests = self.store.missing(wanted()).and_then(|gaps| {
@@ -110,13 +120,14 @@ impl Node {
         let fetches = requests
             .iter()
             .map(|(outbound, query)| self.fetch(Read { outbound, query, ..read }, "partial"));
-        let (mut parts, mut is_vouched) = (Vec::new(), true);
+        let (mut parts, mut statuses, mut is_vouched) = (Vec::new(), Vec::new(), true);
         for upstream in join_all(fetches).await {
             match upstream {
                 Ok(Upstream { served, records: Some(records), fetched })
                     if fetched.expires > fetched.sent =>
                 {
                     is_vouched &= served.is_vouched;
+                    statuses.extend(served.response.headers().get(CACHE_STATUS).cloned());
                     parts.push((fetched, records));
                 }
                 // Asking for all of it would only wait as long again.
@@ -124,8 +135,10 @@ impl Node {
                 _ => return Ok(None),
             }
         }
+        let was_held = |line: &HeaderValue| line.to_str().is_ok_and(|line| line.contains("; hit"));
+        let status_above = statuses.into_iter().min_by_key(was_held);
         Ok(match self.store.look_up_with(wanted(), parts) {
-            Lookup::Hit(answer) => Some((answer, is_vouched)),
+            Lookup::Hit(answer) => Some(Completed { answer, is_vouched, status_above }),
             _ => None,
         })
     }

@@ -9,6 +9,8 @@ use cellway_protocol::placement::Timing;
 use cellway_replica::{Lookup, Miss, Purpose, Wanted};
 use cellway_space::Hit;
 
+use super::deliver::CACHE_STATUS;
+use super::fetch::Completed;
 use super::flights::Seat;
 use super::forward::Sending;
 use super::{Exchange, Outbound, Problem, Sender, Served, Verdict};
@@ -214,9 +216,11 @@ impl Node {
         let nearby = self.fetch_nearby(read).await;
         if why == Unheld::Store(Miss::NotHeld)
             && nearby.is_none()
-            && let Some((answer, is_vouched)) = self.complete(read).await?
+            && let Some(Completed { answer, is_vouched, status_above }) =
+                self.complete(read).await?
         {
-            let served = self.serve_held(read, answer.reply, answer.expires, Verdict::Partial);
+            let mut served = self.serve_held(read, answer.reply, answer.expires, Verdict::Partial);
+            served.response.headers_mut().extend(status_above.map(|line| (CACHE_STATUS, line)));
             return Ok(Measured {
                 served: Served { is_vouched, ..served },
                 bytes: Some(answer.record_bytes),

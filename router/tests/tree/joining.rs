@@ -202,3 +202,25 @@ async fn a_router_with_a_members_name_is_told_why_it_cannot_join() {
     })
     .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn of_two_roots_with_one_service_every_router_uses_the_same() {
+    let world = World::new().await;
+    let first = root(world.definition("1h", "")).await;
+    let edge = joined("edge", &first, Joining::default()).await;
+    let alpha = Config {
+        services: vec![world.definition("1h", "").compile().unwrap()],
+        joining: Joining { join: vec![first.mesh.into()], is_root: true, ..Joining::default() },
+        ..config("alpha")
+    };
+    let alpha = Router::start(alpha).await.unwrap();
+    let mut south = 10.0;
+    for router in [&first, &edge, &alpha] {
+        until("a miss goes to alpha", async || {
+            south += 0.01;
+            let area = Area { south, north: south + 0.005, ..LOUVRE };
+            world.find(router, area).await.starts_with("alpha; fwd")
+        })
+        .await;
+    }
+}

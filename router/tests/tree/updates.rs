@@ -176,7 +176,8 @@ async fn a_record_deleted_by_its_id_costs_one_small_fetch() {
     line.update(json!({"kind": "delete", "id": "2000"})).await;
     line.update(json!({"kind": "delete", "id": "2500"})).await;
     assert_has(line.find(100, 1900).await, "detail=replica");
-    assert_has(line.find(1900, 2400).await, "entry; fwd=partial");
+    // The routers that the missing part passed are named too.
+    assert_has(line.find(1900, 2400).await, ", entry; fwd=partial");
     assert_has(line.find(1800, 2600).await, "entry; fwd=partial");
     assert_has(line.find(1700, 2700).await, "entry; hit");
 }
