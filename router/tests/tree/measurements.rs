@@ -108,7 +108,7 @@ async fn a_scraped_series_is_withdrawn_when_its_page_breaks() {
     let exporter = serve(axum::Router::new().fallback(move || async move { *shown.lock() })).await;
     let scrapes = vec![format!("home=http://{exporter}").parse().unwrap()];
     let [_a, b, _root] = fork(Config { scrapes, ..config("a") }).await;
-    let heat = async || read(&b, "match=a/*{*").await;
+    let heat = async || read(&b, "match=a/heat{*").await;
     until("the series", async || heat().await["measurements"][0]["value"] == 21.5).await;
     assert_eq!(
         heat().await["measurements"][0]["id"],
