@@ -51,6 +51,16 @@ impl Peers {
         (0..self.peers.len()).for_each(|peer| _ = self.tell(peer, Event::Tick));
     }
 
+    /// Passive peers register again, as they do at each tick, and so learn of a new way in. Active
+    /// ones are spared their ticks, which change nothing while no peer fails.
+    pub fn tick_passive(&mut self) {
+        for peer in 0..self.peers.len() {
+            if self.peers[peer].as_ref().is_some_and(|it| it.zones().is_empty()) {
+                self.tell(peer, Event::Tick);
+            }
+        }
+    }
+
     /// The holder that it finds, if any.
     pub fn find(&mut self, asker: usize, range: &Range) -> Option<usize> {
         self.serial += 1;

@@ -109,6 +109,9 @@ impl Run {
                 [(); 2].map(|()| f64::from(chance.random_range(0..=DOMAIN)) / f64::from(DOMAIN));
             let (asker, range) = (chance.random_range(0..PEERS), Range(vec![a.min(b), a.max(b)]));
             peers.now += PAUSE;
+            if peers.now.subsec_nanos() == 0 {
+                peers.tick_passive();
+            }
             answered += usize::from(peers.find(asker, &range).is_some());
             visited += peers.visited.len();
             peers.tell(asker, Event::Holds(0, range));
