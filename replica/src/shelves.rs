@@ -11,7 +11,7 @@ use crate::holding::{Content, Holding, OVERHEAD};
 use crate::{Refusal, Ticket};
 
 /// Bounds the scan that each lookup makes.
-const MOST_ANSWERS_PER_VARIANT: usize = 1024;
+pub const MOST_ANSWERS_PER_VARIANT: usize = 1024;
 /// A fetch that outlasts more invalidations than this is not kept.
 const REMEMBERED_INVALIDATIONS: usize = 256;
 

@@ -6,6 +6,7 @@
 mod access;
 mod admin;
 mod catalog;
+mod clock;
 mod config;
 mod data;
 mod disk;

@@ -7,13 +7,13 @@ use cellway_mapping::Service;
 use cellway_protocol::placement::{
     Action, CopyId, Event, Grant, Order, Placement, Settings, Timing,
 };
+use cellway_replica::MOST_ANSWERS_PER_VARIANT as MOST_ANSWERS;
 use cellway_router::Meaning;
 use cellway_space::{Axes, Grid, Hit, Region, Variant, patchwork, plan_fetches};
 use serde::Serialize;
 
 use super::log::Visit;
 
-const MOST_ANSWERS: usize = 1024;
 /// What a holding takes besides its reply, and how much its tables add.
 const OVERHEAD: (u64, f64) = (1024, 1.4);
 const LOCAL_MS: f64 = 0.2;
@@ -21,7 +21,8 @@ const LOCAL_MS: f64 = 0.2;
 const FILL_BYTES_PER_S: f64 = 5e6;
 /// After so many epochs with no request, placement has nothing left to forget.
 const IDLE_EPOCHS: u32 = 120;
-/// After this many hits on replicas in one epoch, only one in [`SAMPLE`] is counted, as in a router.
+/// After this many hits on all replicas in one epoch, only one in [`SAMPLE`] is counted. A router
+/// samples much like this, but for each holding apart.
 const COUNTED_IN_FULL: u32 = 512;
 const SAMPLE: u32 = 31;
 

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use cellway_mapping::{Mapped, Records, Request, Service};
 use cellway_protocol::fresh::Mark;
@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::{Disk, sealed};
+use crate::clock::unix_time;
 use crate::node::Node;
 
 /// How long a request waits for replicas to be loaded. After that it goes upstream.
@@ -83,9 +84,8 @@ struct Contents {
 impl Disk {
     pub(super) fn read_index(&self, is_wanted: bool) {
         // If the clock has gone back, there is no telling how old anything is.
-        let is_usable = |index: &Index| {
-            is_wanted && index.written <= wall_clock() && !index.replicas.is_empty()
-        };
+        let is_usable =
+            |index: &Index| is_wanted && index.written <= unix_time() && !index.replicas.is_empty();
         *self.replicas.found.lock() = self.read("index").filter(is_usable);
     }
 
@@ -132,7 +132,7 @@ impl Node {
     pub(crate) fn restore_replicas(&self) {
         let Some(disk) = &self.disk else { return };
         let Some(index) = disk.replicas.found.lock().take() else { return };
-        let (now, wall, mut written) = (self.now(), wall_clock(), disk.replicas.written.lock());
+        let (now, wall, mut written) = (self.now(), unix_time(), disk.replicas.written.lock());
         for (name, Listed { key, revision, region, mut summary }) in index.replicas {
             let Ok(service) = self.service(&key.service) else { continue };
             summary.sent = (now + summary.sent).saturating_sub(wall);
@@ -326,7 +326,7 @@ impl Node {
 
 impl Index {
     fn in_wall_time(&self, now: Duration) -> Self {
-        let mut index = Self { written: wall_clock(), ..self.clone() };
+        let mut index = Self { written: unix_time(), ..self.clone() };
         for Listed { summary, .. } in index.replicas.values_mut() {
             summary.sent = (index.written + summary.sent).saturating_sub(now);
             summary.expires = (index.written + summary.expires).saturating_sub(now);
@@ -337,8 +337,4 @@ impl Index {
 
 fn file_name(key: &Key, digest: u128) -> String {
     format!("replicas/{}-{}-{digest:032x}", key.variant, key.cell)
-}
-
-fn wall_clock() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -8,7 +8,7 @@ mod sources;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use cellway_protocol::bounds::{
     Action, Answer, Bounds, Event, Id, LinkId, Listings, MOST_IDS, Message, Reading, Settings,
@@ -20,6 +20,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub(crate) use self::sources::OWN_NAMES;
 pub use self::sources::Scrape;
 use crate::Config;
+use crate::clock::unix_time;
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -68,7 +69,7 @@ impl Measuring {
 }
 
 fn reading_of(value: f64) -> Reading {
-    let taken_at = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+    let taken_at = unix_time().as_millis() as u64;
     Reading { value, taken_at, ..Reading::default() }
 }
 

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use cellway_mapping::BaseUrl;
 use cellway_protocol::bounds::LinkId;
@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::Config;
+use crate::clock::unix_time;
 use crate::mesh::header;
 use crate::node::Node;
 use crate::placing::millis;
@@ -71,7 +72,7 @@ impl foca::Identity for Identity {
 }
 
 pub(super) fn generation() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+    unix_time().as_millis() as u64
 }
 
 impl Membership {

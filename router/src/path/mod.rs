@@ -17,7 +17,7 @@ mod verify;
 mod write;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use cellway_mapping::{Mapped, Operation, Reason, Request, Service, Writes};
 use cellway_protocol::fresh::{Lease, Mark};
@@ -37,6 +37,7 @@ use self::read::Read;
 pub(crate) use self::verify::Verifier;
 use crate::access::Meaning;
 use crate::catalog::Entry;
+use crate::clock::unix_time;
 use crate::net::{Arrived, Body, Interims, Response, Spelling};
 use crate::node::Node;
 
@@ -128,8 +129,7 @@ impl Node {
             return self.catalogue(&request);
         }
         let logged = (self.access_log.is_some() && sender == Sender::Client).then(|| {
-            let time =
-                SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as f64 / 1e3;
+            let time = unix_time().as_millis() as f64 / 1e3;
             Box::new(Logged { time, client: self.client_address(&request), meaning: None })
         });
         let mut exchange = Exchange {
