@@ -377,3 +377,34 @@ async fn an_observing_router_holds_nothing_and_analyze_says_what_it_could_have()
     home.write("posts.log", r#"::1 - - [20/Dec/2026:08:00:00 +0000] "POST /maps HTTP/1.1" 200 9"#);
     assert!(home.run("analyze services/maps.toml posts.log").unwrap_err().contains("--observe"));
 }
+
+#[test]
+fn analyze_counts_every_line_of_a_long_log_and_names_the_first_bad_one() {
+    let home = Home::new();
+    home.write(
+        "it.toml",
+        "name = 'it'\norigin = 'http://127.0.0.1:1'\npath = '/'\ndimension = [{ name = 'x', min = 0, max = 9999 }]\n\
+         [[operation]]\nname = 'Find'\nwhen = 'param:to'\nregion.x = { low = 'param:from', high = 'param:to' }\n\
+         records = { each = 'json:$[*]', at.x = 'json:@.x' }",
+    );
+    let line = |side: usize| {
+        let target = format!("/?from=0&to={side}");
+        format!(
+            "::1 - - [20/Dec/2026:08:00:00 +0000] \"GET {target} HTTP/1.1\" 200 9 {}\n",
+            "-".repeat(900)
+        )
+    };
+    let shrinking: String = (1..=2500).rev().map(line).collect();
+    home.write("long.log", &format!("{shrinking}{}\n{}", "?".repeat(200_000), line(1)));
+    let said = home.run("analyze it.toml long.log --json --budgets 8GiB,4GiB,10KB,1GiB").unwrap();
+    let report: Value = serde_json::from_str(&said).unwrap();
+    assert_eq!(
+        [&report["lines"], &report["reads"], &report["first_unreadable_line"]],
+        [2502, 2501, 2501]
+    );
+    assert_eq!(report["budgets"][0]["budget_bytes"], 8u64 << 30);
+    assert_eq!(report["budgets"][0]["offload"], 2500.0 / 2501.0);
+
+    home.write("old-mac.log", &line(1).repeat(3).replace('\n', "\r"));
+    assert!(home.run("analyze it.toml old-mac.log").unwrap_err().contains("line 1 cannot"));
+}

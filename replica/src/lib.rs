@@ -18,7 +18,6 @@ pub mod wire;
 pub use answer::{Answer, Lookup, Miss, Referral};
 pub use holding::{Fetched, Filling, Host};
 pub use lasting::Summary;
-pub use shelves::MOST_ANSWERS_PER_VARIANT;
 pub use store::{Purpose, Refusal, Store, Ticket, Usage, Wanted};
 pub use token::Token;
 pub use updates::{Refreshed, Spot};

@@ -10,8 +10,6 @@ use cellway_space::{Region, Variant, cover};
 use crate::holding::{Content, Holding, OVERHEAD};
 use crate::{Refusal, Ticket};
 
-/// Bounds the scan that each lookup makes.
-pub const MOST_ANSWERS_PER_VARIANT: usize = 1024;
 /// A fetch that outlasts more invalidations than this is not kept.
 const REMEMBERED_INVALIDATIONS: usize = 256;
 
@@ -80,7 +78,7 @@ pub(crate) fn shelve(shelf: &mut Shelf, query: &Query, new: Holding) -> u64 {
     };
     let mut freed = shelf.holdings.extract_if(.., needless).map(|old| old.bytes).sum();
     let answers = shelf.holdings.iter().enumerate().filter(|(_, old)| old.replica.is_none());
-    if answers.clone().count() >= MOST_ANSWERS_PER_VARIANT
+    if answers.clone().count() >= Variant::MOST_ANSWERS
         && let Some((idlest, _)) = answers.min_by_key(|(_, old)| old.uses.last.load(Relaxed))
     {
         freed += shelf.holdings.remove(idlest).bytes;

@@ -177,8 +177,23 @@ impl CellTree {
         self.leaves = self.root.decay(&self.rules);
     }
 
+    /// The smallest of the tree's cells that contains `region`.
+    pub fn enclosing(&self, region: &Region) -> CellId {
+        let mut node = &self.root;
+        while let Some(child) = node.children.iter().find(|child| child.region.contains(region)) {
+            node = child;
+        }
+        node.cell
+    }
+
     /// The leaves, depth first.
     pub fn leaves(&self) -> impl Iterator<Item = Leaf<'_>> {
+        self.leaves_meeting(CellId::ROOT)
+    }
+
+    /// The leaves inside `cell`, or the one around it.
+    pub fn leaves_meeting(&self, cell: CellId) -> impl Iterator<Item = Leaf<'_>> {
+        let meets = move |node: &&Node| cell.contains(node.cell) || node.cell.contains(cell);
         let mut pending = vec![&self.root];
         std::iter::from_fn(move || {
             loop {
@@ -186,7 +201,7 @@ impl CellTree {
                 if node.children.is_empty() {
                     return Some(node.summary(&self.grid, &self.rules));
                 }
-                pending.extend(node.children.iter().rev());
+                pending.extend(node.children.iter().rev().filter(meets));
             }
         })
     }

@@ -11,6 +11,11 @@ use serde::{Deserialize, Serialize};
 #[serde(into = "String", try_from = "String")]
 pub struct Variant(pub u128);
 
+impl Variant {
+    /// How many past answers a router holds for one. This bounds the scan that each lookup makes.
+    pub const MOST_ANSWERS: usize = 1024;
+}
+
 impl fmt::Display for Variant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:032x}", self.0)

@@ -1,15 +1,21 @@
 //! Reads access logs, and maps their requests.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, IsTerminal, Read, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::net::IpAddr;
 use std::path::Path;
 
+use anyhow::Context;
 use cellway_mapping::{Request, Service};
 use cellway_router::{AccessLine, Meaning};
 use serde::Serialize;
 
+use super::{cores, in_parallel, progress};
+
+/// About how much of a log one thread takes at a time.
+const BLOCK: usize = 1 << 20;
 const LONGEST_LINE: u64 = 128 << 10;
 /// Each takes about 250 bytes of memory.
 const MOST_VISITS: usize = 5_000_000;
@@ -49,13 +55,6 @@ pub(super) struct Log<'a> {
     last_time: (String, f64),
 }
 
-/// Shows on a terminal how far the work is.
-pub(super) fn progress(text: &str) {
-    if io::stderr().is_terminal() {
-        _ = write!(io::stderr(), "\r{text:<40}\r");
-    }
-}
-
 impl<'a> Log<'a> {
     pub(super) fn new(service: &'a Service) -> Self {
         Self {
@@ -67,35 +66,60 @@ impl<'a> Log<'a> {
         }
     }
 
-    pub(super) fn read_file(&mut self, path: &Path) -> io::Result<()> {
-        let source: Box<dyn Read> = if path == Path::new("-") {
-            Box::new(io::stdin())
-        } else {
-            Box::new(File::open(path)?)
-        };
-        let mut source: Box<dyn BufRead> = Box::new(BufReader::with_capacity(1 << 16, source));
-        if source.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-            source = Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(source)));
-        }
-        let mut line = Vec::new();
-        while !self.counts.is_cut
-            && source.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)? > 0
-        {
-            if line.len() as u64 == LONGEST_LINE && !line.ends_with(b"\n") {
-                source.skip_until(b'\n')?;
+    pub(super) fn read_file(&mut self, path: &Path) -> anyhow::Result<()> {
+        let mut source = open(path)
+            .with_context(|| format!("cannot read {}; check the path", path.display()))?;
+        while !self.counts.is_cut {
+            let blocks: io::Result<Vec<_>> =
+                (0..cores().min(16)).map(|_| next_block(&mut source)).collect();
+            let blocks = blocks.with_context(|| {
+                format!(
+                    "{} is cut short or damaged; copy it again, or unpack what is left of it",
+                    path.display()
+                )
+            })?;
+            if blocks[0].is_empty() {
+                break;
             }
-            self.read_line(&line);
-            line.clear();
+            let parts = in_parallel(&blocks, |block| {
+                let (mut part, mut rest, mut line) =
+                    (Self::new(self.service), &block[..], Vec::new());
+                while rest.read_until(b'\n', &mut line).is_ok_and(|read| read > 0) {
+                    part.read_line(&line);
+                    line.clear();
+                }
+                part
+            });
+            parts.into_iter().for_each(|part| self.append(part));
+            progress(&format!("{} lines read", self.counts.lines));
         }
         Ok(())
     }
 
+    /// Takes in the lines that follow this log's.
+    fn append(&mut self, mut next: Self) {
+        let (ours, theirs) = (&mut self.counts, next.counts);
+        if self.visits.len() >= MOST_VISITS {
+            ours.is_cut |= theirs.lines > 0;
+            return;
+        }
+        let first_unreadable = theirs.first_unreadable_line.map(|line| ours.lines + line);
+        ours.first_unreadable_line = ours.first_unreadable_line.or(first_unreadable);
+        ours.lines += theirs.lines;
+        ours.requests += theirs.requests;
+        ours.reads += theirs.reads;
+        ours.writes += theirs.writes;
+        ours.unreadable_lines += theirs.unreadable_lines;
+        for (reason, count) in theirs.unmapped {
+            *ours.unmapped.entry(reason).or_default() += count;
+        }
+        self.upstream = (self.upstream.0 + next.upstream.0, self.upstream.1 + next.upstream.1);
+        self.visits.append(&mut next.visits);
+    }
+
     pub(super) fn read_line(&mut self, line: &[u8]) {
         self.counts.lines += 1;
-        if self.counts.lines.is_multiple_of(50_000) {
-            progress(&format!("{} lines read", self.counts.lines));
-        }
-        let text = String::from_utf8_lossy(line);
+        let text = str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Cow::from);
         let text = text.trim_start_matches('\u{FEFF}').trim();
         let read = if text.starts_with('{') { self.read_own(text) } else { self.read_common(text) };
         if read.is_none() && !text.is_empty() {
@@ -133,7 +157,7 @@ impl<'a> Log<'a> {
             self.add(Visit {
                 time: line.time,
                 client: line.client,
-                bytes: kept_size(line.status, line.bytes),
+                bytes: line.bytes.and_then(|bytes| kept_size(line.status, bytes)),
                 meaning: line.meaning,
             });
         }
@@ -142,12 +166,14 @@ impl<'a> Log<'a> {
 
     /// `HOST IDENT USER [TIME] "REQUEST" STATUS BYTES`, and anything after that.
     fn read_common(&mut self, text: &str) -> Option<()> {
+        // Lines that end in a bare CR would otherwise pass for one with a long tail.
+        (!text.contains('\r')).then_some(())?;
         let (who, rest) = text.split_once(" [")?;
         let (time, rest) = rest.split_once("] \"")?;
         let (request, rest) = rest
             .split_at(rest.match_indices("\" ").find(|(at, _)| !rest[..*at].ends_with('\\'))?.0);
         let (mut outcome, mut request) = (rest[2..].split(' '), request.split(' '));
-        let (status, bytes) = (outcome.next()?.parse().ok()?, outcome.next()?.parse().ok());
+        let (status, bytes) = (outcome.next()?.parse().ok()?, outcome.next()?.parse().unwrap_or(0));
         if self.last_time.0 != time {
             let parsed = jiff::fmt::strtime::parse("%d/%b/%Y:%H:%M:%S %z", time)
                 .and_then(|it| it.to_timestamp())
@@ -190,13 +216,34 @@ impl<'a> Log<'a> {
             Meaning::Write { .. } => self.counts.writes += 1,
         }
         self.visits.push(visit);
-        self.counts.is_cut = self.visits.len() >= MOST_VISITS;
     }
 }
 
-fn kept_size(status: u16, bytes: Option<u64>) -> Option<u64> {
-    Some(bytes.unwrap_or(0))
-        .filter(|&bytes| status == 200 && bytes <= cellway_mapping::MAX_REPLY_BYTES as u64)
+fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
+    let source: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let mut source = BufReader::with_capacity(1 << 16, source);
+    Ok(if source.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
+        Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(source)))
+    } else {
+        Box::new(source)
+    })
+}
+
+/// Whole lines, with any that is too long cut; nothing at the end of the log.
+fn next_block(source: &mut impl BufRead) -> io::Result<Vec<u8>> {
+    let mut block = Vec::new();
+    while block.len() < BLOCK && source.take(LONGEST_LINE).read_until(b'\n', &mut block)? > 0 {
+        if !block.ends_with(b"\n") {
+            source.skip_until(b'\n')?;
+            block.push(b'\n');
+        }
+    }
+    Ok(block)
+}
+
+fn kept_size(status: u16, bytes: u64) -> Option<u64> {
+    Some(bytes).filter(|&bytes| status == 200 && bytes <= cellway_mapping::MAX_REPLY_BYTES as u64)
 }
 
 impl Counts {

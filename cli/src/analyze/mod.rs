@@ -4,8 +4,11 @@ mod locality;
 mod log;
 mod model;
 mod report;
+mod shelf;
 
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
+use std::thread::ScopedJoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -62,9 +65,7 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
     let service = explain::load(&args.definition)?;
     let mut log = Log::new(&service);
     match &args.log {
-        Some(path) => log
-            .read_file(path)
-            .with_context(|| format!("cannot read {}; check the path", path.display()))?,
+        Some(path) => log.read_file(path)?,
         None => {
             Api::of(&args.admin)?
                 .follow("observed", |line| {
@@ -79,17 +80,13 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
 
     let origin_ms = args.origin_time.map(|time| time.as_secs_f64() * 1e3).or(logged_ms);
     let origin_ms = origin_ms.unwrap_or((service.target_latency.as_secs_f64() * 2e3).max(10.0));
-    log::progress("predicting");
+    let setup = model::Setup { service: &service, budget: 0, epoch: args.epoch, origin_ms };
+    let sizes: Vec<_> = args.budgets.iter().map(|size| size.0).collect();
     let (locality, budgets) = std::thread::scope(|scope| {
-        let (service, visits, requests) = (&service, &visits[..], counts.requests);
-        let predict = |budget: &ByteSize| {
-            let setup = model::Setup { service, budget: budget.0, epoch: args.epoch, origin_ms };
-            scope.spawn(move || setup.predict(visits, requests))
-        };
-        let runs: Vec<_> = args.budgets.iter().map(predict).collect();
-        (Locality::of(service, visits), runs.into_iter().flat_map(|run| run.join()).collect())
+        let budgets = scope.spawn(|| setup.predict_each(&sizes, &visits, counts.requests));
+        (Locality::of(&service, &visits), outcome(budgets))
     });
-    log::progress("");
+    progress("");
     let span_s = visits.last().map_or(0.0, |last| last.time - visits[0].time);
     let report =
         Report { service: service.name.to_string(), counts, span_s, origin_ms, locality, budgets };
@@ -100,4 +97,27 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
         })?;
     }
     Ok(())
+}
+
+/// Shows on a terminal how far the work is.
+fn progress(text: &str) {
+    if io::stderr().is_terminal() {
+        _ = write!(io::stderr(), "\r{text:<40}\r");
+    }
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Gives each item a thread.
+fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads.into_iter().map(outcome).collect()
+    })
+}
+
+fn outcome<R>(thread: ScopedJoinHandle<'_, R>) -> R {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -3,16 +3,18 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use cellway_mapping::Service;
 use cellway_protocol::placement::{
     Action, CopyId, Event, Grant, Order, Placement, Settings, Timing,
 };
-use cellway_replica::MOST_ANSWERS_PER_VARIANT as MOST_ANSWERS;
 use cellway_router::Meaning;
 use cellway_space::{Axes, Grid, Hit, Region, Variant, patchwork, plan_fetches};
 use serde::Serialize;
 
 use super::log::Visit;
+use super::progress;
+use super::shelf::{Holding, Rough, Shelf};
 
 /// What a holding takes besides its reply, and how much its tables add.
 const OVERHEAD: (u64, f64) = (1024, 1.4);
@@ -25,6 +27,7 @@ const IDLE_EPOCHS: u32 = 120;
 /// samples much like this, but for each holding apart.
 const COUNTED_IN_FULL: u32 = 512;
 const SAMPLE: u32 = 31;
+const DROPPED_AT_ONCE: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(super) struct Setup<'a> {
@@ -34,7 +37,7 @@ pub(super) struct Setup<'a> {
     pub(super) origin_ms: f64,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Clone, Default, Serialize)]
 pub(super) struct Prediction {
     pub(super) budget_bytes: u64,
     /// The share of requests that are answered with no call to the origin.
@@ -42,22 +45,9 @@ pub(super) struct Prediction {
     /// Calls that fill replicas.
     pub(super) fills: u64,
     pub(super) peak_bytes: u64,
-}
-
-/// A past answer or a replica.
-struct Holding {
-    region: Region,
-    replica: Option<CopyId>,
-    bytes: u64,
-    expires: Duration,
-    used: Duration,
-}
-
-/// One variant's holdings, with a rough box for each that is quick to scan.
-#[derive(Default)]
-struct Shelf {
-    holdings: Vec<Holding>,
-    boxes: Vec<[f32; 4]>,
+    /// The budget decided something, so that a larger one might do better.
+    #[serde(skip)]
+    was_tight: bool,
 }
 
 struct Model<'a> {
@@ -73,17 +63,44 @@ struct Model<'a> {
 }
 
 impl Setup<'_> {
-    pub(super) fn predict(self, visits: &[Visit], requests: u64) -> Prediction {
+    /// One prediction for each of `budgets`. Those beyond one that proves ample are not run.
+    pub(super) fn predict_each(
+        self,
+        budgets: &[u64],
+        visits: &[Visit],
+        requests: u64,
+    ) -> Vec<Prediction> {
+        let (mut rising, mut done) = (budgets.to_vec(), Vec::<Prediction>::new());
+        rising.sort_unstable();
+        for batch in rising.chunks(super::cores()) {
+            if done.iter().all(|it| it.was_tight) {
+                let predict = |&budget: &u64| {
+                    Self { budget, ..self }.predict(
+                        visits,
+                        requests,
+                        budget == batch[batch.len() - 1],
+                    )
+                };
+                done.extend(super::in_parallel(batch, predict));
+            }
+        }
+        let nearest = |&budget_bytes: &u64| {
+            let run = done.iter().rfind(|it| it.budget_bytes <= budget_bytes)?;
+            Some(Prediction { budget_bytes, ..run.clone() })
+        };
+        budgets.iter().filter_map(nearest).collect()
+    }
+
+    fn predict(self, visits: &[Visit], requests: u64, shows_progress: bool) -> Prediction {
+        let (policy, replica_room) =
+            (cellway_router::placement_policy(self.service, self.room()), self.room() / 4 * 3);
         let mut placement = Placement::new(Settings {
             epoch: self.epoch,
-            budget: self.room() / 4 * 3,
+            budget: replica_room,
             root: true,
             in_step: true,
         });
-        placement.define(
-            &self.service.name,
-            Some(cellway_router::placement_policy(self.service, self.room())),
-        );
+        placement.define(&self.service.name, Some(policy));
         let outcome = Prediction { budget_bytes: self.budget, ..Prediction::default() };
         let mut model = Model {
             setup: self,
@@ -96,7 +113,14 @@ impl Setup<'_> {
             outcome,
         };
         let (mut next_epoch, mut hits) = (self.epoch, 0);
-        for visit in visits {
+        for (index, visit) in visits.iter().enumerate() {
+            if shows_progress && index.is_multiple_of(50_000) {
+                progress(&format!(
+                    "predicting for {}: {}%",
+                    ByteSize(self.budget),
+                    100 * index / visits.len()
+                ));
+            }
             let now = Duration::from_secs_f64(visit.time - visits[0].time);
             next_epoch = next_epoch.max(now.saturating_sub(IDLE_EPOCHS * self.epoch));
             while next_epoch <= now {
@@ -109,6 +133,9 @@ impl Setup<'_> {
             model.advance(now);
             hits += u64::from(model.serve(visit));
         }
+        let largest_cell = policy.tree.max_cell_bytes;
+        model.outcome.was_tight |= largest_cell < self.service.placement.tree.max_cell_bytes
+            || model.outcome.peak_bytes + 2 * largest_cell > replica_room;
         Prediction { offload: hits as f64 / requests as f64, ..model.outcome }
     }
 
@@ -117,7 +144,7 @@ impl Setup<'_> {
         self.budget - self.budget / 8
     }
 
-    fn rough(self, region: &Region, axes: Axes) -> [f32; 4] {
+    fn rough(self, region: &Region, axes: Axes) -> Rough {
         let (shares, mut along) = (self.service.space.shares(region), axes.iter());
         let first = along.next().unwrap_or(0);
         let second = along.next().unwrap_or(first);
@@ -197,17 +224,12 @@ impl Model<'_> {
         wanted: &Region,
         axes: Axes,
     ) -> Result<bool, Vec<Region>> {
-        let (now, [left, right, bottom, top], all) =
-            (self.now, self.setup.rough(wanted, axes), || vec![wanted.clone()]);
+        let (now, all) = (self.now, || vec![wanted.clone()]);
         let shelf = self.shelves.get_mut(&variant).ok_or_else(all)?;
-        let is_near =
-            |it: &[f32; 4]| (it[0] <= right) & (left <= it[1]) & (it[2] <= top) & (bottom <= it[3]);
-        let near =
-            shelf.boxes.iter().enumerate().filter(|(_, it)| is_near(it)).map(|(index, _)| index);
-        let mut near: Vec<_> = near.filter(|&index| now < shelf.holdings[index].expires).collect();
-        near.reverse();
-        near.sort_by_key(|&index| shelf.holdings[index].replica.is_none());
-        let regions = near.iter().map(|&index| (&shelf.holdings[index].region, index));
+        let (holdings, mut near) = (shelf.holdings(), shelf.near(self.setup.rough(wanted, axes)));
+        near.retain(|&index| now < holdings[index].expires);
+        near.sort_by_key(|&index| holdings[index].replica.is_none());
+        let regions = near.iter().map(|&index| (&holdings[index].region, index));
         let mut gaps = None;
         let used = match regions
             .clone()
@@ -225,8 +247,8 @@ impl Model<'_> {
                 patches.pieces.into_iter().map(|(_, index)| index).collect()
             }
         };
-        used.iter().for_each(|&index| shelf.holdings[index].used = now);
-        gaps.map_or(Ok(used.iter().all(|&index| shelf.holdings[index].replica.is_some())), Err)
+        used.iter().for_each(|&index| shelf.touch(index, now));
+        gaps.map_or(Ok(used.iter().all(|&index| shelf.holdings()[index].replica.is_some())), Err)
     }
 
     fn keep(
@@ -242,43 +264,32 @@ impl Model<'_> {
             self.setup.room(),
         );
         if replica.is_none() && bytes > room / 4 {
+            self.outcome.was_tight = true;
             return 0;
         } else if self.bytes + bytes > room {
             self.evict(self.bytes + bytes - room + room / 16);
         }
         let (shelf, rough) =
             (self.shelves.entry(variant).or_default(), self.setup.rough(&region, axes));
-        let is_inside = |it: &[f32; 4]| {
-            (rough[0] <= it[0]) & (it[1] <= rough[1]) & (rough[2] <= it[2]) & (it[3] <= rough[3])
-        };
-        for index in (0..shelf.boxes.len()).rev().filter(|_| !axes.is_empty()) {
-            if is_inside(&shelf.boxes[index])
-                && shelf.holdings[index].replica.is_none()
-                && region.contains(&shelf.holdings[index].region)
-            {
-                self.bytes -= shelf.take(index);
+        if !axes.is_empty() {
+            for index in shelf.inside(rough) {
+                let old = &shelf.holdings()[index];
+                if old.replica.is_none() && region.contains(&old.region) {
+                    self.bytes -= shelf.take(index);
+                }
             }
         }
         // A router drops the idlest for each new one. Dropping a few at once is much the same.
-        if shelf.holdings.len() > MOST_ANSWERS + MOST_ANSWERS / 64 && !axes.is_empty() {
-            let answers = shelf.holdings.iter().enumerate().filter(|(_, it)| it.replica.is_none());
+        if shelf.answers() >= Variant::MOST_ANSWERS + DROPPED_AT_ONCE / 2 && !axes.is_empty() {
+            let answers =
+                shelf.holdings().iter().enumerate().filter(|(_, it)| it.replica.is_none());
             let mut idlest: Vec<_> = answers.map(|(index, it)| (it.used, index)).collect();
-            if let Some(excess @ 32..) =
-                (idlest.len() + MOST_ANSWERS / 64).checked_sub(MOST_ANSWERS)
-            {
-                let idlest = idlest.select_nth_unstable(excess).0;
-                idlest.sort_by_key(|&(_, index)| std::cmp::Reverse(index));
-                idlest.iter().for_each(|&(_, index)| self.bytes -= shelf.take(index));
-            }
+            let idlest = idlest.select_nth_unstable(DROPPED_AT_ONCE).0;
+            idlest.sort_by_key(|&(_, index)| std::cmp::Reverse(index));
+            idlest.iter().for_each(|&(_, index)| self.bytes -= shelf.take(index));
         }
-        shelf.boxes.push(rough);
-        shelf.holdings.push(Holding {
-            region,
-            replica,
-            bytes,
-            expires: self.now + self.setup.service.ttl,
-            used: self.now,
-        });
+        let expires = self.now + self.setup.service.ttl;
+        shelf.add(Holding { region, replica, bytes, expires, used: self.now }, rough);
         self.bytes += bytes;
         self.outcome.peak_bytes = self.outcome.peak_bytes.max(self.bytes);
         bytes
@@ -289,7 +300,7 @@ impl Model<'_> {
         let answers = self
             .shelves
             .values()
-            .flat_map(|shelf| &shelf.holdings)
+            .flat_map(|shelf| shelf.holdings())
             .filter(|it| it.replica.is_none());
         let (mut answers, mut freed) =
             (answers.map(|it| (it.used, it.bytes)).collect::<Vec<_>>(), 0);
@@ -305,13 +316,13 @@ impl Model<'_> {
     fn remove(&mut self, is_doomed: impl Fn(&Holding) -> bool) -> Vec<CopyId> {
         let mut replicas = Vec::new();
         self.shelves.retain(|_, shelf| {
-            for index in (0..shelf.holdings.len()).rev() {
-                if is_doomed(&shelf.holdings[index]) {
-                    replicas.extend(shelf.holdings[index].replica);
+            for index in (0..shelf.holdings().len()).rev() {
+                if is_doomed(&shelf.holdings()[index]) {
+                    replicas.extend(shelf.holdings()[index].replica);
                     self.bytes -= shelf.take(index);
                 }
             }
-            !shelf.holdings.is_empty()
+            !shelf.holdings().is_empty()
         });
         replicas
     }
@@ -344,10 +355,7 @@ impl Model<'_> {
             .find(|(variant, _)| *variant == key.variant)
             .map(|(_, tree)| tree);
         let axes = tree.map(|tree| tree.grid().axes()).unwrap_or_default();
-        let leaves = tree
-            .into_iter()
-            .flat_map(|tree| tree.leaves())
-            .filter(|leaf| key.cell.contains(leaf.cell) || leaf.cell.contains(key.cell));
+        let leaves = tree.into_iter().flat_map(|tree| tree.leaves_meeting(key.cell));
         let size = leaves
             .map(|leaf| leaf.bytes as f64 * region.volume_over(leaf.region, axes).min(1.0))
             .sum::<f64>();
@@ -375,13 +383,5 @@ impl Model<'_> {
             });
         }
         self.now = now;
-    }
-}
-
-impl Shelf {
-    /// Returns its size.
-    fn take(&mut self, index: usize) -> u64 {
-        self.boxes.swap_remove(index);
-        self.holdings.swap_remove(index).bytes
     }
 }

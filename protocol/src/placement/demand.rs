@@ -155,7 +155,7 @@ impl<S> Demand<S> {
         let Some(usage) = usage.filter(|usage| usage.tree.is_oversized(need.key.cell)) else {
             return vec![need.clone()];
         };
-        let inside = usage.tree.leaves().filter(|leaf| need.key.cell.contains(leaf.cell));
+        let inside = usage.tree.leaves_meeting(need.key.cell);
         inside
             .filter(|leaf| leaf.replicable && leaf.heat >= self.policy.hot)
             .map(|leaf| Need {
@@ -172,6 +172,11 @@ impl<S> Demand<S> {
         let grid =
             self.variants.get(&key.variant).filter(|usage| usage.sample.is_some())?.tree.grid();
         Some((grid, grid.region(key.cell)?))
+    }
+
+    /// A small cell that contains `region`.
+    pub(super) fn enclosing(&self, variant: Variant, region: &Region) -> CellId {
+        self.variants.get(&variant).map_or(CellId::ROOT, |usage| usage.tree.enclosing(region))
     }
 
     pub(super) fn sample(&self, variant: Variant) -> Option<&S> {

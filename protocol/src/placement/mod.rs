@@ -88,7 +88,8 @@ impl<S> Placement<S> {
         describe: impl FnOnce() -> (Grid, Option<S>),
     ) {
         let Some(demand) = self.services.get_mut(service) else { return };
-        self.replicas.count(service, variant, &hit);
+        let cell = demand.enclosing(variant, &hit.region);
+        self.replicas.count(&Key { service: service.clone(), variant, cell }, &hit);
         demand.record(variant, hit, describe);
     }
 

@@ -7,7 +7,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_space::{CellId, Grid, Hit, Region, Variant};
+use cellway_space::{Grid, Hit, Region};
 
 use super::shares::{self, Shares};
 use super::{Action, CopyId, Failure, Grant, Key, Order, Policy, Replica, Settings, Step};
@@ -21,6 +21,7 @@ const LONGEST_BACKOFF: u32 = 6;
 #[derive(Debug)]
 pub(super) struct Replicas {
     settings: Settings,
+    /// No two overlap.
     placed: BTreeMap<Key, Replica>,
     /// The last round's wishes, and refreshes, that have not been started.
     wishes: Vec<Wish>,
@@ -81,16 +82,25 @@ impl Replicas {
 
     /// Whether a replica of this cell or a larger one is in place or on its way.
     pub(super) fn serves(&self, key: &Key) -> bool {
-        // An enclosing cell sorts between the root and the cell itself.
-        let before = self.placed.range(Key { cell: CellId::ROOT, ..key.clone() }..=key.clone());
         let coming = self.in_progress().map(|order| &order.key);
-        before.map(|(placed, _)| placed).chain(coming).any(|held| held.contains(key))
+        self.around(key).into_iter().chain(coming).any(|held| held.contains(key))
     }
 
-    pub(super) fn count(&mut self, service: &Arc<str>, variant: Variant, hit: &Hit) {
-        let first = Key { service: service.clone(), variant, cell: CellId::ROOT };
-        let onwards = self.placed.range_mut(first.clone()..);
-        for (_, replica) in onwards.take_while(|(key, _)| first.contains(key)) {
+    /// The replica of this cell or a larger one. No two overlap, so none sorts between it and the cell.
+    fn around(&self, key: &Key) -> Option<&Key> {
+        self.placed
+            .range(..=key)
+            .next_back()
+            .map(|(held, _)| held)
+            .filter(|held| held.contains(key))
+    }
+
+    /// Counts a hit that lies in the cell `within`.
+    pub(super) fn count(&mut self, within: &Key, hit: &Hit) {
+        let outer = self.around(within).unwrap_or(within).clone();
+        for (_, replica) in
+            self.placed.range_mut(&outer..).take_while(|(key, _)| outer.contains(key))
+        {
             if replica.order.region.overlaps(&hit.region) {
                 replica.hits += hit.weight;
                 replica.total_hits += hit.weight;
@@ -204,7 +214,8 @@ impl Replicas {
         bytes: u64,
         expires: Duration,
     ) -> Option<CopyId> {
-        self.displaced_by(&key, 0.0, bytes).filter(|old| old.is_empty() && !self.serves(&key))?;
+        let overlaps = self.serves(&key) || self.is_partly_served(&key);
+        self.displaced_by(&key, 0.0, bytes).filter(|old| old.is_empty() && !overlaps)?;
         let id = self.next_id;
         self.next_id += 1;
         let order =

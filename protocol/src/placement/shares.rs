@@ -45,9 +45,9 @@ pub(super) fn displaced(
     budget: u64,
 ) -> Option<Vec<CopyId>> {
     let mut used = BTreeMap::from([(service, bytes)]);
-    for old in &others {
-        let used = used.entry(&old.order.key.service).or_default();
-        *used = used.saturating_add(old.bytes);
+    for run in others.chunk_by(|a, b| a.order.key.service == b.order.key.service) {
+        let used = used.entry(&run[0].order.key.service).or_default();
+        *used = run.iter().fold(*used, |sum, old| sum.saturating_add(old.bytes));
     }
     let (share, mut displaced) = (budget / used.len() as u64, Vec::new());
     let total =

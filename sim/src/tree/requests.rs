@@ -8,9 +8,6 @@ use rand::Rng;
 
 use super::{Event, Message, ROUTER_TIME, Way, World, millis, square};
 
-/// As in the store.
-const MOST_PAST_ANSWERS: usize = 1024;
-
 pub(super) struct Request {
     client: usize,
     region: Region,
@@ -102,7 +99,7 @@ impl World<'_> {
         };
         here.placement.time(now, &self.service, timing);
         if self.scenario.method.keep_past_answers && request.version == self.version {
-            here.past_answers.truncate(MOST_PAST_ANSWERS - 1);
+            here.past_answers.truncate(Variant::MOST_ANSWERS - 1);
             here.past_answers.push_front(request.region.clone());
         }
         self.agenda.after(ROUTER_TIME, Event::Answered(request));
