@@ -32,7 +32,7 @@ impl Api {
     pub(crate) fn of(admin: &args::Admin) -> anyhow::Result<Self> {
         let folder = admin.data.folder();
         let token =
-            token_from_env("CELLWAY_TOKEN")?.or_else(|| cellway_router::read_token(&folder));
+            token_from_env("CELLWAY_TOKEN")?.or_else(|| cellway_router::saved_token(&folder));
         let token = token.with_context(|| {
             format!("there is no token in {}; start a router first, or set CELLWAY_TOKEN, or give the router's folder with --data", folder.display())
         })?;

@@ -75,8 +75,8 @@ function onSubmit(id, act) {
   };
 }
 
-function receipt(/** @type {string} */ verb, { service, applied, missing }) {
-  const text = `${verb} ${service} on ${applied.join(", ")}.`;
+function receipt(/** @type {string} */ verb, { service, applied, missing, note }) {
+  const text = `${verb} ${service} on ${applied.join(", ")}.${note ? ` Note: ${note}.` : ""}`;
   if (missing.length) throw new Error(`${text} Not confirmed by ${missing.join(", ")}.`);
   return text;
 }

@@ -2,6 +2,9 @@
 
 import { $, api, html, show, svg } from "./common.js";
 
+/** As a share of the picture. */
+const THINNEST = 0.008;
+
 let service = "";
 let data = { dimensions: [], cells: [], replicas: [] };
 /** The shares in view, across and up. */
@@ -44,7 +47,13 @@ function box(/** @type {number[]} */ shares) {
   const [[left, right], [bottom, top] = [0, 1]] = axes().map((axis, side) =>
     [0, 1].map((end) => Math.min(1, Math.max(0, (shares[2 * axis + end] - view[side][0]) / (view[side][1] - view[side][0])))),
   );
-  return rectangle([left, 1 - top], [right, 1 - bottom]);
+  // A cell for one value of a dimension has no width there.
+  const visible = (low, high) => {
+    const [middle, half] = [(low + high) / 2, Math.max(high - low, THINNEST) / 2];
+    return [middle - half, middle + half];
+  };
+  const [[x1, x2], [y1, y2]] = [visible(left, right), visible(1 - top, 1 - bottom)];
+  return rectangle([x1, y1], [x2, y2]);
 }
 
 function rectangle([x1, y1], [x2, y2]) {

@@ -12,15 +12,17 @@ use std::sync::{Arc, mpsc};
 
 use cellway_mapping::{Mapped, Service};
 use cellway_space::{Region, Variant};
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::Config;
+use crate::net::Body;
 
 /// Lines beyond this are dropped while the disk is slow.
 const MOST_QUEUED: usize = 16_384;
 /// What an observing router remembers. A line takes about 350 bytes.
-const MOST_REMEMBERED: usize = 200_000;
+const MOST_REMEMBERED_BYTES: usize = 64 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AccessLine {
@@ -29,6 +31,7 @@ pub struct AccessLine {
     pub client: Option<IpAddr>,
     pub service: Arc<str>,
     pub status: u16,
+    /// If all of the reply was passed on, or its length was known.
     pub bytes: Option<u64>,
     /// If it was forwarded.
     pub upstream_ms: Option<f64>,
@@ -60,8 +63,26 @@ pub enum Meaning {
 pub(crate) struct AccessLog {
     /// `None` has the file opened again.
     file: Option<mpsc::SyncSender<Option<String>>>,
-    remembered: Option<Mutex<VecDeque<Arc<str>>>>,
+    /// The latest lines, and their size.
+    remembered: Option<Mutex<(VecDeque<Arc<str>>, usize)>>,
+    /// Hides the variants of private requests, from which a weak password could be guessed.
+    key: [u8; 32],
     pub(crate) dropped: AtomicU64,
+}
+
+/// A line that is added when its reply ends, however that happens.
+struct Unfinished(Arc<AccessLog>, AccessLine);
+
+impl Unfinished {
+    fn end(&mut self, bytes: u64) {
+        self.1.bytes = Some(bytes);
+    }
+}
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        self.0.add(&self.1);
+    }
 }
 
 impl Meaning {
@@ -115,18 +136,51 @@ impl AccessLog {
         let log = Self {
             file: file.transpose()?,
             remembered: config.observes.then(Mutex::default),
+            key: rand::random(),
             dropped: 0.into(),
         };
         Ok((log.file.is_some() || config.observes).then(|| Arc::new(log)))
     }
 
-    pub(crate) fn add(&self, line: &AccessLine) {
+    pub(crate) fn meaning(&self, mapped: &Mapped, time: f64) -> Meaning {
+        let mut meaning = Meaning::of(mapped, time);
+        if let (Mapped::Read(query), Meaning::Read { variant, .. }) = (mapped, &mut meaning)
+            && query.private
+        {
+            let hidden = blake3::keyed_hash(&self.key, &variant.0.to_le_bytes());
+            variant.0 = u128::from_le_bytes(std::array::from_fn(|at| hidden.as_bytes()[at]));
+        }
+        meaning
+    }
+
+    /// Adds the line for a reply: at once if its length is known, or else when it ends.
+    pub(crate) fn add_for(self: &Arc<Self>, line: AccessLine, body: &mut Body) {
+        if line.bytes.is_some() {
+            return self.add(&line);
+        }
+        let start = (std::mem::take(body), Unfinished(self.clone(), line), 0);
+        let pieces = stream::try_unfold(start, |(mut body, mut unfinished, sent)| async move {
+            let Some(piece) = body.next().await.transpose()? else {
+                unfinished.end(sent);
+                return Ok(None);
+            };
+            let sent = sent + piece.len() as u64;
+            Ok(Some((piece, (body, unfinished, sent))))
+        });
+        *body = Body::streaming(pieces, None);
+    }
+
+    fn add(&self, line: &AccessLine) {
         let Ok(line) = serde_json::to_string(line).map(|line| line + "\n") else { return };
         if let Some(mut remembered) = self.remembered.as_ref().map(Mutex::lock) {
-            if remembered.len() == MOST_REMEMBERED {
-                remembered.pop_front();
+            let (lines, bytes) = &mut *remembered;
+            *bytes += line.len();
+            lines.push_back(line.as_str().into());
+            while *bytes > MOST_REMEMBERED_BYTES
+                && let Some(oldest) = lines.pop_front()
+            {
+                *bytes -= oldest.len();
             }
-            remembered.push_back(line.as_str().into());
         }
         if self.file.as_ref().is_some_and(|file| file.try_send(Some(line)).is_err()) {
             self.dropped.fetch_add(1, Relaxed);
@@ -139,7 +193,7 @@ impl AccessLog {
     }
 
     pub(crate) fn remembered(&self) -> Option<Vec<Arc<str>>> {
-        Some(self.remembered.as_ref()?.lock().iter().cloned().collect())
+        Some(self.remembered.as_ref()?.lock().0.iter().cloned().collect())
     }
 }
 

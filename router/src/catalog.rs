@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use cellway_mapping::{Definition, Service};
 use cellway_protocol::fresh::{Change, Reach, Receipt, Scope};
 
-use crate::metrics::Counts;
+use crate::counts::Counts;
 use crate::node::Node;
 use crate::path::{Gate, Limiter, cache_rules};
 

@@ -113,6 +113,10 @@ impl Config {
             return Err(
                 "only a root has a registry; leave out --registry, or make this router a root",
             );
+        } else if self.joining.warms_up && self.joining.range_directory.is_none() {
+            return Err(
+                "--warm-up fills zones of the range directory; add --range-directory directed, or leave it out",
+            );
         } else if jobs.len() < self.scrapes.len() {
             return Err(
                 "two --scrape endpoints could give the same series; write each as JOB=URL, with a job of its own",

@@ -47,18 +47,23 @@ pub fn token_in(folder: &Path) -> Result<Token, DataError> {
 }
 
 /// The token in `folder`, if a router has made one.
-pub fn read_token(folder: &Path) -> Option<Token> {
+pub fn saved_token(folder: &Path) -> Option<Token> {
     Token::new(&fs::read_to_string(folder.join("token")).ok()?).ok()
+}
+
+/// Makes files that only this user can read.
+pub(crate) fn private_file() -> fs::OpenOptions {
+    let mut options = fs::File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
 }
 
 /// Routers that start together agree on the content, and none sees it half written.
 fn read_or_create(path: &Path, content: &str) -> Result<String, DataError> {
     let create = || {
         let draft = path.with_extension(format!("{:x}.tmp", rand::random::<u64>()));
-        let mut options = fs::File::options();
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let mut file = options.write(true).create_new(true).open(&draft)?;
+        let mut file = private_file().write(true).create_new(true).open(&draft)?;
         writeln!(file, "{content}")?;
         file.sync_all()?;
         match fs::hard_link(&draft, path) {

@@ -1,99 +1,14 @@
 //! `/metrics`, for Prometheus. `docs/reference.md` lists the series.
 
-use std::collections::BTreeMap;
 use std::fmt::{self, Write};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::catalog::Entry;
 use crate::node::Node;
 use crate::status::ServiceStatus;
 
 pub(crate) const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
-const BUCKETS_S: [f64; 12] =
-    [0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0, f64::INFINITY];
-
-/// What a router did with a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
-    Hit,
-    Merged,
-    Stale,
-    Partial,
-    Miss,
-    Bypass,
-    Refused,
-    Failed,
-}
-
-/// One service's counts at this router, since it was last defined.
-#[derive(Default)]
-pub(crate) struct Counts {
-    times: [Times; Outcome::ALL.len()],
-    /// Why requests were not answered here. Each reason takes the first free place, and needs no lock after that.
-    reasons: [[(OnceLock<&'static str>, AtomicU64); 8]; 8],
-    pub(crate) origin_calls: AtomicU64,
-    pub(crate) origin_failures: AtomicU64,
-}
-
-#[derive(Default)]
-struct Times {
-    buckets: [AtomicU64; BUCKETS_S.len()],
-    micros: AtomicU64,
-}
-
-impl Outcome {
-    const ALL: [Self; 8] = [
-        Self::Hit,
-        Self::Merged,
-        Self::Stale,
-        Self::Partial,
-        Self::Miss,
-        Self::Bypass,
-        Self::Refused,
-        Self::Failed,
-    ];
-
-    pub(crate) fn is_held(self) -> bool {
-        matches!(self, Self::Hit | Self::Merged | Self::Stale)
-    }
-}
-
-impl Counts {
-    pub(crate) fn count(&self, outcome: Outcome, reason: Option<&'static str>, took: Duration) {
-        let place = reason.and_then(|why| {
-            self.reasons.as_flattened().iter().find(|(known, _)| *known.get_or_init(|| why) == why)
-        });
-        place.inspect(|(_, count)| _ = count.fetch_add(1, Relaxed));
-        let times = &self.times[outcome as usize];
-        times.buckets[BUCKETS_S.partition_point(|&bound| bound < took.as_secs_f64())]
-            .fetch_add(1, Relaxed);
-        times.micros.fetch_add(took.as_micros() as u64, Relaxed);
-    }
-
-    pub(crate) fn reasons(&self) -> BTreeMap<String, u64> {
-        let known = self.reasons.as_flattened().iter();
-        known
-            .filter_map(|(why, count)| Some(((*why.get()?).to_owned(), count.load(Relaxed))))
-            .collect()
-    }
-
-    /// The time of all requests that were not refused.
-    pub(crate) fn total_ms(&self) -> f64 {
-        let served = Outcome::ALL.into_iter().filter(|&outcome| outcome != Outcome::Refused);
-        served.map(|outcome| self.times[outcome as usize].micros.load(Relaxed)).sum::<u64>() as f64
-            / 1e3
-    }
-
-    pub(crate) fn total(&self, is_counted: impl Fn(Outcome) -> bool) -> u64 {
-        let counted = Outcome::ALL.into_iter().filter(|&outcome| is_counted(outcome));
-        counted
-            .flat_map(|outcome| &self.times[outcome as usize].buckets)
-            .map(|count| count.load(Relaxed))
-            .sum()
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -221,18 +136,16 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
 
 fn requests(out: &mut String, entries: &[Arc<Entry>]) -> fmt::Result {
     let series = entries.iter().flat_map(|entry| {
-        Outcome::ALL.map(|outcome| {
-            let name = format!("{outcome:?}").to_lowercase();
-            (
-                vec![("service", entry.service.name.to_string()), ("outcome", name)],
-                &entry.counts,
-                outcome,
-            )
+        entry.counts.times().map(|(is_clients, outcome, times)| {
+            let labels = vec![
+                ("service", entry.service.name.to_string()),
+                ("from", if is_clients { "client" } else { "router" }.to_owned()),
+                ("outcome", format!("{outcome:?}").to_lowercase()),
+            ];
+            (labels, times)
         })
     });
-    let totals = series
-        .clone()
-        .map(|(labels, counts, outcome)| (labels, counts.total(|other| other == outcome)));
+    let totals = series.clone().map(|(labels, times)| (labels, times.count()));
     family(out, ("requests", Kind::Counter, "Requests, by what the router did"), totals)?;
 
     let name = "cellway_request_duration_seconds";
@@ -240,17 +153,14 @@ fn requests(out: &mut String, entries: &[Arc<Entry>]) -> fmt::Result {
         out,
         "# HELP {name} From a request's arrival to the head of its reply\n# TYPE {name} histogram"
     )?;
-    for (labels, counts, outcome) in
-        series.filter(|(_, counts, outcome)| counts.total(|other| other == *outcome) > 0)
-    {
-        let (Times { buckets, micros }, labels, mut count) =
-            (&counts.times[outcome as usize], listed(&labels), 0);
-        for (bound, bucket) in BUCKETS_S.iter().zip(buckets) {
-            count += bucket.load(Relaxed);
+    for (labels, times) in series.filter(|(_, times)| times.count() > 0) {
+        let (labels, mut count) = (listed(&labels), 0);
+        for (bound, in_bucket) in times.buckets() {
+            count += in_bucket;
             let bound = bound.to_string().replace("inf", "+Inf");
             writeln!(out, "{name}_bucket{{{labels},le=\"{bound}\"}} {count}")?;
         }
-        writeln!(out, "{name}_sum{{{labels}}} {}", micros.load(Relaxed) as f64 / 1e6)?;
+        writeln!(out, "{name}_sum{{{labels}}} {}", times.total().as_secs_f64())?;
         writeln!(out, "{name}_count{{{labels}}} {count}")?;
     }
     Ok(())

@@ -101,6 +101,7 @@ impl Node {
             dividing: self.dividing.clone(),
             draining: self.draining.child_token(),
             stopping: self.stopping.child_token(),
+            // The host cancels these tokens without `end`, so they must always be looked at.
             is_ending: Arc::new(true.into()),
             connections: self.connections.clone(),
             tasks: self.tasks.clone(),

@@ -39,7 +39,11 @@ impl Registry {
         let mut builder = Database::builder();
         builder.set_cache_size(1 << 20);
         let opened = match folder {
-            Some(_) => builder.create(&path),
+            Some(_) => {
+                // Any failure to make it shows again when it is opened.
+                _ = data::private_file().write(true).create_new(true).open(&path);
+                builder.create(&path)
+            }
             None => builder.create_with_backend(redb::backends::InMemoryBackend::new()),
         };
         match opened {

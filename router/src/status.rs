@@ -8,7 +8,7 @@ use cellway_space::Region;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Entry;
-use crate::metrics::Outcome;
+use crate::counts::Outcome;
 use crate::node::Node;
 
 const HOTTEST_CELLS: usize = 10;
@@ -138,14 +138,12 @@ pub struct DecisionStatus {
 
 impl Node {
     pub(crate) fn status(&self) -> Status {
-        let (catalog, usage) = (self.catalog(), self.store.usage());
-        let entries = catalog.iter().flat_map(|catalog| catalog.entries());
-        let mut services: Vec<_> = entries.map(|entry| self.service_status(entry)).collect();
+        let (services, usage) =
+            (self.of_each_service(|tree, entry| tree.service_status(entry)), self.store.usage());
         let guests: Vec<_> = self.guests().iter().map(|guest| guest.status()).collect();
         let guests_bytes: u64 = guests.iter().map(|guest| guest.held_bytes).sum();
         let mut decisions = Vec::new();
         for guest in guests {
-            services.extend(guest.services);
             let started = self.uptime().as_secs().saturating_sub(guest.uptime_s) as f64;
             decisions.extend(
                 guest
@@ -154,8 +152,6 @@ impl Node {
                     .map(|it| DecisionStatus { at_s: it.at_s + started, ..it }),
             );
         }
-        services.sort_by(|a, b| a.name.cmp(&b.name));
-        services.dedup_by(|a, b| a.name == b.name);
         let members = self.members();
         let describe = |decision: &crate::placing::Decision| DecisionStatus {
             at_s: decision.at.as_secs_f64(),

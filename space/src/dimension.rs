@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::{Interval, SpaceError, Value, text};
 
 const SECOND: i64 = 1_000_000_000;
-const DAY: i64 = 86_400 * SECOND;
+pub(crate) const DAY: i64 = 86_400 * SECOND;
 /// Whole numbers up to here, and their neighbours, are exact in an `f64`.
 const LARGEST_INTEGER: f64 = 9e15;
 /// Leaves room to subtract and round numbers without overflow.

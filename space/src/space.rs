@@ -4,7 +4,8 @@ use std::mem::discriminant;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Dimension, End, Interval, Kind, Region, Value};
+use crate::dimension::DAY;
+use crate::{Dimension, End, Interval, Kind, Region, TimeFormat, Value};
 
 /// The dimensions of one service.
 #[derive(Clone, Debug)]
@@ -189,6 +190,15 @@ impl Space {
                         end: Value::Number(end.ceil()),
                     },
                 ),
+                Kind::Time(TimeFormat::Date) => {
+                    let day = |time: f64, way: fn(f64) -> f64| {
+                        Value::Time((way(time / DAY as f64) as i64).saturating_mul(DAY))
+                    };
+                    region.set(
+                        axis,
+                        Interval { start: day(start, f64::floor), end: day(end, f64::ceil) },
+                    )
+                }
                 Kind::Time(_) => region.set(
                     axis,
                     Interval { start: Value::Time(start as i64), end: Value::Time(end as i64) },

@@ -108,3 +108,15 @@ fn a_cell_contains_the_cells_whose_names_extend_its_own() {
     assert_eq!(cell("0030223").to_string(), "0030223");
     assert!("18".parse::<CellId>().is_err());
 }
+
+#[test]
+fn a_box_on_a_dimension_of_dates_takes_each_day_that_it_touches() {
+    let days = dimension("day", Kind::Time(TimeFormat::Date), "2024-05-01", "2024-05-11");
+    let space = Space::new(vec![days]).unwrap();
+    for (shares, region) in [
+        ([0.15, 0.35], "day=2024-05-02..<2024-05-05"),
+        ([0.52, 0.54], "day=2024-05-06..<2024-05-07"),
+    ] {
+        assert_eq!(space.describe(&space.at_shares(&shares)), region);
+    }
+}

@@ -64,7 +64,12 @@ fn own_id(node: &Node, name: &str) -> Result<Id, Refusal> {
     } else if OWN_NAMES.contains(&name) {
         return Err(bad("the router takes this measurement itself; choose another name"));
     }
-    Ok(node.own_id(name))
+    let id = node.own_id(name);
+    if node.measuring.state.lock().scraped.contains(&id) {
+        let why = "a --scrape endpoint gives this measurement, and would undo the change; choose another name";
+        return Err(Refusal::new(StatusCode::CONFLICT, why));
+    }
+    Ok(id)
 }
 
 pub(super) async fn put(

@@ -2,6 +2,7 @@
 
 mod dashboard;
 mod measurements;
+mod trial;
 
 use std::sync::Arc;
 
@@ -24,6 +25,8 @@ use crate::catalog::MOST_DEFINITION_BYTES;
 use crate::mesh::{Call, Outcome, Refusal};
 use crate::node::Node;
 use crate::{Reloaded, UpdateKind, metrics, net};
+
+const OPENAPI: &str = include_str!("../../../schemas/openapi.json");
 
 type Shared = State<Arc<Node>>;
 type Changed = Result<Json<Outcome>, Refusal>;
@@ -66,7 +69,7 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .route("/v1/services/{name}/update", post(update))
         .route("/v1/services/{name}/cells", get(dashboard::cells))
         .route("/v1/services/{name}/region", get(dashboard::region))
-        .route("/v1/try", post(dashboard::attempt))
+        .route("/v1/try", post(trial::attempt))
         .route("/v1/observed", get(observed))
         .route("/v1/reload", post(reload))
         .route("/v1/measurements", get(measurements::get))
@@ -88,6 +91,7 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .layer(DefaultBodyLimit::max(MOST_DEFINITION_BYTES))
         .layer(middleware::from_fn_with_state(node.clone(), guard))
         .merge(dashboard::files())
+        .route("/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], OPENAPI)))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .with_state(node)

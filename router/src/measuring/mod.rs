@@ -39,6 +39,7 @@ pub(crate) struct State {
     listings: Listings,
     /// When each pushed value that has a lifetime ends.
     expiring: HashMap<Id, Duration>,
+    pub(crate) scraped: HashSet<Id>,
     polled: HashSet<Id>,
     /// Requests with a tolerance that have come once. Polling begins at the second.
     asked_once: HashSet<Id>,
@@ -60,6 +61,7 @@ impl Measuring {
             next_serial: 0,
             listings: Listings::default(),
             expiring: HashMap::new(),
+            scraped: HashSet::new(),
             polled: HashSet::new(),
             asked_once: HashSet::new(),
             locating: HashSet::new(),

@@ -11,9 +11,9 @@ use http::header::ACCEPT;
 use http::{HeaderValue, Method, Uri};
 
 use super::exposition;
+use crate::clock::millis;
 use crate::net::Sent;
 use crate::node::Node;
-use crate::placing::millis;
 
 pub(crate) const OWN_NAMES: [&str; 4] =
     ["cellway_link_ms", "cellway_requests_per_s", "cellway_connections", "cellway_held_bytes"];
@@ -108,6 +108,11 @@ impl Node {
                 }
                 gone.remove(&id);
                 published.insert(id);
+            }
+            {
+                let scraped = &mut self.measuring.state.lock().scraped;
+                scraped.retain(|id| !gone.contains(id));
+                scraped.extend(published.iter().cloned());
             }
             gone.into_iter().for_each(|id| self.measure(Event::Withdraw(id)));
             if let Some(why) = trouble.as_ref().filter(|_| trouble != last_trouble) {

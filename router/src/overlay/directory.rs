@@ -147,7 +147,7 @@ impl Node {
             .await
             .ok()?
             .ok()??;
-        self.detour_to(vec![holder], upstream_ms - crate::placing::millis(self.now() - began))
+        self.detour_to(vec![holder], upstream_ms - crate::clock::millis(self.now() - began))
     }
 
     /// Fetches the widest range of a new zone, for the variant that is hottest here.

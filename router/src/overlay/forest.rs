@@ -1,6 +1,7 @@
 //! Keeps a router in the tree of each root, and hands each request to the node for its tree.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -35,16 +36,23 @@ impl Node {
         [vec![self.clone()], self.guests()].concat()
     }
 
-    /// The services of all trees, by name.
+    /// The services of all trees, by name; each is from the tree that serves it.
     pub(crate) fn all_entries(&self) -> Vec<Arc<Entry>> {
-        let catalogs = [self.catalog()]
-            .into_iter()
-            .chain(self.guests().into_iter().map(|guest| guest.catalog()));
-        let mut entries: Vec<_> =
-            catalogs.flatten().flat_map(|catalog| catalog.entries().to_vec()).collect();
-        entries.sort_by(|a, b| a.service.name.cmp(&b.service.name));
-        entries.dedup_by(|a, b| a.service.name == b.service.name);
-        entries
+        self.of_each_service(|_, entry| entry.clone())
+    }
+
+    /// Describes each service, in order of name, as the tree that serves it has it.
+    pub(crate) fn of_each_service<T>(&self, describe: impl Fn(&Self, &Arc<Entry>) -> T) -> Vec<T> {
+        let (guests, mut found) = (self.guests(), BTreeMap::new());
+        let mut trees: Vec<_> =
+            [self].into_iter().chain(guests.iter().map(|guest| &**guest)).collect();
+        trees.sort_by_cached_key(|tree| Reverse(self.standing(tree)));
+        for tree in trees {
+            for entry in tree.catalog().unwrap_or_default().entries() {
+                found.entry(entry.service.name.clone()).or_insert_with(|| describe(tree, entry));
+            }
+        }
+        found.into_values().collect()
     }
 
     pub(crate) fn tree_of_root(self: &Arc<Self>, root: &[u8]) -> Option<Arc<Self>> {
@@ -61,18 +69,24 @@ impl Node {
         self.best_tree(|tree| tree.catalog()?.named(name).map(|_| 0))
     }
 
-    /// Of trees that fit equally, it takes one whose root can be reached, and then the first by
-    /// name. All routers thus use the same, and one invalidation reaches every copy. Peers pass
-    /// invalidations to each other, so each may keep to its own tree.
     fn best_tree(self: Arc<Self>, fit: impl Fn(&Self) -> Option<usize>) -> Arc<Self> {
         if !self.overlay.has_guests.load(Relaxed) {
             return self;
         }
-        let fitting = self.trees().into_iter().rev().filter_map(|tree| {
-            let name = tree.overlay.root.read().clone().filter(|_| self.config.peers.is_empty());
-            Some(((fit(&tree)?, tree.overlay.is_rooted.load(Relaxed), Reverse(name)), tree))
-        });
+        let fitting = self
+            .trees()
+            .into_iter()
+            .rev()
+            .filter_map(|tree| Some(((fit(&tree)?, self.standing(&tree)), tree)));
         fitting.max_by(|a, b| a.0.cmp(&b.0)).map_or(self, |(_, tree)| tree)
+    }
+
+    /// Of trees that fit equally, one whose root can be reached stands highest, and then the first by
+    /// name. All routers thus use the same, and one invalidation reaches every copy. Peers pass
+    /// invalidations to each other, so each may keep to its own tree.
+    fn standing(&self, tree: &Self) -> (bool, Reverse<Option<Arc<str>>>) {
+        let name = tree.overlay.root.read().clone().filter(|_| self.config.peers.is_empty());
+        (tree.overlay.is_rooted.load(Relaxed), Reverse(name))
     }
 
     /// All routers use one tree for measurements: that of the live root whose name comes first.

@@ -17,17 +17,20 @@ use foca_rand::SeedableRng;
 use foca_rand::rngs::SmallRng;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
 
 use crate::Config;
+use crate::clock::millis;
 use crate::clock::unix_time;
 use crate::mesh::header;
 use crate::node::Node;
-use crate::placing::millis;
 
 const RUMOURS: usize = 8;
 /// Asking the `--join` addresses again heals a mesh that has fallen into parts.
 const REJOIN: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
+/// After so many announcements that were taken but brought no reply, the way back is suspect.
+const UNANSWERED: usize = 10;
 /// The nearest members are timed each second, since choices among them need the best figures.
 const TIMED_OFTEN: usize = 4;
 
@@ -41,7 +44,7 @@ pub(crate) struct Membership {
     pub(crate) error: Mutex<Option<String>>,
     pub(super) lookups: Mutex<Lookups>,
     /// Links for measurements that are no part of the tree, by the router that they lead to.
-    pub(super) asides: tokio::sync::Mutex<HashMap<Arc<str>, LinkId>>,
+    pub(super) asides: Mutex<HashMap<Arc<str>, Arc<OnceCell<LinkId>>>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -132,16 +135,30 @@ impl Membership {
 impl Node {
     pub(crate) async fn keep_joined(self: Arc<Self>) {
         let (membership, mut joined_at) = (&self.overlay.membership, None::<Instant>);
+        let mut announced = 0;
         loop {
             let is_alone = membership.members.lock().all().count() == 1;
             // Routers that start together may have met each other, but not yet the rest.
             let is_adrift = self.live_roots().is_empty();
             if is_alone || is_adrift || joined_at.is_none_or(|time| time.elapsed() > REJOIN) {
                 joined_at = Some(Instant::now());
-                futures_util::future::join_all(
-                    self.config.joining.join.iter().map(|url| self.join(url, is_alone)),
-                )
-                .await;
+                let attempts = self.config.joining.join.iter().map(|url| self.join(url));
+                let outcomes = futures_util::future::join_all(attempts).await;
+                announced =
+                    if is_alone && outcomes.contains(&Ok(true)) { announced + 1 } else { 0 };
+                let error = match announced {
+                    0 => outcomes.into_iter().find_map(Result::err).filter(|_| is_alone),
+                    1..UNANSWERED => None,
+                    _ => Some(format!(
+                        "the mesh does not call back to {}; give --advertise a URL at which other routers reach this one's mesh port",
+                        self.config.advertised()
+                    )),
+                };
+                if std::mem::replace(&mut *membership.error.lock(), error.clone()) != error {
+                    error.inspect(|why| {
+                        tracing::warn!(router = self.config.name, why, "not in a mesh")
+                    });
+                }
             }
             let nearest: Vec<_> = membership
                 .members
@@ -155,21 +172,22 @@ impl Node {
         }
     }
 
-    async fn join(self: &Arc<Self>, url: &BaseUrl, is_alone: bool) {
-        let membership = &self.overlay.membership;
-        let met = self.exchange_gossip(url, Vec::new()).await;
-        let error = met.as_ref().err().filter(|_| is_alone).map(|why| {
-            format!("cannot join {url}: {why}; check --join, which takes a router's mesh URL")
-        });
-        if std::mem::replace(&mut *membership.error.lock(), error.clone()) != error {
-            error.inspect(|why| tracing::warn!(router = self.config.name, why, "not in a mesh"));
-        }
-        match met {
+    /// Says whether it found a router other than this one.
+    async fn join(self: &Arc<Self>, url: &BaseUrl) -> Result<bool, String> {
+        match self.exchange_gossip(url, Vec::new()).await {
             Ok(card) if *card.name != *self.config.name => {
-                self.swim(|swim, runtime| swim.announce(Identity(card), runtime))
+                self.swim(|swim, runtime| swim.announce(Identity(card), runtime));
+                Ok(true)
             }
-            // The name may stand for several routers, so the next attempt should look it up again.
-            _ => self.keys().routers.forget(url),
+            met => {
+                // The name may stand for several routers, so the next attempt should look it up again.
+                self.keys().routers.forget(url);
+                met.map(|_| false).map_err(|why| {
+                    format!(
+                        "cannot join {url}: {why}; check --join, which takes a router's mesh URL"
+                    )
+                })
+            }
         }
     }
 

@@ -33,16 +33,23 @@ impl Node {
             None => self.locate(&owner).await?,
         };
         let to = if *cache == *self.config.name { &owner } else { &cache };
-        let mut asides = membership.asides.lock().await;
-        asides.retain(|_, link| self.has_measuring_link(*link));
-        if !asides.contains_key(to) && asides.len() < MOST_ASIDES {
+        let aside = {
+            let mut asides = membership.asides.lock();
+            let is_opening = |aside: &Arc<_>| Arc::strong_count(aside) > 1;
+            asides.retain(|_, aside| {
+                aside.get().map_or(is_opening(aside), |link| self.has_measuring_link(*link))
+            });
+            (asides.contains_key(to) || asides.len() < MOST_ASIDES)
+                .then(|| asides.entry(to.clone()).or_default().clone())?
+        };
+        let open = async || {
             let ((url, _), id) = (membership.way_to(to)?, rand::random());
             let link = self.open_measuring_link(&url, id, Side::Aside).await?;
             self.spawn(self.carry_measurements(link, id, Side::Aside));
-            asides.insert(to.clone(), id);
-        }
+            Some(id)
+        };
         self.measure(Event::Shortcut {
-            link: *asides.get(to)?,
+            link: *aside.get_or_try_init(async || open().await.ok_or(())).await.ok()?,
             is_direct: *to == owner,
             owner: owner.clone(),
         });

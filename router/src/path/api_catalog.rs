@@ -13,10 +13,12 @@ const MEDIA_TYPE: &str =
     r#"application/linkset+json; profile="https://www.rfc-editor.org/info/rfc9727""#;
 
 impl Node {
+    /// Until the services are known, such a request is refused like any other.
     pub(super) fn is_for_catalogue(&self, request: &Arrived) -> bool {
         self.config.offers_catalogue
             && request.uri.path() == PATH
             && matches!(request.method, Method::GET | Method::HEAD)
+            && self.catalog().is_some()
     }
 
     pub(super) fn catalogue(&self, request: &Arrived) -> Response {

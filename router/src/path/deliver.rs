@@ -1,28 +1,24 @@
-//! Finishes a reply: the router's own addresses, `Cache-Status`, and what a child needs to know.
+//! Finishes a reply: counts and logs it, and adds `Cache-Status` and what a child needs to know.
 
 use std::fmt;
 use std::io::Write;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use cellway_cache::forbids_transforming;
-use cellway_mapping::{Addresses, MAX_REPLY_BYTES, Request, Service, SoapVersion};
-use http::header::{AGE, CONTENT_LOCATION, CONTENT_TYPE, LINK, LOCATION};
-use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use cellway_mapping::SoapVersion;
+use http::header::AGE;
+use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::forward::Unread;
 use super::nearby::Hops;
 use super::plain::Cached;
 use super::{Exchange, Problem, Sender, Served};
 use crate::access::AccessLine;
+use crate::counts::Outcome;
 use crate::mesh::header;
-use crate::metrics::Outcome;
-use crate::net::{self, Response};
+use crate::net::Response;
 use crate::node::Node;
 
 pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
-const WITH_ADDRESSES: [HeaderName; 3] = [CONTENT_LOCATION, LINK, LOCATION];
 
 /// What this router did with a request; displayed as `Cache-Status` parameters (RFC 9211).
 #[derive(Clone, Copy)]
@@ -55,13 +51,6 @@ pub(super) enum Verdict {
     Failed(&'static str),
 }
 
-/// Where a reply may name the origin.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Extent {
-    Headers,
-    BodyToo,
-}
-
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -70,7 +59,7 @@ impl fmt::Display for Verdict {
             }
             Self::Measured { hops: 0 } => write!(f, "hit; detail=measurement"),
             Self::Measured { .. } => write!(f, "fwd=miss; detail=measurement"),
-            Self::Partial => write!(f, "fwd=partial; detail=completed"),
+            Self::Partial => write!(f, "fwd=partial; detail=partly-held"),
             Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
             Self::Miss { why, stored: true } => write!(f, "fwd=miss; stored; detail={why}"),
             Self::Miss { why, stored: false } => write!(f, "fwd=miss; detail={why}"),
@@ -130,24 +119,32 @@ impl Node {
         let (status, elapsed, outcome) =
             (response.status().as_u16(), exchange.started.elapsed(), verdict.outcome());
         match &exchange.entry {
-            Some(entry) => entry.counts.count(outcome, verdict.reason(), elapsed),
+            Some(entry) => entry.counts.count(
+                exchange.sender == Sender::Client,
+                outcome,
+                verdict.reason(),
+                elapsed,
+            ),
             None => _ = self.unrouted.fetch_add(1, Relaxed),
         }
 
         if let (Some(log), Some(logged), Some(entry)) =
             (&self.access_log, &exchange.logged, &exchange.entry)
         {
-            log.add(&AccessLine {
+            let was_forwarded =
+                matches!(outcome, Outcome::Miss | Outcome::Partial | Outcome::Bypass);
+            let line = AccessLine {
                 time: logged.time,
                 client: Some(logged.client),
                 service: entry.service.name.clone(),
                 status,
                 bytes: response.body().length(),
-                upstream_ms: verdict.reason().map(|_| elapsed.as_micros() as f64 / 1e3),
+                upstream_ms: was_forwarded.then(|| elapsed.as_micros() as f64 / 1e3),
                 meaning: logged.meaning.clone().unwrap_or_else(|| crate::Meaning::Unmapped {
                     reason: verdict.reason().unwrap_or_default().to_owned(),
                 }),
-            });
+            };
+            log.add_for(line, response.body_mut());
         }
         let hops = response.extensions().get::<Hops>().copied();
         let headers = response.headers_mut();
@@ -181,77 +178,6 @@ impl Node {
         );
         response
     }
-
-    /// Makes the addresses in a reply name this router, at `public`, in place of the origin.
-    pub(super) async fn readdress(
-        &self,
-        service: &Service,
-        extent: Extent,
-        public: &str,
-        mut response: Response,
-    ) -> Result<Response, Problem> {
-        let mut document = None;
-        if extent == Extent::BodyToo {
-            (response, document) = match self.buffer(response, MAX_REPLY_BYTES).await? {
-                (_, Err(Unread::Crowded)) => return Err(Problem::NoRoom),
-                (response, document) => (response, document.ok()),
-            };
-        }
-        let catalog = self.catalog().unwrap_or_default();
-        let is_routed = |path: &str| {
-            catalog.route(path).is_some_and(|entry| entry.service.origins == service.origins)
-        };
-        let (origins, aliases, everywhere) =
-            (&service.origins[..], &service.aliases[..], service.rewrite_addresses);
-        let addresses = Addresses { origins, aliases, everywhere, public, is_routed: &is_routed };
-        if let Some(rewritten) = document.and_then(|document| addresses.rewrite_reply(&document)) {
-            *response.headers_mut() = rewritten.headers;
-            *response.body_mut() = net::full(rewritten.body);
-        }
-        for (_, value) in
-            response.headers_mut().iter_mut().filter(|(name, _)| WITH_ADDRESSES.contains(name))
-        {
-            if let Some(rewritten) =
-                value.to_str().ok().and_then(|text| addresses.rewrite_text(text).try_into().ok())
-            {
-                *value = rewritten;
-            }
-        }
-        Ok(response)
-    }
-}
-
-/// `is_claimed` says that an operation claims the request; otherwise a GET may fetch a description.
-pub(super) fn addresses_in(
-    service: &Service,
-    request: &Request,
-    is_claimed: bool,
-    response: &Response,
-) -> Option<Extent> {
-    let headers = response.headers();
-    let is_in_body = || {
-        let media =
-            headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        let is_text = ["xml", "json", "html", "text/plain"].iter().any(|word| media.contains(word));
-        (service.rewrite_addresses && is_text
-            || !is_claimed && request.method == Method::GET && may_be_wsdl(&request.target, media))
-            && !forbids_transforming(headers)
-            && !forbids_transforming(&request.headers)
-    };
-    let has_document = response.status() == StatusCode::OK && request.method != Method::HEAD;
-    if has_document && (service.rewrite_addresses || request.method == Method::GET) && is_in_body()
-    {
-        return Some(Extent::BodyToo);
-    }
-    headers.keys().any(|name| WITH_ADDRESSES.contains(name)).then_some(Extent::Headers)
-}
-
-/// Servers label WSDLs and schemas loosely, so the URL counts too.
-fn may_be_wsdl(target: &PathAndQuery, media: &str) -> bool {
-    let target = target.as_str().to_ascii_lowercase();
-    ["/xml", "_xml", "wsdl", "xsd"].iter().any(|word| media.contains(word))
-        || target.contains("wsdl")
-        || target.contains("xsd")
 }
 
 /// Adds this router's entry after those of the routers above, all on one line.

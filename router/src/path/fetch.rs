@@ -12,9 +12,9 @@ use super::deliver::CACHE_STATUS;
 use super::forward::{Forwarded, Sending, Unread};
 use super::read::Read;
 use super::{Outbound, Sender, Served, Verdict};
+use crate::clock::millis;
 use crate::net::SendError;
 use crate::node::Node;
-use crate::placing::millis;
 
 /// Larger replies are divided off the I/O threads.
 const LARGEST_INLINE_REPLY: usize = 128 << 10;

@@ -1,7 +1,7 @@
 //! The request path: admit, map, answer from held data or forward, deliver.
 
 mod admit;
-mod catalogue;
+mod api_catalog;
 mod deliver;
 mod fetch;
 mod flights;
@@ -13,6 +13,7 @@ mod origin;
 mod plain;
 mod problem;
 mod read;
+mod readdress;
 mod verify;
 mod write;
 
@@ -22,6 +23,7 @@ use std::time::{Duration, Instant};
 use cellway_mapping::{Mapped, Operation, Reason, Request, Service, Writes};
 use cellway_protocol::fresh::{Lease, Mark};
 use cellway_space::Region;
+use futures_util::future::Either;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method};
 
@@ -116,18 +118,13 @@ impl Node {
         self: Arc<Self>,
         request: Arrived,
     ) -> impl Future<Output = Response> {
-        let tree = if self.is_for_catalogue(&request) {
-            self
-        } else {
-            self.tree_for_path(request.uri.path())
-        };
-        tree.serve(request, Sender::Client)
+        if self.is_for_catalogue(&request) {
+            return Either::Left(std::future::ready(self.catalogue(&request)));
+        }
+        Either::Right(self.tree_for_path(request.uri.path()).serve(request, Sender::Client))
     }
 
     pub(crate) async fn serve(self: Arc<Self>, request: Arrived, sender: Sender) -> Response {
-        if sender == Sender::Client && self.is_for_catalogue(&request) {
-            return self.catalogue(&request);
-        }
         let logged = (self.access_log.is_some() && sender == Sender::Client).then(|| {
             let time = unix_time().as_millis() as f64 / 1e3;
             Box::new(Logged { time, client: self.client_address(&request), meaning: None })
@@ -159,7 +156,7 @@ impl Node {
         let is_claimed = exchange.operation.is_some();
         if let Some(public) = public
             && let Some(extent) =
-                deliver::addresses_in(service, request, is_claimed, &served.response)
+                readdress::addresses_in(service, request, is_claimed, &served.response)
         {
             served.response =
                 Box::pin(self.readdress(service, extent, &public.to_string(), served.response))
@@ -188,16 +185,20 @@ impl Node {
             Some(_) => Err("request-too-large"),
             None => Ok(service.map(request)),
         };
-        if let Some(logged) = &mut exchange.logged {
+        if let (Some(logged), Some(log)) = (&mut exchange.logged, &self.access_log) {
             let unmapped = |reason: &&str| Meaning::Unmapped { reason: (*reason).to_owned() };
             logged.meaning = Some(
-                mapped.as_ref().map_or_else(unmapped, |mapped| Meaning::of(mapped, logged.time)),
+                mapped.as_ref().map_or_else(unmapped, |mapped| log.meaning(mapped, logged.time)),
             );
         }
         let (reason, unreadable) = match mapped {
-            Ok(Mapped::Read(_)) if self.config.observes => ("observing", false),
             Ok(Mapped::Read(query)) => {
                 exchange.operation = Some(query.operation.clone());
+                if self.config.observes {
+                    let sending = Sending { is_read: true, read_up_to: None, body: None };
+                    let forwarded = Box::pin(self.forward(entry, outbound, sending)).await?;
+                    return Ok(Served::relayed(forwarded, Verdict::Bypass("observing")));
+                }
                 let read = Read { entry, outbound, query: &query };
                 if query.operation.poll_period().is_some() {
                     return Box::pin(self.measured(read)).await;

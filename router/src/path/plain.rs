@@ -19,7 +19,7 @@ use super::flights::{Leader, Seat};
 use super::forward::{Forwarded, Sending};
 use super::{Exchange, Outbound, Problem, Sender, Served, Verdict};
 use crate::catalog::Entry;
-use crate::metrics::Outcome;
+use crate::counts::Outcome;
 use crate::net::{self, Buffered, Response};
 use crate::node::Node;
 

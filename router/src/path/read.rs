@@ -15,10 +15,10 @@ use super::flights::Seat;
 use super::forward::Sending;
 use super::{Exchange, Outbound, Problem, Sender, Served, Verdict};
 use crate::catalog::Entry;
+use crate::clock::millis;
 use crate::mesh::{Way, header};
 use crate::net::{self, Response};
 use crate::node::Node;
-use crate::placing::millis;
 
 /// A larger answer that was assembled for one client counts against the room for messages.
 const LARGE_ANSWER: usize = 256 << 10;
@@ -138,7 +138,7 @@ impl Node {
             let is_client = matches!(outbound.sender, Sender::Client | Sender::Peer);
             let client_ms = is_client.then(|| millis(started.elapsed()));
             let hit = Hit { region: query.region.clone(), bytes, client_ms, weight: weight.into() };
-            self.observe(entry, outbound, query, hit);
+            self.count_hit(entry, outbound, query, hit);
         }
         Ok(served)
     }

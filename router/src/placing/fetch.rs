@@ -10,8 +10,9 @@ use cellway_space::{CellId, Region};
 use http::header::USER_AGENT;
 use http::{HeaderValue, StatusCode};
 
+use super::Sample;
 use super::fill::{failure, too_large};
-use super::{Sample, millis};
+use crate::clock::millis;
 use crate::net::SendError;
 use crate::node::Node;
 use crate::path::{Forwarded, Outbound, Sender, Sending, Unread};

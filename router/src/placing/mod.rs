@@ -72,10 +72,6 @@ impl Placing {
     }
 }
 
-pub(crate) fn millis(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
-}
-
 /// How a router with `budget` bytes places the replicas of `service`.
 pub fn placement_policy(service: &Service, budget: u64) -> Policy {
     let settings = service.placement;
@@ -155,7 +151,13 @@ impl Node {
     }
 
     /// Counts an answered read in its variant's cell tree.
-    pub(crate) fn observe(&self, entry: &Arc<Entry>, outbound: &Outbound, query: &Query, hit: Hit) {
+    pub(crate) fn count_hit(
+        &self,
+        entry: &Arc<Entry>,
+        outbound: &Outbound,
+        query: &Query,
+        hit: Hit,
+    ) {
         let service = &entry.service;
         let describe = || {
             let by_provider = service.grant_url.is_some() && !query.private;

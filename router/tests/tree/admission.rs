@@ -30,7 +30,10 @@ async fn a_client_over_its_rate_gets_a_fault_of_its_own_soap_version() {
         assert!(answer.headers["retry-after"].to_str().unwrap().parse::<u32>().unwrap() <= 100);
         assert_has(answer.body, says);
     }
-    assert_eq!(metric(&root, "requests_total{service=\"maps\",outcome=\"refused\"}").await, 4);
+    assert_eq!(
+        metric(&root, "requests_total{service=\"maps\",from=\"client\",outcome=\"refused\"}").await,
+        4
+    );
 }
 
 #[tokio::test]

@@ -204,6 +204,22 @@ async fn a_router_with_a_members_name_is_told_why_it_cannot_join() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_router_that_members_cannot_call_back_is_told_to_advertise_another_url() {
+    let world = World::new().await;
+    let (root, (_deaf, elsewhere)) = (root(world.definition("1h", "")).await, listen().await);
+    let joining = Joining {
+        join: vec![root.mesh.into()],
+        advertise: Some(elsewhere.into()),
+        ..Joining::default()
+    };
+    let lost = Router::start(Config { joining, ..config("lost") }).await.unwrap();
+    until("the advice", async || {
+        lost.status().parent.unwrap().error.is_some_and(|why| why.contains("--advertise"))
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn of_two_roots_with_one_service_every_router_uses_the_same() {
     let world = World::new().await;
     let first = root(world.definition("1h", "")).await;
@@ -222,5 +238,7 @@ async fn of_two_roots_with_one_service_every_router_uses_the_same() {
             world.find(router, area).await.starts_with("alpha; fwd")
         })
         .await;
+        let shown = &router.status().services[0];
+        assert_eq!((shown.root.as_deref(), shown.forwarded > 0), (Some("alpha"), true));
     }
 }

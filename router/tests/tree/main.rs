@@ -8,6 +8,7 @@ mod holding;
 mod joining;
 mod measurements;
 mod mesh;
+mod observing;
 mod partial;
 mod plain;
 mod relay;

@@ -107,15 +107,21 @@ async fn a_scraped_series_is_withdrawn_when_its_page_breaks() {
     let shown = page.clone();
     let exporter = serve(axum::Router::new().fallback(move || async move { *shown.lock() })).await;
     let scrapes = vec![format!("home=http://{exporter}").parse().unwrap()];
-    let [_a, b, _root] = fork(Config { scrapes, ..config("a") }).await;
+    let [a, b, _root] = fork(Config { scrapes, ..config("a") }).await;
     let heat = async || read(&b, "match=a/heat{*").await;
     until("the series", async || heat().await["measurements"][0]["value"] == 21.5).await;
     assert_eq!(
         heat().await["measurements"][0]["id"],
         r#"a/heat{floor="1",job="home",room="a \"b}"}"#
     );
+    let push = async || {
+        admin(&a, "PUT", "measurements/wind%7Bjob=%22home%22%7D", json!({"value": 1})).await.status
+    };
+    *page.lock() = "\u{FEFF}wind 3\r\n";
+    until("its name is taken", async || push().await == 409).await;
     *page.lock() = "<html>";
     until("it is missing", async || heat().await["missing"][0].is_string()).await;
+    until("its name is free", async || push().await == 200).await;
 }
 
 #[tokio::test]
