@@ -28,9 +28,25 @@ fn main() -> ExitCode {
     match config::parse().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            _ = writeln!(std::io::stderr(), "error: {error:#}");
+            _ = writeln!(std::io::stderr(), "error: {}", cause_then_remedy(&error));
             ExitCode::FAILURE
         }
+    }
+}
+
+/// An error's own words end with the remedy, so what lies behind it goes before that.
+fn cause_then_remedy(error: &anyhow::Error) -> String {
+    let (own, whole) = (error.to_string(), format!("{error:#}"));
+    match (own.split_once("; "), whole.strip_prefix(&own)) {
+        (Some((cause, remedy)), Some(behind)) => format!("{cause}{behind}; {remedy}"),
+        _ => whole,
+    }
+}
+
+/// Shows on a terminal how far the work is.
+fn progress(text: &str) {
+    if std::io::stderr().is_terminal() {
+        _ = write!(std::io::stderr(), "\r{text:<40}\r");
     }
 }
 

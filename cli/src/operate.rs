@@ -113,16 +113,17 @@ impl Api {
 
     fn read<T: DeserializeOwned>(&self, status: StatusCode, json: &[u8]) -> anyhow::Result<T> {
         let url = &self.url;
+        let refusal = serde_json::from_slice::<ErrorBody>(json).ok();
         ensure!(
-            status != 401,
+            status != 401 || refusal.is_none(),
             "{url} refuses the token; set CELLWAY_TOKEN to that router's, or unset it and give the router's folder with --data"
         );
-        if let Ok(ErrorBody { error }) = serde_json::from_slice(json) {
+        if let Some(ErrorBody { error }) = refusal {
             bail!(error);
         }
         let answer = serde_json::from_slice(json).ok().filter(|_| status.is_success());
         answer.with_context(|| {
-            format!("{url} answered {status} and is not a Cellway admin port; check --admin")
+            format!("{url} answered {status} and is not a Cellway admin port; give --admin the router's own --admin address, not its --listen or --mesh")
         })
     }
 }
@@ -260,7 +261,10 @@ pub(crate) async fn status(admin: &args::Admin, json: bool) -> anyhow::Result<()
         ));
     }
     let (held, budget) = (ByteSize(status.held_bytes), ByteSize(status.budget_bytes));
-    say(format!("held      {held} of {budget}, with {past_answers} past answers"));
+    say(format!(
+        "held      {held} of {budget}, with {}",
+        table::counted(*past_answers as u64, "past answer")
+    ));
     if status.services.is_empty() {
         say(if status.ready {
             "\nno services; add one with `cellway register FILE`"

@@ -33,3 +33,7 @@ pub(crate) fn millis(ms: Option<f64>) -> String {
         None => "-".to_owned(),
     }
 }
+
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

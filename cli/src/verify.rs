@@ -15,9 +15,10 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use crate::origin::Origin;
-use crate::{explain, say};
+use crate::{explain, progress, say};
 
 const MOST_PAGES: usize = 100;
+const DIFFERENCES_SHOWN: u32 = 5;
 
 struct Trial {
     service: Service,
@@ -41,10 +42,14 @@ pub(crate) async fn run(
     let sample = explain::load_request(&service, request_file)?;
     let query = match service.map(&sample) {
         Mapped::Read(query) if query.is_divisible() => query,
-        Mapped::Forward(forward) => bail!(
-            "the request would be forwarded: {}; give one that is a read",
-            forward.explanation
-        ),
+        Mapped::Forward(_) if service.operations.is_empty() => {
+            bail!(
+                "the definition has no operation; add one, or remove the `#>` from one that `init` proposed"
+            )
+        }
+        Mapped::Forward(forward) => {
+            bail!("the request is not a read of this definition: {}", forward.explanation)
+        }
         _ => bail!(
             "the request is a write, or its operation has no ranges and `records`; give one that has"
         ),
@@ -66,9 +71,13 @@ pub(crate) async fn run(
     ));
 
     let mut outcomes = BTreeMap::<_, u32>::new();
-    for _ in 0..count {
-        *outcomes.entry(trial.try_one().await?).or_default() += 1;
+    for tried in 0..count {
+        progress(&format!("{tried} of {count} ranges tried"));
+        let shows_difference = outcomes.get("differed") < Some(&DIFFERENCES_SHOWN);
+        let outcome = trial.try_one(shows_difference).await.inspect_err(|_| progress(""))?;
+        *outcomes.entry(outcome).or_default() += 1;
     }
+    progress("");
     let (agreed, differed) =
         (outcomes.remove("agreed").unwrap_or(0), outcomes.remove("differed").unwrap_or(0));
     let forwarded: String = outcomes
@@ -136,7 +145,7 @@ impl Trial {
     }
 
     /// Asks the store and the origin for a new range, and names the outcome.
-    async fn try_one(&mut self) -> anyhow::Result<&'static str> {
+    async fn try_one(&mut self, shows_difference: bool) -> anyhow::Result<&'static str> {
         let (request, query) = (0..20)
             .find_map(|_| self.invent())
             .context("no range could be generated; give a request for a wider one")?;
@@ -160,7 +169,10 @@ impl Trial {
             (Lookup::Elsewhere(_) | Lookup::OnDisk(_), _) => None,
         };
         let Some(difference) = difference else { return Ok("agreed") };
-        say(format!("  {}: {difference}", self.service.space.describe(&query.region)));
+        if shows_difference {
+            progress("");
+            say(format!("  {}: {difference}", self.service.space.describe(&query.region)));
+        }
         Ok("differed")
     }
 

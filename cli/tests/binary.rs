@@ -405,6 +405,16 @@ fn analyze_counts_every_line_of_a_long_log_and_names_the_first_bad_one() {
     assert_eq!(report["budgets"][0]["budget_bytes"], 8u64 << 30);
     assert_eq!(report["budgets"][0]["offload"], 2500.0 / 2501.0);
 
+    let said = home.run("analyze it.toml long.log --html ./long.log").unwrap_err();
+    assert!(said.contains("would overwrite"), "{said}");
+
+    let relayed = line(1).replace(" 200 9 ", " 304 0 ").replace('\n', " \"192.0.2.7, 10.0.0.1\"\n");
+    home.write("relayed.log", &relayed);
+    let said = home.run("analyze it.toml relayed.log relayed.log").unwrap();
+    for part in ["misses: 2 reads", "a guess", "192.0.2.0/24"] {
+        assert!(said.contains(part), "{said}");
+    }
+
     home.write("old-mac.log", &line(1).repeat(3).replace('\n', "\r"));
     assert!(home.run("analyze it.toml old-mac.log").unwrap_err().contains("line 1 cannot"));
 }

@@ -135,8 +135,9 @@ async fn probe(target: &str) -> anyhow::Result<()> {
 
 async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listener = TcpListener::bind(address).await;
-    let listener = listener
-        .with_context(|| format!("cannot listen on {address}; choose another with --listen"))?;
+    let listener = listener.map_err(|cause| {
+        anyhow::anyhow!("cannot listen on {address}: {cause}; choose another with --listen")
+    })?;
     writeln!(std::io::stdout(), "listening on {}", listener.local_addr()?)?;
     Ok(listener)
 }

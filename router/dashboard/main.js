@@ -23,7 +23,7 @@ function warn(/** @type {string} */ text) {
 async function refresh() {
   try {
     status = await api("status");
-    [$("login").hidden, main.hidden] = [true, false];
+    [$("login").hidden, $("leave").hidden, main.hidden] = [true, false, false];
     main.classList.remove("stale");
     record(status.services);
     await draw();
@@ -43,7 +43,7 @@ async function draw() {
   const mebibytes = (bytes) => (bytes / 2 ** 20).toFixed(0);
   document.title = `${status.name} · Cellway`;
   $("router").textContent = status.name;
-  $("summary").textContent = `clients at ${status.listen}, holding ${mebibytes(status.held_bytes)} of ${mebibytes(status.budget_bytes)} MiB`;
+  $("summary").textContent = `${status.observes ? "only observing " : ""}clients at ${status.listen}, holding ${mebibytes(status.held_bytes)} of ${mebibytes(status.budget_bytes)} MiB`;
   const service = status.services.find((it) => it.name === $("service").value) ?? status.services[0];
   show($("service"), ...status.services.map((it) => html("option", {}, it.name)));
   [$("picker").hidden, $("no-service").hidden] = [!service, !!service];
@@ -81,17 +81,23 @@ function receipt(/** @type {string} */ verb, { service, applied, missing, note }
   return text;
 }
 
-onSubmit("invalidate", async () =>
-  receipt("Invalidated", await api(`services/${encodeURIComponent($("service").value)}/invalidate`, "POST", { region: $("region").value })));
+onSubmit("invalidate", async () => {
+  const region = $("region").value;
+  return receipt(`Invalidated ${region} of`, await api(`services/${encodeURIComponent($("service").value)}/invalidate`, "POST", { region }));
+});
 
 onSubmit("register", async () => {
   const toml = $("toml").value;
   const named = [...toml.matchAll(/stylesheet\s*=\s*(["'])(.*?)\1/g)].map(([, , name]) => [name, stylesheets.get(name.split("/").pop())]);
-  return receipt("Registered", await api("services", "POST", { toml, stylesheets: Object.fromEntries(named) }));
+  const outcome = await api("services", "POST", { toml, stylesheets: Object.fromEntries(named) }).catch((error) => {
+    throw new Error(error.message.replace("send its text in `stylesheets`", "open its file above"));
+  });
+  return receipt("Registered", outcome);
 });
 
 onSubmit("try", async () => {
   const lines = $("headers").value.split("\n").filter((line) => line.trim());
+  if (lines.some((line) => !line.includes(":"))) throw new Error("A header has no colon; write each as Name: value.");
   const headers = lines.map((line) => [line.split(":")[0].trim(), line.slice(line.indexOf(":") + 1).trim()]);
   const reply = await api("try", "POST", { method: $("method").value, target: $("target").value, headers, body: $("body").value });
   const head = reply.headers.map(([name, value]) => `${name}: ${value}`).join("\n");
@@ -108,6 +114,10 @@ $("login").onsubmit = (event) => {
   event.preventDefault();
   sessionStorage.token = $("token").value.trim();
   refresh();
+};
+$("leave").onclick = () => {
+  sessionStorage.clear();
+  location.reload();
 };
 $("service").onchange = draw;
 $("theme").onclick = () => {

@@ -6,7 +6,7 @@ import { $, api, html, show, svg } from "./common.js";
 const THINNEST = 0.008;
 
 let service = "";
-let data = { dimensions: [], cells: [], replicas: [] };
+let data = { dimensions: [], cells: [], reads: [], replicas: [] };
 /** The shares in view, across and up. */
 let view = [[0, 1], [0, 1]];
 /** The box being dragged, as two corners in shares of the picture. */
@@ -24,7 +24,8 @@ export async function refreshMap(/** @type {string} */ name) {
       $(id).replaceChildren(...fetched.dimensions.map((dimension) => html("option", {}, dimension)));
       $(id).selectedIndex = chosen;
     }
-    $("region").value = "";
+    $("region").value = $("invalidate").querySelector("output").value = "";
+    $("region").placeholder = `drag a box, or type ${fetched.dimensions.map((dimension) => `${dimension}=LOW..HIGH`)}`;
   }
   [service, data] = [name, fetched];
   if (!drag) await draw();
@@ -67,22 +68,37 @@ async function draw() {
   $("up-label").hidden = data.dimensions.length < 2;
   const note = (text) => svg("text", { x: "50%", y: "50%", "text-anchor": "middle" }, text);
   if (!data.dimensions.length) {
-    $("extent").textContent = "";
     return show(map, note("This service has no dimensions, so it has no cells."));
   }
   view = axes().map(fit);
+  const { bounds } = await regionOf([0, 0], [1, 1]);
+  if (drag) return;
   const hottest = Math.max(...data.cells.map(density));
   const cell = (it) =>
-    svg("rect", { ...box(it.shares), class: "cell", "fill-opacity": (0.9 * Math.sqrt(density(it) / hottest)).toFixed(2) },
+    svg("rect", { ...box(it.shares), class: "cell", "fill-opacity": (0.6 * Math.sqrt(density(it) / hottest)).toFixed(2) },
       svg("title", {}, `${it.region}: heat ${it.heat.toFixed(0)}`));
   const replica = (it) =>
     svg("rect", { ...box(it.shares), class: "replica", tabindex: 0, role: "button", "aria-label": `Replica ${it.region}`, "data-region": it.region },
       svg("title", {}, `Replica of ${it.operation ?? "a cell"}: ${it.region}`));
+  const read = (shares) => svg("rect", { ...box(shares), class: "read" });
   const focused = map.contains(document.activeElement) && document.activeElement.dataset.region;
   const isEmpty = !data.cells.length && !data.replicas.length;
-  show(map, ...data.cells.map(cell), ...data.replicas.map(replica), ...(isEmpty ? [note("No reads have come here lately.")] : []));
+  show(map, ...data.cells.map(cell), ...data.reads.map(read), ...data.replicas.map(replica), ...labels(bounds), ...(isEmpty ? [note("No reads have come here lately.")] : []));
   [...map.children].find((it) => focused && it.dataset.region === focused)?.focus();
-  $("extent").textContent = `In view: ${await regionOf([0, 0], [1, 1])}`;
+}
+
+/** The ends of each axis. Text has no scale, so there each value is named where it lies. */
+function labels(/** @type {{dimension: string, low: string, high: string}[]} */ bounds) {
+  const label = (text, place) => svg("text", { class: "label", ...place }, text);
+  return axes().flatMap((axis, side) => {
+    const { dimension, low, high } = bounds[axis];
+    const at = (share) => (side ? { x: 5, y: `${100 - 100 * share}%`, dy: share > 0.9 ? 14 : share < 0.1 ? -22 : -5 }
+      : { x: `${100 * share}%`, y: "100%", dx: share > 0.9 ? -5 : 5, dy: -5, "text-anchor": share > 0.9 ? "end" : "start" });
+    if (!high.includes("\u{10FFFF}")) return [label(`${dimension} ${low}`, at(0)), label(high, at(1))];
+    const value = (it) => it.region.split(`${dimension}=`)[1]?.match(/^"(.*?)"(,|$)/)?.[1];
+    const named = new Map(data.cells.filter(value).map((it) => [value(it), it.shares[2 * axis]]));
+    return [...named].slice(0, 12).map(([text, share]) => label(text, at((share - view[side][0]) / (view[side][1] - view[side][0]))));
+  });
 }
 
 /** The router turns shares into values, since only it knows how each dimension is written. */
@@ -90,7 +106,7 @@ async function regionOf([x1, y1], [x2, y2]) {
   const shares = data.dimensions.flatMap(() => [0, 1]);
   const sides = [[Math.min(x1, x2), Math.max(x1, x2)], [1 - Math.max(y1, y2), 1 - Math.min(y1, y2)]];
   axes().forEach((axis, side) => shares.splice(2 * axis, 2, ...sides[side].map((at) => view[side][0] + at * (view[side][1] - view[side][0]))));
-  return (await api(`${path()}/region?shares=${shares}`)).region;
+  return api(`${path()}/region?shares=${shares}`);
 }
 
 function pointer(/** @type {PointerEvent} */ event) {
@@ -117,7 +133,7 @@ $("map").onpointermove = (event) => {
 $("map").onpointerup = async (event) => {
   const [ended, to] = [drag, pointer(event)];
   drag = null;
-  if (ended) choose(Math.hypot(to[0] - ended.from[0], to[1] - ended.from[1]) < 0.01 ? ended.region : await regionOf(ended.from, to));
+  if (ended) choose(Math.hypot(to[0] - ended.from[0], to[1] - ended.from[1]) < 0.01 ? ended.region : (await regionOf(ended.from, to)).region);
 };
 $("map").onpointercancel = () => (drag = null);
 $("map").onkeydown = (event) => {

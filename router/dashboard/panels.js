@@ -21,15 +21,17 @@ function chart(id, values, top, label, target) {
   const { width, height } = $(id).getBoundingClientRect();
   const left = 56;
   const x = (index) => width - 2 - ((values.length - 1 - index) * (width - left)) / Math.max(30, values.length);
-  const y = (value) => height - 8 - (value / top) * (height - 18);
+  const y = (value) => height - 22 - (value / top) * (height - 32);
   const rule = (value, kind) => svg("line", { x1: left, x2: width, y1: y(value), y2: y(value), class: kind });
   const steps = values.map((value, index) => (value === undefined ? "" : `${values[index - 1] === undefined ? "M" : "L"}${x(index)} ${y(value)}h0`));
   const last = values.slice(-5).findLast((value) => value !== undefined);
   $(`${id}-now`).textContent = last === undefined ? "no requests" : label(last);
   show($(id),
     ...[0, top].flatMap((value) => [rule(value, "axis"), svg("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, label(value))]),
-    ...(target === undefined ? [] : [rule(target, "target"), svg("text", { x: left + 4, y: y(target) - 5 }, `target ${ms(target)}`)]),
-    svg("path", { d: steps.join(""), class: "series" }));
+    svg("text", { x: left, y: height - 4 }, `${Math.max(30, values.length)} s ago`),
+    svg("text", { x: width, y: height - 4, "text-anchor": "end" }, "now"),
+    svg("path", { d: steps.join(""), class: "series" }),
+    ...(target === undefined ? [] : [rule(target, "target"), svg("text", { x: left + 4, y: y(target) - 5, class: "label" }, `target ${ms(target)}`)]));
 }
 
 export function showService(status, service) {
@@ -40,8 +42,11 @@ export function showService(status, service) {
   chart("offload", shares, 100, (share) => `${share.toFixed(0)}%`);
 
   const decisions = status.decisions.filter((it) => it.service === service.name).reverse();
-  const decision = (it) => [`${Math.max(0, status.uptime_s - it.at_s).toFixed(0)}\u00a0s`, it.cell, it.step, it.reason];
-  show($("decisions"), table(["ago", "cell", "step", "why"], decisions.map(decision), "None yet. A cell is replicated when it is hot, and its clients miss the target."));
+  const decision = (it) => [`${Math.max(0, status.uptime_s - it.at_s).toFixed(0)}\u00a0s`, it.region ?? it.cell, it.step, it.reason];
+  const none = status.observes
+    ? "This router has --observe, so it only relays. Run cellway analyze to see what it would gain."
+    : "None yet. A cell is replicated when it is hot, and its clients miss the target.";
+  show($("decisions"), table(["ago", "cell", "step", "why"], decisions.map(decision), none));
   const reasons = Object.entries(service.reasons).sort((a, b) => b[1] - a[1]);
   show($("reasons"), table(["reason", "requests"], reasons.map(([why, count]) => [why, number(count)]), "None has been forwarded."));
 }

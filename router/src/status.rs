@@ -19,6 +19,8 @@ pub struct Status {
     pub version: String,
     /// Whether the services are known.
     pub ready: bool,
+    /// It only relays, for `cellway analyze`.
+    pub observes: bool,
     pub uptime_s: u64,
     pub listen: String,
     pub mesh: String,
@@ -131,6 +133,8 @@ pub struct DecisionStatus {
     pub at_s: f64,
     pub service: String,
     pub cell: String,
+    /// The cell's, for as long as its variant is counted.
+    pub region: Option<String>,
     /// `placed`, `refreshed`, `split`, `released` or `failed`.
     pub step: String,
     pub reason: String,
@@ -153,14 +157,26 @@ impl Node {
             );
         }
         let members = self.members();
+        let machine = self.placing.machine.lock();
+        let region = |key: &cellway_protocol::placement::Key| {
+            let sample = machine.sample(key)?;
+            let service = &sample.entry.service;
+            Some(
+                service
+                    .space
+                    .describe(&sample.narrow(&service.grid(&sample.query).region(key.cell)?)),
+            )
+        };
         let describe = |decision: &crate::placing::Decision| DecisionStatus {
             at_s: decision.at.as_secs_f64(),
             service: decision.key.service.to_string(),
             cell: decision.key.cell.to_string(),
+            region: region(&decision.key),
             step: decision.step.to_string(),
             reason: decision.reason.clone(),
         };
         decisions.extend(self.placing.decisions.lock().iter().map(describe));
+        drop(machine);
         decisions.sort_by(|a, b| a.at_s.total_cmp(&b.at_s));
         let (ready, links) = (self.is_ready(), self.links.lock());
         let [parents, peers] = self.neighbours(&links);
@@ -168,6 +184,7 @@ impl Node {
             name: self.config.name.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             ready,
+            observes: self.config.observes,
             uptime_s: self.uptime().as_secs(),
             listen: self.config.listen.to_string(),
             mesh: self.config.mesh.to_string(),

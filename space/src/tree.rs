@@ -109,6 +109,14 @@ pub struct Leaf<'a> {
     pub bytes: u64,
     /// Whether the cell is small enough to replicate.
     pub replicable: bool,
+    recent: &'a VecDeque<Arc<Hit>>,
+}
+
+impl<'a> Leaf<'a> {
+    /// What its latest few requests asked for.
+    pub fn recent(&self) -> impl Iterator<Item = &'a Region> + use<'a> {
+        self.recent.iter().map(|hit| &hit.region)
+    }
 }
 
 impl CellTree {
@@ -245,6 +253,7 @@ impl Node {
             // At the deepest level the estimate may rest on regions with no volume.
             bytes: if small { bytes.min(rules.max_cell_bytes) } else { bytes },
             replicable: small && !self.oversized,
+            recent: &usage.recent,
         }
     }
 

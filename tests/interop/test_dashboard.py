@@ -64,6 +64,9 @@ def test_an_operator_registers_a_service_watches_a_replica_appear_and_invalidate
     until("a replica is drawn", pan)
     expect(page.locator("#map .replica title").first).to_contain_text(MARKUP)
     expect(page.locator("#decisions")).to_contain_text("placed")
+    expect(page.locator("#decisions")).to_contain_text("lat=")
+    expect(page.locator("#map .label").first).to_contain_text("lon ")
+    assert page.locator("#map .read").count()
     expect(page.locator("#reasons")).to_contain_text("not-held")
 
     page.locator("#method").select_option("POST")
@@ -89,7 +92,9 @@ def test_an_operator_registers_a_service_watches_a_replica_appear_and_invalidate
     page.mouse.up()
     expect(page.locator("#region")).not_to_have_value("")
     page.keyboard.press("Enter")
-    expect(page.locator("#invalidate output")).to_have_text("Invalidated maps on root, edge.")
+    expect(page.locator("#invalidate output")).to_have_text(
+        f"Invalidated {page.locator('#region').input_value()} of maps on root, edge."
+    )
     expect(page.locator("#decisions")).to_contain_text("invalidated")
 
     edge.process.kill()

@@ -6,12 +6,12 @@ use std::net::IpAddr;
 
 use cellway_mapping::Service;
 use cellway_router::{IpNet, Meaning};
+use cellway_space::Kind;
 use serde::Serialize;
 
+use super::grid::Grid;
 use super::log::Visit;
 
-/// The grid has this many cells each way, or its square along a single range.
-pub(super) const SIDE: usize = 32;
 const LISTED: usize = 8;
 const WINDOWS_S: [u64; 5] = [10, 60, 600, 3600, 86_400];
 
@@ -22,6 +22,11 @@ pub(super) struct Locality {
     /// The region that the grid covers, and the dimensions that it divides: across, then up.
     pub(super) extent: String,
     pub(super) axes: Vec<String>,
+    pub(super) cells: usize,
+    /// The share of reads that lie far from the rest, and are in no cell.
+    pub(super) outside: f64,
+    #[serde(skip)]
+    pub(super) columns: usize,
     /// Reads in each cell, row by row from the bottom.
     #[serde(skip)]
     pub(super) grid: Vec<u64>,
@@ -70,46 +75,33 @@ impl Locality {
         axes.truncate(2);
         // A map has longitude across.
         axes.sort_by_key(|&axis| !dimensions[axis].name().starts_with("lon"));
-        let centre = |(_, _, region, _)| {
-            let shares = service.space.shares(region);
-            [0, 1].map(|side| {
-                axes.get(side)
-                    .map_or(0.0, |axis| f64::midpoint(shares[2 * axis], shares[2 * axis + 1]))
-            })
-        };
-        let centres: Vec<_> = reads.clone().map(centre).collect();
-        let spans = [0, 1].map(|side| {
-            let least = centres.iter().map(|centre| centre[side]).fold(1.0, f64::min);
-            (least, centres.iter().map(|centre| centre[side] - least).fold(1e-12, f64::max))
-        });
-        let counts = if axes.len() > 1 { [SIDE, SIDE] } else { [SIDE * SIDE, 1] };
-        let describe = |from: [usize; 2], to: [usize; 2]| {
-            let mut shares = [0.0, 1.0].repeat(dimensions.len());
-            for (side, axis) in axes.iter().enumerate() {
-                let share =
-                    |step: usize| spans[side].0 + spans[side].1 * step as f64 / counts[side] as f64;
-                (shares[2 * axis], shares[2 * axis + 1]) = (share(from[side]), share(to[side]));
-            }
-            service.space.describe(&service.space.at_shares(&shares))
-        };
-        let describe_cell = |cell: usize| {
-            describe(
-                [cell % counts[0], cell / counts[0]],
-                [cell % counts[0] + 1, cell / counts[0] + 1],
-            )
-        };
+        let layout =
+            Grid::around(&service.space, &axes, reads.clone().map(|(_, _, region, _)| region));
+        let describe_cell = |cell| service.space.describe(&layout.region(Some(cell)));
 
-        let (mut grid, mut returns, mut repeats) = (vec![0; SIDE * SIDE], [0; WINDOWS_S.len()], 0);
-        let (mut cells_seen, mut requests_seen, mut by_network) =
-            (HashMap::new(), HashMap::new(), HashMap::<_, HashMap<_, u64>>::new());
+        let (mut grid, mut returns) = (vec![0; layout.cell_count()], [0; WINDOWS_S.len()]);
+        let (mut total, mut repeats) = (0, 0);
+        let (mut cells_seen, mut requests_seen) = (HashMap::new(), HashMap::new());
+        let (mut by_network, mut spots) =
+            (HashMap::<_, HashMap<_, u64>>::new(), HashMap::<_, u64>::new());
         let hasher = std::hash::RandomState::new();
-        for ((visit, variant, region, _), centre) in reads.zip(&centres) {
-            let [x, y] = [0, 1].map(|side| {
-                (((centre[side] - spans[side].0) / spans[side].1 * counts[side] as f64) as usize)
-                    .min(counts[side] - 1)
-            });
-            let cell = y * counts[0] + x;
+        for (visit, variant, region, ranges) in reads {
+            total += 1;
+            match requests_seen.entry(hasher.hash_one((variant, region))).or_insert(f64::MIN) {
+                expires if visit.time < *expires => repeats += 1,
+                expires => *expires = visit.time + service.ttl.as_secs_f64(),
+            }
+            let Some(cell) = layout.cell_of(region) else { continue };
             grid[cell] += 1;
+            // What a read fixes, such as a station, tells apart the spots in a cell.
+            let is_fixed = |axis: &usize| {
+                !ranges.contains(axis)
+                    && (!axes.contains(axis) || dimensions[*axis].kind() == Kind::Text)
+            };
+            let fixed = (0..dimensions.len())
+                .filter(is_fixed)
+                .map(|axis| (axis, &region.intervals()[axis]));
+            *spots.entry((cell, fixed.collect::<Vec<_>>())).or_default() += 1;
             *by_network.entry(visit.client.map(network)).or_default().entry(cell).or_default() += 1;
             let since = cells_seen
                 .insert((variant, cell), visit.time)
@@ -118,12 +110,20 @@ impl Locality {
                 .iter_mut()
                 .zip(WINDOWS_S)
                 .for_each(|(count, window)| *count += u64::from(since <= window as f64));
-            match requests_seen.entry(hasher.hash_one((variant, region))).or_insert(f64::MIN) {
-                expires if visit.time < *expires => repeats += 1,
-                expires => *expires = visit.time + service.ttl.as_secs_f64(),
-            }
         }
-        let share = |count: u64| count as f64 / centres.len() as f64;
+        let share = |count: u64| count as f64 / total as f64;
+        let mut spots: Vec<_> = spots.into_iter().collect();
+        spots.sort_by_key(|((cell, fixed), count)| {
+            (std::cmp::Reverse(*count), *cell, fixed.first().map(|(_, it)| &it.start))
+        });
+        let hottest = spots.into_iter().take(LISTED).map(|((cell, fixed), count)| {
+            let mut region = layout.region(Some(cell));
+            fixed.into_iter().for_each(|(axis, interval)| region.set(axis, interval.clone()));
+            Hot { region: service.space.describe(&region), share: share(count) }
+        });
+        // Longer windows than the first that spans the log would only repeat it.
+        let span_s = visits.last().map_or(0.0, |last| last.time - visits[0].time);
+        let windows = WINDOWS_S.partition_point(|&window| (window as f64) < span_s) + 1;
         let mut networks: Vec<_> = by_network
             .into_iter()
             .map(|(network, cells)| (cells.values().sum::<u64>(), network, cells))
@@ -140,21 +140,21 @@ impl Locality {
                     hottest: describe_cell(ranked[0].0),
                 }
             };
-        let (ranked, cells_for_nine_tenths) = rank(grid.iter().copied().enumerate());
+        let (_, cells_for_nine_tenths) = rank(grid.iter().copied().enumerate());
         Self {
             exact_repeats: share(repeats),
-            extent: describe([0, 0], counts),
+            extent: service.space.describe(&layout.region(None)),
+            cells: grid.len(),
+            outside: share(total - grid.iter().sum::<u64>()),
+            columns: layout.columns(),
             axes: axes.iter().map(|&axis| dimensions[axis].name().to_owned()).collect(),
             cells_for_nine_tenths,
-            hottest: ranked
-                .iter()
-                .take(LISTED)
-                .map(|&(cell, count)| Hot { region: describe_cell(cell), share: share(count) })
-                .collect(),
+            hottest: hottest.collect(),
             networks: networks.into_iter().take(LISTED).map(describe_network).collect(),
             time_scales: WINDOWS_S
                 .into_iter()
                 .zip(returns)
+                .take(windows)
                 .map(|(window_s, count)| Scale { window_s, returning: share(count) })
                 .collect(),
             grid,

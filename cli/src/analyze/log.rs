@@ -12,10 +12,13 @@ use cellway_mapping::{Request, Service};
 use cellway_router::{AccessLine, Meaning};
 use serde::Serialize;
 
-use super::{cores, in_parallel, progress};
+use super::{cores, in_parallel};
+use crate::progress;
 
 /// About how much of a log one thread takes at a time.
 const BLOCK: usize = 1 << 20;
+const EXAMPLE: &str =
+    r#"192.0.2.1 - - [01/May/2026:12:00:00 +0000] "GET /path?query HTTP/1.1" 200 512"#;
 const LONGEST_LINE: u64 = 128 << 10;
 /// Each takes about 250 bytes of memory.
 const MOST_VISITS: usize = 5_000_000;
@@ -37,12 +40,17 @@ pub(super) struct Counts {
     pub(super) requests: u64,
     pub(super) reads: u64,
     pub(super) writes: u64,
+    /// Reads whose reply was not a whole 200 of a size to keep.
+    pub(super) unkept_reads: u64,
     /// By reason.
     pub(super) unmapped: BTreeMap<String, u64>,
     pub(super) unreadable_lines: u64,
     pub(super) first_unreadable_line: Option<u64>,
     /// It has more requests than were read.
     pub(super) is_cut: bool,
+    /// A path that was asked for and is not the service's.
+    #[serde(skip)]
+    other_path: Option<String>,
 }
 
 pub(super) struct Log<'a> {
@@ -109,6 +117,8 @@ impl<'a> Log<'a> {
         ours.requests += theirs.requests;
         ours.reads += theirs.reads;
         ours.writes += theirs.writes;
+        ours.unkept_reads += theirs.unkept_reads;
+        ours.other_path = ours.other_path.take().or(theirs.other_path);
         ours.unreadable_lines += theirs.unreadable_lines;
         for (reason, count) in theirs.unmapped {
             *ours.unmapped.entry(reason).or_default() += count;
@@ -199,9 +209,16 @@ impl<'a> Log<'a> {
                 }
                 meaning => meaning,
             };
-            // A virtual host's name may come first.
-            let client = who.split(' ').take(2).find_map(|word| word.parse().ok());
+            // nginx's `main` format ends with X-Forwarded-For. A host's name may come before the client.
+            let forwarded = rest.strip_suffix('"').and_then(|rest| rest.rsplit('"').next());
+            let mut words = forwarded
+                .and_then(|list| list.split(',').next())
+                .into_iter()
+                .chain(who.split([' ', ',']));
+            let client = words.find_map(|word| word.parse().ok());
             self.add(Visit { time, client, bytes: kept_size(status, bytes), meaning });
+        } else if self.counts.other_path.is_none() {
+            self.counts.other_path = Some(target.path().chars().take(80).collect());
         }
         Some(())
     }
@@ -212,7 +229,10 @@ impl<'a> Log<'a> {
             Meaning::Unmapped { reason } => {
                 return *self.counts.unmapped.entry(reason).or_default() += 1;
             }
-            Meaning::Read { .. } => self.counts.reads += 1,
+            Meaning::Read { .. } => {
+                self.counts.reads += 1;
+                self.counts.unkept_reads += u64::from(visit.bytes.is_none());
+            }
             Meaning::Write { .. } => self.counts.writes += 1,
         }
         self.visits.push(visit);
@@ -256,10 +276,14 @@ impl Counts {
         match (commonest, self.first_unreadable_line) {
             (Some("body-not-logged"), _) => "these requests are POSTs, whose bodies a server does not log; run a router with --observe in front of the service, and analyze that".to_owned(),
             (Some(reason), _) => format!("no request maps to a read, mostly for the reason {reason:?}; try one with `cellway explain`"),
-            (_, Some(line)) if self.requests == 0 => format!(
-                "line {line} cannot be read, and no other has a request; give UTF-8 in the common or combined format, or what --access-log wrote under a definition with the same dimensions"
+            _ if self.lines == 0 => "the log is empty; give one that has requests".to_owned(),
+            _ if let Some(path) = &self.other_path => format!(
+                "no request is for {}, but some are for {path:?}; check the log, and the definition's `path`", service.path
             ),
-            _ => format!("none of the {} lines is a read of {} at {}; check the log, and the definition's `name` and `path`", self.lines, service.name, service.path),
+            (_, Some(line)) if self.requests == 0 => format!(
+                "line {line} cannot be read, and no other is for {}; give what --access-log wrote under a definition with the same dimensions, or lines like\n  {EXAMPLE}", service.name
+            ),
+            _ => format!("no line is a read of {}; check the log, and the definition's `name`", service.name),
         }
     }
 }

@@ -1,12 +1,12 @@
 //! `cellway analyze`: what a log says about locality, and what a router would have saved.
 
+mod grid;
 mod locality;
 mod log;
 mod model;
 mod report;
 mod shelf;
 
-use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::thread::ScopedJoinHandle;
 use std::time::Duration;
@@ -21,15 +21,15 @@ use self::locality::Locality;
 use self::log::{Counts, Log};
 use self::model::Prediction;
 use crate::operate::Api;
-use crate::{args, explain, say};
+use crate::{args, explain, progress, say};
 
 #[derive(Args)]
 pub(crate) struct Analyze {
     /// The service definition
     definition: PathBuf,
-    /// An access log: common, combined, or from --access-log; it may be gzipped, and - is standard input.
+    /// Access logs: common, combined, or from --access-log; they may be gzipped, and - is standard input.
     /// Without one, what the router at --admin has seen with --observe
-    log: Option<PathBuf>,
+    log: Vec<PathBuf>,
     /// Also write the report as a page
     #[arg(long, value_name = "FILE", env = "CELLWAY_HTML")]
     html: Option<PathBuf>,
@@ -56,6 +56,7 @@ struct Report {
     counts: Counts,
     span_s: f64,
     origin_ms: f64,
+    is_origin_time_assumed: bool,
     #[serde(flatten)]
     locality: Locality,
     budgets: Vec<Prediction>,
@@ -63,10 +64,16 @@ struct Report {
 
 pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
     let service = explain::load(&args.definition)?;
+    let page = args.html.as_ref().and_then(|path| path.canonicalize().ok());
+    ensure!(
+        page.is_none()
+            || args.log.iter().chain([&args.definition]).all(|it| it.canonicalize().ok() != page),
+        "the page would overwrite a file that is read; choose another with --html"
+    );
     let mut log = Log::new(&service);
-    match &args.log {
-        Some(path) => log.read_file(path)?,
-        None => {
+    match &args.log[..] {
+        paths @ [_, ..] => paths.iter().try_for_each(|path| log.read_file(path))?,
+        [] => {
             Api::of(&args.admin)?
                 .follow("observed", |line| {
                     log.read_line(line.as_bytes());
@@ -79,6 +86,7 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
     ensure!(counts.reads > 0, "{}", counts.why_no_reads(&service));
 
     let origin_ms = args.origin_time.map(|time| time.as_secs_f64() * 1e3).or(logged_ms);
+    let is_origin_time_assumed = origin_ms.is_none();
     let origin_ms = origin_ms.unwrap_or((service.target_latency.as_secs_f64() * 2e3).max(10.0));
     let setup = model::Setup { service: &service, budget: 0, epoch: args.epoch, origin_ms };
     let sizes: Vec<_> = args.budgets.iter().map(|size| size.0).collect();
@@ -88,8 +96,15 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
     });
     progress("");
     let span_s = visits.last().map_or(0.0, |last| last.time - visits[0].time);
-    let report =
-        Report { service: service.name.to_string(), counts, span_s, origin_ms, locality, budgets };
+    let report = Report {
+        service: service.name.to_string(),
+        counts,
+        span_s,
+        origin_ms,
+        is_origin_time_assumed,
+        locality,
+        budgets,
+    };
     say(if args.json { serde_json::to_string_pretty(&report)? } else { report.text() });
     if let Some(path) = &args.html {
         std::fs::write(path, report.html()).with_context(|| {
@@ -97,13 +112,6 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
         })?;
     }
     Ok(())
-}
-
-/// Shows on a terminal how far the work is.
-fn progress(text: &str) {
-    if io::stderr().is_terminal() {
-        _ = write!(io::stderr(), "\r{text:<40}\r");
-    }
 }
 
 fn cores() -> usize {

@@ -13,8 +13,8 @@ use cellway_space::{Axes, Grid, Hit, Region, Variant, patchwork, plan_fetches};
 use serde::Serialize;
 
 use super::log::Visit;
-use super::progress;
 use super::shelf::{Holding, Rough, Shelf};
+use crate::progress;
 
 /// What a holding takes besides its reply, and how much its tables add.
 const OVERHEAD: (u64, f64) = (1024, 1.4);

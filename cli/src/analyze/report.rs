@@ -5,12 +5,11 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use super::Report;
-use super::locality::SIDE;
-use crate::table;
+use crate::table::{self, counted};
 
 const STYLE: &str = ":root{color-scheme:light dark}body{max-width:60em;margin:2em auto;padding:0 1em;font:15px/1.5 system-ui,sans-serif}\
 table{border-collapse:collapse}th,td{padding:.2em 1.2em .2em 0;border-bottom:1px solid #8885;text-align:left}.n{text-align:right}\
-svg{width:100%;max-width:480px;border:1px solid #8885;fill:#e8590c}";
+div{overflow-x:auto}svg{box-sizing:border-box;width:100%;max-width:480px;border:1px solid #8885;fill:#e8590c}";
 
 struct Section {
     title: &'static str,
@@ -50,7 +49,7 @@ impl Report {
                 rows.iter().map(|cells| row("td", &mut cells.iter().map(String::as_str))).collect();
             let map = if index == 1 { self.heat_map() } else { String::new() };
             page += &format!(
-                "<h2>{title}</h2><p>{}</p>{map}<table>{head}{body}</table>\n",
+                "<h2>{title}</h2><p>{}</p>{map}<div><table>{head}{body}</table></div>\n",
                 escape(&words)
             );
         }
@@ -61,9 +60,18 @@ impl Report {
         let counts = &self.counts;
         let span = humantime::format_duration(Duration::from_secs(self.span_s.ceil() as u64));
         let mut text = format!(
-            "{} requests to {} over {span}: {} reads and {} writes.",
-            counts.requests, self.service, counts.reads, counts.writes
+            "{} to {} over {span}: {} and {}.",
+            counted(counts.requests, "request"),
+            self.service,
+            counted(counts.reads, "read"),
+            counted(counts.writes, "write")
         );
+        if counts.unkept_reads > 0 {
+            text += &format!(
+                " Not answered with a whole 200 of a size to keep, and counted as misses: {}.",
+                counted(counts.unkept_reads, "read")
+            );
+        }
         if !counts.unmapped.is_empty() {
             let reasons: Vec<_> = counts
                 .unmapped
@@ -93,8 +101,9 @@ impl Report {
             Section {
                 title: "Offload to expect",
                 words: format!(
-                    "For one router, with an origin that takes {:.0} ms. A cache of exact repeats would answer at most {} of the reads.",
+                    "For one router, with an origin that takes {:.0} ms{}. A cache of exact repeats would answer at most {} of the reads.",
                     self.origin_ms,
+                    if self.is_origin_time_assumed { " (a guess; give --origin-time)" } else { "" },
                     percent(locality.exact_repeats)
                 ),
                 header: &[
@@ -119,10 +128,15 @@ impl Report {
             Section {
                 title: "By region",
                 words: format!(
-                    "Of {} cells over {}, {} have nine tenths of the reads.",
-                    SIDE * SIDE,
+                    "Nine tenths of the reads fall in {} of {} over {}.{}",
+                    locality.cells_for_nine_tenths,
+                    counted(locality.cells as u64, "cell"),
                     locality.extent,
-                    locality.cells_for_nine_tenths
+                    if locality.outside > 0.0 {
+                        format!(" Strays far outside are left out: {}.", percent(locality.outside))
+                    } else {
+                        String::new()
+                    }
                 ),
                 header: &[">reads", "cell"],
                 rows: locality
@@ -151,7 +165,7 @@ impl Report {
             },
             Section {
                 title: "By time scale",
-                words: "A longer `ttl` helps for as long as this share still grows.".to_owned(),
+                words: "A longer ttl helps for as long as this share still grows.".to_owned(),
                 header: &[">within", ">reads whose cell was read before"],
                 rows: locality
                     .time_scales
@@ -170,15 +184,13 @@ impl Report {
 
     fn heat_map(&self) -> String {
         let (grid, axes) = (&self.locality.grid, &self.locality.axes);
-        let (columns, height) = if axes.len() > 1 { (SIDE, 1) } else { (SIDE * SIDE, 96) };
+        let (columns, height) = (self.locality.columns, if axes.len() > 1 { 480 } else { 60 });
         let (rows, hottest) =
             (grid.len() / columns, grid.iter().copied().max().unwrap_or(1) as f64);
         let cell = |(index, &count): (usize, &u64)| {
             let (x, y, opacity) =
                 (index % columns, rows - 1 - index / columns, (count as f64 / hottest).sqrt());
-            format!(
-                "<rect x=\"{x}\" y=\"{y}\" width=\"1\" height=\"{height}\" opacity=\"{opacity:.2}\"/>"
-            )
+            format!("<rect x=\"{x}\" y=\"{y}\" width=\"1\" height=\"1\" opacity=\"{opacity:.2}\"/>")
         };
         let cells: String =
             grid.iter().enumerate().filter(|(_, count)| **count > 0).map(cell).collect();
@@ -188,8 +200,7 @@ impl Report {
             .map(|(axis, way)| format!("{} {way}", escape(axis)))
             .collect();
         format!(
-            "<svg role=\"img\" aria-label=\"Reads in each cell\" viewBox=\"0 0 {columns} {}\">{cells}</svg><p>{}</p>",
-            rows * height,
+            "<svg role=\"img\" aria-label=\"Reads in each cell\" height=\"{height}\" preserveAspectRatio=\"none\" viewBox=\"0 0 {columns} {rows}\">{cells}</svg><p>Stronger colour is more reads: {}.</p>",
             caption.join(", ")
         )
     }

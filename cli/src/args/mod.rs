@@ -49,7 +49,7 @@ pub(crate) enum Command {
     Verify {
         /// The service definition
         file: PathBuf,
-        /// A SOAP envelope, a whole HTTP request, or a URL
+        /// A file with a SOAP or JSON body or a whole HTTP request, or a URL
         request_file: PathBuf,
         /// How many ranges to try
         #[arg(long, default_value_t = 100, value_name = "N", env = "CELLWAY_COUNT")]
@@ -66,9 +66,9 @@ pub(crate) enum Command {
     Explain {
         /// The service definition
         file: PathBuf,
-        /// A SOAP envelope, a whole HTTP request, or a URL
+        /// A file with a SOAP or JSON body or a whole HTTP request, or a URL
         request_file: PathBuf,
-        /// The origin's reply to it, as XML: show how it divides into records
+        /// The origin's reply to it, as XML, JSON or CSV: show how it divides into records
         #[arg(long, value_name = "FILE", env = "CELLWAY_REPLY")]
         reply: Option<PathBuf>,
     },

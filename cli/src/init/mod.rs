@@ -36,6 +36,9 @@ pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()>
     } else if let Some(text) = wsdl::definition(&origin, &url).await? {
         text
     } else {
+        eprintln!(
+            "warning: no WFS, OGC API, Prometheus or WSDL answers at {url}; check its path, or add operations to the plain proxy that is printed"
+        );
         let note = "# This is no WFS, OGC API, Prometheus or WSDL, so it is a plain proxy until you add operations.";
         format!(
             "{note}\nname = \"service\"\norigin = \"{}\"\npath = {}\n",

@@ -119,6 +119,11 @@ impl Definition {
             let message = error.message().trim_end();
             let remedy = if message.starts_with("missing field") {
                 "; add it to this table"
+            } else if ["ttl", "target_latency"]
+                .iter()
+                .any(|key| message.starts_with(&format!("unknown field `{key}`")))
+            {
+                "; it is for the whole service, so move it above the first table"
             } else if message.contains("expected") {
                 ""
             } else {

@@ -38,7 +38,7 @@ use crate::{MAX_REPLY_BYTES, Query, Reply, Service, charset, json};
 pub enum Unkept {
     #[error("its status is {0}")]
     Status(StatusCode),
-    #[error("it is a fault or an error page")]
+    #[error("it is a fault or an error page, or lacks what `each` or `expect` names")]
     Fault,
     #[error("{0}")]
     Unshareable(String),

@@ -228,7 +228,7 @@ impl<'a> Reader<'a> {
         if values.is_empty() {
             return Err(mismatch(
                 selector,
-                "it finds no value in a record; check its names and their namespaces",
+                "it finds no value in a record; check its names, and in XML their namespaces",
             ));
         }
         Ok(values)

@@ -40,7 +40,7 @@ pub(super) fn find<'a>(
             let mut need = |selector: &'a Selector| {
                 take(selector, budget)?.ok_or_else(|| {
                     Reason::NoRegion.because(format!(
-                        "{} finds no value; check its names and their namespaces",
+                        "{} finds no value; check its names, and in XML their namespaces",
                         selector.text
                     ))
                 })

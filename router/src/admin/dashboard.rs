@@ -13,6 +13,7 @@ use super::{Shared, bad};
 use crate::mesh::Refusal;
 
 const MOST_CELLS: usize = 1500;
+const MOST_READS: usize = 300;
 /// The page can load and call nothing but this port.
 const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'; base-uri 'none'";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
@@ -62,10 +63,12 @@ pub(super) async fn cells(
             leaf.heat,
         )
     });
+    let reads = leaves.iter().flat_map(|(_, leaf)| leaf.recent()).take(MOST_READS);
     let replicas = machine.replicas().filter(|replica| replica.order.key.service == service.name);
     Ok(Json(json!({
         "dimensions": service.space.dimensions().iter().map(|dimension| dimension.name()).collect::<Vec<_>>(),
         "cells": cells.collect::<Vec<_>>(),
+        "reads": reads.map(|region| service.space.shares(region)).collect::<Vec<_>>(),
         "replicas": replicas.map(|replica| describe(&replica.order.key, &replica.order.region, 0.0)).collect::<Vec<_>>(),
     })))
 }
@@ -82,5 +85,6 @@ pub(super) async fn region(
     let shares: Option<Vec<_>> = listed.and_then(|(_, list)| list.split(',').map(share).collect());
     let shares = shares.filter(|shares| shares.len() == 2 * space.dimensions().len());
     let shares = shares.ok_or_else(|| bad("give `shares`: a low and a high end from 0 to 1 for each dimension, with commas between"))?;
-    Ok(Json(json!({"region": space.describe(&space.at_shares(&shares))})))
+    let region = space.at_shares(&shares);
+    Ok(Json(json!({"region": space.describe(&region), "bounds": space.bounds(&region)})))
 }

@@ -37,10 +37,10 @@ pub(super) enum Problem {
         "NTLM and Negotiate log in a connection, and the router shares connections; use another scheme, or call the origin directly"
     )]
     ConnectionLogin,
-    #[error("the next hop gave no usable reply; the router's log has the cause")]
+    #[error("the origin or the parent gave no usable reply; the router's log has the cause")]
     Upstream(SendError),
     #[error(
-        "the stored response must be validated, and the next hop gave no usable reply; the router's log has the cause"
+        "the stored response must be validated, and the origin or the parent gave no usable reply; the router's log has the cause"
     )]
     Unvalidated(SendError),
     #[error("no fresh response is stored; send the request without `only-if-cached`")]
