@@ -47,8 +47,9 @@ impl<'a> Grid<'a> {
                 middles.iter().fold((low, high), |(a, b), &at| (a.min(at), b.max(at)));
             // With more cells than places, evenly read days would look like hot spots among empty ones.
             let mut places = HashSet::new();
+            let place = |at: f64| ((at - least) / (greatest - least) * 1e6).round() as u32;
             let cells =
-                middles.iter().filter(|at| places.insert(at.to_bits())).take(most_cells).count();
+                middles.iter().filter(|at| places.insert(place(**at))).take(most_cells).count();
             if cells > 1 {
                 return Side { axis, least, width: greatest - least, cells };
             }

@@ -23,8 +23,8 @@ pub(super) struct Locality {
     pub(super) extent: String,
     pub(super) axes: Vec<String>,
     pub(super) cells: usize,
-    /// The share of reads that lie far from the rest, and are in no cell.
-    pub(super) outside: f64,
+    /// Reads that lie far from the rest, and are in no cell.
+    pub(super) strays: u64,
     #[serde(skip)]
     pub(super) columns: usize,
     /// Reads in each cell, row by row from the bottom.
@@ -145,7 +145,7 @@ impl Locality {
             exact_repeats: share(repeats),
             extent: service.space.describe(&layout.region(None)),
             cells: grid.len(),
-            outside: share(total - grid.iter().sum::<u64>()),
+            strays: total - grid.iter().sum::<u64>(),
             columns: layout.columns(),
             axes: axes.iter().map(|&axis| dimensions[axis].name().to_owned()).collect(),
             cells_for_nine_tenths,

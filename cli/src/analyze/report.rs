@@ -132,8 +132,11 @@ impl Report {
                     locality.cells_for_nine_tenths,
                     counted(locality.cells as u64, "cell"),
                     locality.extent,
-                    if locality.outside > 0.0 {
-                        format!(" Strays far outside are left out: {}.", percent(locality.outside))
+                    if locality.strays > 0 {
+                        format!(
+                            " Left out, as far from the rest: {}.",
+                            counted(locality.strays, "read")
+                        )
                     } else {
                         String::new()
                     }
