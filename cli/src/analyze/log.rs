@@ -239,15 +239,17 @@ impl<'a> Log<'a> {
     }
 }
 
-fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
+fn open(path: &Path) -> io::Result<impl BufRead> {
     let source: Box<dyn Read> =
         if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut source = BufReader::with_capacity(1 << 16, source);
-    Ok(if source.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-        Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(source)))
+    let source: Box<dyn Read> = if source.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
+        Box::new(flate2::bufread::MultiGzDecoder::new(source))
     } else {
         Box::new(source)
-    })
+    };
+    // PowerShell redirects into UTF-16.
+    Ok(BufReader::with_capacity(1 << 16, encoding_rs_io::DecodeReaderBytes::new(source)))
 }
 
 /// Whole lines, with any that is too long cut; nothing at the end of the log.
@@ -281,7 +283,7 @@ impl Counts {
                 "no request is for {}, but some are for {path:?}; check the log, and the definition's `path`", service.path
             ),
             (_, Some(line)) if self.requests == 0 => format!(
-                "line {line} cannot be read, and no other is for {}; give what --access-log wrote under a definition with the same dimensions, or lines like\n  {EXAMPLE}", service.name
+                "line {line} cannot be read, and no other is for {}; give what --access-log wrote under a definition with the same dimensions, or lines that end in a line feed and look like\n  {EXAMPLE}", service.name
             ),
             _ => format!("no line is a read of {}; check the log, and the definition's `name`", service.name),
         }
