@@ -144,19 +144,50 @@ impl Node {
     pub(crate) fn status(&self) -> Status {
         let (services, usage) =
             (self.of_each_service(|tree, entry| tree.service_status(entry)), self.store.usage());
-        let guests: Vec<_> = self.guests().iter().map(|guest| guest.status()).collect();
-        let guests_bytes: u64 = guests.iter().map(|guest| guest.held_bytes).sum();
-        let mut decisions = Vec::new();
+        let (guests, mut decisions) = (self.guests(), self.decisions());
+        let guests_bytes: u64 = guests.iter().map(|guest| guest.held_bytes()).sum();
         for guest in guests {
-            let started = self.uptime().as_secs().saturating_sub(guest.uptime_s) as f64;
+            let started = self.uptime().as_secs().saturating_sub(guest.uptime().as_secs()) as f64;
             decisions.extend(
                 guest
-                    .decisions
+                    .decisions()
                     .into_iter()
                     .map(|it| DecisionStatus { at_s: it.at_s + started, ..it }),
             );
         }
         let members = self.members();
+        decisions.sort_by(|a, b| a.at_s.total_cmp(&b.at_s));
+        let (ready, links) = (self.is_ready(), self.links.lock());
+        let [parents, peers] = self.neighbours(&links);
+        Status {
+            name: self.config.name.clone(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            ready,
+            observes: self.config.observes,
+            uptime_s: self.uptime().as_secs(),
+            listen: self.config.listen.to_string(),
+            mesh: self.config.mesh.to_string(),
+            parent: self.parent_status(&links),
+            parents,
+            peers,
+            children: links.fresh.machine.children().map(|peer| peer.name.clone()).collect(),
+            subscriptions: links.fresh.machine.subscriptions(&Scope::EVERYTHING),
+            held_bytes: self.held_bytes() + guests_bytes,
+            members,
+            budget_bytes: self.config.budget,
+            past_answers: usage.past_answers,
+            replicas_on_disk_only: usage.replicas_on_disk_only,
+            services,
+            decisions,
+        }
+    }
+
+    /// In this node's own tree.
+    pub(crate) fn held_bytes(&self) -> u64 {
+        self.store.usage().bytes + self.cache.bytes()
+    }
+
+    fn decisions(&self) -> Vec<DecisionStatus> {
         let machine = self.placing.machine.lock();
         let region = |key: &cellway_protocol::placement::Key| {
             let sample = machine.sample(key)?;
@@ -175,32 +206,7 @@ impl Node {
             step: decision.step.to_string(),
             reason: decision.reason.clone(),
         };
-        decisions.extend(self.placing.decisions.lock().iter().map(describe));
-        drop(machine);
-        decisions.sort_by(|a, b| a.at_s.total_cmp(&b.at_s));
-        let (ready, links) = (self.is_ready(), self.links.lock());
-        let [parents, peers] = self.neighbours(&links);
-        Status {
-            name: self.config.name.clone(),
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            ready,
-            observes: self.config.observes,
-            uptime_s: self.uptime().as_secs(),
-            listen: self.config.listen.to_string(),
-            mesh: self.config.mesh.to_string(),
-            parent: self.parent_status(&links),
-            parents,
-            peers,
-            children: links.fresh.machine.children().map(|peer| peer.name.clone()).collect(),
-            subscriptions: links.fresh.machine.subscriptions(&Scope::EVERYTHING),
-            held_bytes: usage.bytes + self.cache.bytes() + guests_bytes,
-            members,
-            budget_bytes: self.config.budget,
-            past_answers: usage.past_answers,
-            replicas_on_disk_only: usage.replicas_on_disk_only,
-            services,
-            decisions,
-        }
+        self.placing.decisions.lock().iter().map(describe).collect()
     }
 
     fn members(&self) -> Vec<MemberStatus> {

@@ -58,7 +58,7 @@ pub(super) struct Scale {
 }
 
 impl Locality {
-    pub(super) fn of(service: &Service, visits: &[Visit]) -> Self {
+    pub(super) fn of(service: &Service, visits: &[Visit], span_s: f64) -> Self {
         let reads = visits.iter().filter_map(|visit| match &visit.meaning {
             Meaning::Read { variant, region, ranges, .. } => {
                 Some((visit, *variant, region, ranges))
@@ -122,7 +122,6 @@ impl Locality {
             Hot { region: service.space.describe(&region), share: share(count) }
         });
         // Longer windows than the first that spans the log would only repeat it.
-        let span_s = visits.last().map_or(0.0, |last| last.time - visits[0].time);
         let windows = WINDOWS_S.partition_point(|&window| (window as f64) < span_s) + 1;
         let mut networks: Vec<_> = by_network
             .into_iter()

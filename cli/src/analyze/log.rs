@@ -77,9 +77,10 @@ impl<'a> Log<'a> {
     pub(super) fn read_file(&mut self, path: &Path) -> anyhow::Result<()> {
         let mut source = open(path)
             .with_context(|| format!("cannot read {}; check the path", path.display()))?;
+        let threads = cores().min(16);
         while !self.counts.is_cut {
             let blocks: io::Result<Vec<_>> =
-                (0..cores().min(16)).map(|_| next_block(&mut source)).collect();
+                (0..threads).map(|_| next_block(&mut source)).collect();
             let blocks = blocks.with_context(|| {
                 format!(
                     "{} is cut short or damaged; copy it again, or unpack what is left of it",
@@ -90,12 +91,8 @@ impl<'a> Log<'a> {
                 break;
             }
             let parts = in_parallel(&blocks, |block| {
-                let (mut part, mut rest, mut line) =
-                    (Self::new(self.service), &block[..], Vec::new());
-                while rest.read_until(b'\n', &mut line).is_ok_and(|read| read > 0) {
-                    part.read_line(&line);
-                    line.clear();
-                }
+                let mut part = Self::new(self.service);
+                block.split_inclusive(|&byte| byte == b'\n').for_each(|line| part.read_line(line));
                 part
             });
             parts.into_iter().for_each(|part| self.append(part));

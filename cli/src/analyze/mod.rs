@@ -88,14 +88,14 @@ pub(crate) async fn run(args: &Analyze) -> anyhow::Result<()> {
     let origin_ms = args.origin_time.map(|time| time.as_secs_f64() * 1e3).or(logged_ms);
     let is_origin_time_assumed = origin_ms.is_none();
     let origin_ms = origin_ms.unwrap_or((service.target_latency.as_secs_f64() * 2e3).max(10.0));
+    let span_s = visits.last().map_or(0.0, |last| last.time - visits[0].time);
     let setup = model::Setup { service: &service, budget: 0, epoch: args.epoch, origin_ms };
     let sizes: Vec<_> = args.budgets.iter().map(|size| size.0).collect();
     let (locality, budgets) = std::thread::scope(|scope| {
         let budgets = scope.spawn(|| setup.predict_each(&sizes, &visits, counts.requests));
-        (Locality::of(&service, &visits), outcome(budgets))
+        (Locality::of(&service, &visits, span_s), outcome(budgets))
     });
     progress("");
-    let span_s = visits.last().map_or(0.0, |last| last.time - visits[0].time);
     let report = Report {
         service: service.name.to_string(),
         counts,

@@ -71,7 +71,7 @@ fn escape(value: &str) -> String {
 /// Values that no interval can hold, such as NaN, are left out, and so are overlong names.
 pub(super) fn read(page: &str, job: Option<&str>) -> Result<Vec<(String, f64)>, String> {
     let mut samples = Vec::new();
-    let lines = (1..).zip(page.trim_start_matches('\u{FEFF}').lines().map(str::trim));
+    let lines = (1..).zip(page.lines().map(str::trim));
     for (number, line) in lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')) {
         let sample = Series::parse(line).and_then(|(series, rest)| {
             Some((series, rest.split_whitespace().next()?.parse::<f64>().ok()?))

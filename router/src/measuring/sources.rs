@@ -62,12 +62,11 @@ impl Node {
             let rate = requests.saturating_sub(std::mem::replace(&mut before, requests)) as f64
                 / self.config.epoch.as_secs_f64();
             let link_ms = self.measuring.state.lock().machine.round_trip().map(millis);
-            let held = self.store.usage().bytes + self.cache.bytes();
             for (id, value) in ids.iter().zip([
                 link_ms,
                 Some(rate),
                 Some(self.connections.len() as f64),
-                Some(held as f64),
+                Some(self.held_bytes() as f64),
             ]) {
                 match value {
                     Some(value) => _ = self.publish_value(id, value, None),
