@@ -1,5 +1,7 @@
 //! What is known about HTTP headers: which ones cannot change an answer.
 
+use std::borrow::Cow;
+
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -62,47 +64,54 @@ fn is_per_message(name: &str) -> bool {
         )
 }
 
-/// Request headers that do not separate held data.
+/// Request headers whose whole value does not separate held data. See also [`separating_part`].
 pub(crate) fn is_harmless_in_request(name: &HeaderName) -> bool {
     is_per_message(name.as_str())
+        || names_caller(name)
         || matches!(
             name.as_str(),
             "accept-encoding"
                 | "cache-control"
                 | "expect"
-                | "forwarded"
                 | "host"
                 | "pragma"
-                | "referer"
                 | "te"
                 | "user-agent"
-                | "x-forwarded-for"
-                | "x-forwarded-host"
-                | "x-forwarded-port"
-                | "x-forwarded-proto"
-                | "x-real-ip"
         )
 }
 
-/// Whether a header, parameter or SOAP header element of this name carries credentials.
-pub(crate) fn is_credential(name: &str) -> bool {
-    let backwards =
-        || name.bytes().rev().filter(u8::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase());
-    let endings = [
-        "authorization",
-        "auth",
-        "cookie",
-        "token",
-        "secret",
-        "password",
-        "apikey",
-        "authkey",
-        "accesskey",
-        "sessionid",
-        "signature",
-    ];
-    backwards().eq("key".bytes().rev())
-        || endings.iter().any(|ending| backwards().take(ending.len()).eq(ending.bytes().rev()))
+/// Request headers that say where a caller is, or what page it came from.
+pub(crate) fn names_caller(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "forwarded" | "referer" | "x-forwarded-for" | "x-real-ip")
+}
+
+/// What an origin is likely to go by in a header that [names the caller](names_caller): the site
+/// of the referring page, and the host and scheme that a proxy was asked for.
+///
+/// A caller's address is left out, or nobody would share anything. That there is one still counts,
+/// since origins often treat calls that come through no proxy as their own staff's.
+pub(crate) fn separating_part<'v>(name: &HeaderName, value: &'v [u8]) -> Cow<'v, [u8]> {
+    match name.as_str() {
+        "referer" => {
+            let host_start = value.windows(3).position(|it| it == b"://").map_or(0, |at| at + 3);
+            let host_length = value[host_start..].iter().position(|byte| b"/?#".contains(byte));
+            value[..host_length.map_or(value.len(), |length| host_start + length)].into()
+        }
+        "forwarded" => {
+            let is_address = |pair: &[u8]| {
+                let name = pair.split(|&byte| byte == b'=').next().unwrap_or_default();
+                name.eq_ignore_ascii_case(b"for") || name.eq_ignore_ascii_case(b"by")
+            };
+            let pairs = value.split(|byte| b";,".contains(byte)).map(<[u8]>::trim_ascii);
+            pairs.filter(|pair| !is_address(pair)).collect::<Vec<_>>().join(&b';').into()
+        }
+        _ => Cow::default(),
+    }
+}
+
+/// Request headers that give one message an id, which an origin may require.
+pub(crate) fn is_request_id(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "request-id" | "x-correlation-id" | "x-request-id")
 }
 
 /// Reply headers that would be false on another reply made from the same records.
@@ -156,7 +165,7 @@ pub(crate) fn is_constant_in_reply(name: &HeaderName) -> bool {
 pub(crate) fn members(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
     let lines =
         headers.get_all(name).into_iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
-    let split = |line: std::borrow::Cow<'_, str>| {
+    let split = |line: Cow<'_, str>| {
         line.split(',').map(|member| member.trim().to_ascii_lowercase()).collect::<Vec<_>>()
     };
     lines.flat_map(split).filter(|member| !member.is_empty()).collect()

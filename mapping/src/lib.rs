@@ -5,6 +5,7 @@
 
 mod addresses;
 mod charset;
+mod credentials;
 mod definition;
 mod headers;
 mod json;

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use cellway_space::{End, Space, TreeRules};
 use cellway_xslt::{Stylesheet, ValueTemplate};
+use http::header::HOST;
 use http::uri::Authority;
-use http::{HeaderMap, HeaderName, Method, Uri};
+use http::{HeaderName, Method, Uri};
 
-use crate::headers::is_credential;
 use crate::reply::{EnvelopeRules, Layout, Measurement, Paging};
 use crate::request::Stencils;
 use crate::selector::{Item, Selector};
@@ -112,6 +112,8 @@ pub struct Operation {
     pub(crate) stepping: Option<Stepping>,
     /// Values in a request that cannot change the answer.
     pub(crate) ignore: Vec<Selector>,
+    /// Where a request's WS-Security timestamp says that it was made, and that it expires.
+    pub(crate) timestamp: [Selector; 2],
     /// For each time dimension, how many nanoseconds late a record may arrive.
     pub(crate) settling: Vec<(usize, i64)>,
     pub(crate) records: Option<Layout>,
@@ -137,6 +139,8 @@ pub(crate) struct Condition {
     /// It also holds if the selector finds nothing.
     pub(crate) optional: bool,
     pub(crate) not: bool,
+    /// `equals` holds in any letter case.
+    pub(crate) ignores_case: bool,
 }
 
 impl Condition {
@@ -154,8 +158,11 @@ impl Condition {
                 continue;
             };
             found = true;
-            accepted |= (self.equals.is_empty()
-                || self.equals.iter().any(|wanted| part.trim() == wanted))
+            let is_equal = |wanted: &String| {
+                part.trim() == wanted
+                    || self.ignores_case && part.trim().eq_ignore_ascii_case(wanted)
+            };
+            accepted |= (self.equals.is_empty() || self.equals.iter().any(is_equal))
                 && self
                     .contains
                     .as_ref()
@@ -191,23 +198,9 @@ impl Service {
         rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
-    /// A digest of the credentials in `headers`, if they have any.
-    pub fn credentials_in(&self, headers: &HeaderMap) -> Option<[u8; 32]> {
-        let mut found = headers
-            .iter()
-            .filter(|(name, _)| self.separates(name) && self.is_secret(name.as_str()))
-            .peekable();
-        found.peek()?;
-        let mut hasher = blake3::Hasher::new();
-        found.for_each(|(name, value)| {
-            _ = hasher.update(name.as_ref()).update(b":").update(value.as_bytes()).update(b"\n")
-        });
-        Some(hasher.finalize().into())
-    }
-
-    pub(crate) fn is_secret(&self, name: &str) -> bool {
-        is_credential(name)
-            || self.credentials.iter().any(|listed| listed.eq_ignore_ascii_case(name))
+    /// Whether the client's `Host` goes to the origin, and separates held data.
+    pub fn passes_host(&self) -> bool {
+        self.separating_headers.contains(&HOST)
     }
 
     pub fn has_writes(&self) -> bool {

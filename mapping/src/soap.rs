@@ -6,8 +6,8 @@ use http::HeaderValue;
 use crate::headers::MediaType;
 use crate::xml::escape;
 
-/// How many envelope values every operation has for WS-Addressing: `RelatesTo` and `MessageID`.
-pub(crate) const IMPLIED_VALUES: usize = 2;
+/// How many envelope values every operation has: `RelatesTo`, `MessageID`, and three in a timestamp.
+pub(crate) const IMPLIED_VALUES: usize = 5;
 
 /// The selector for a path in the SOAP header, whatever its namespaces.
 pub(crate) fn header_selector(path: &[&str]) -> String {
@@ -110,6 +110,21 @@ impl<'a> Soap<'a> {
                 !first.has_tag_name("Timestamp") || first.next_sibling_element().is_some()
             })
         })
+    }
+
+    /// Whether its WS-Security header has a timestamp that cannot be changed, as it is signed or encrypted.
+    pub(crate) fn has_sealed_timestamp(self) -> bool {
+        let mut parts = self.header.into_iter().flat_map(|header| header.descendants());
+        self.is_secured() && parts.any(|part| part.has_tag_name("Timestamp"))
+    }
+
+    /// Whether WS-Addressing sends its reply or its faults somewhere other than back to the caller.
+    pub(crate) fn is_answered_elsewhere(self) -> bool {
+        let is_elsewhere = |endpoint: Node<'_, '_>| {
+            let address = endpoint.children().find(|child| child.has_tag_name("Address"));
+            !address.and_then(|it| it.text()).is_some_and(|it| it.trim().ends_with("/anonymous"))
+        };
+        ["ReplyTo", "FaultTo"].iter().filter_map(|name| self.addressing(name)).any(is_elsewhere)
     }
 
     /// A WS-Addressing header.

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::{Interval, SpaceError, Value, text};
 
-const SECOND: i64 = 1_000_000_000;
+pub(crate) const SECOND: i64 = 1_000_000_000;
 pub(crate) const DAY: i64 = 86_400 * SECOND;
 /// Whole numbers up to here, and their neighbours, are exact in an `f64`.
 const LARGEST_INTEGER: f64 = 9e15;
@@ -92,6 +92,15 @@ impl Dimension {
             start: if low.1 == End::Inclusive { low.0 } else { self.kind.next(&low.0) },
             end: if high.1 == End::Exclusive { high.0 } else { self.kind.next(&high.0) },
         }
+    }
+
+    /// The values that a request with such ends states for `interval`: the reverse of [`Self::interval`].
+    pub fn stated(&self, interval: &Interval, (low, high): (End, End)) -> (Value, Value) {
+        let Interval { start, end } = interval;
+        (
+            if low == End::Inclusive { start.clone() } else { self.kind.previous(start) },
+            if high == End::Exclusive { end.clone() } else { self.kind.previous(end) },
+        )
     }
 
     /// Round values just outside `interval`, within the dimension's limits.
@@ -198,16 +207,21 @@ impl Kind {
         }
     }
 
-    /// The end of an interval as a person would state it.
-    pub(crate) fn stated_end(self, end: &Value) -> (Value, End) {
-        let before = match end {
-            Value::Number(number) if self == Self::Integer => {
-                return (Value::Number(number - 1.0), End::Inclusive);
-            }
+    fn previous(self, value: &Value) -> Value {
+        match value {
+            Value::Number(number) if self == Self::Integer => Value::Number(number - 1.0),
             Value::Number(number) => Value::Number(number.next_down()),
             Value::Time(nanos) => Value::Time(nanos.saturating_sub(1)),
             Value::Text(text) => Value::Text(text.strip_suffix('\0').unwrap_or(text).into()),
-        };
+        }
+    }
+
+    /// The end of an interval as a person would state it.
+    pub(crate) fn stated_end(self, end: &Value) -> (Value, End) {
+        let before = self.previous(end);
+        if self == Self::Integer {
+            return (before, End::Inclusive);
+        }
         if before != *end && self.digits(&before) <= self.digits(end) {
             (before, End::Inclusive)
         } else {

@@ -6,6 +6,7 @@
 
 mod cell;
 mod dimension;
+mod notation;
 mod region;
 mod space;
 mod text;
@@ -15,6 +16,7 @@ mod variant;
 
 pub use cell::{Axes, CellId, Grid};
 pub use dimension::{Dimension, End, Kind, TimeFormat};
+pub use notation::Notation;
 pub use region::{Interval, Patchwork, Region, cover, patchwork, plan_fetches};
 pub use space::{Bounds, Space, SpaceError};
 pub use tree::{CellTree, Hit, Leaf, Sharing, TreeRules};

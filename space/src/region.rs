@@ -35,6 +35,11 @@ impl Interval {
         self.start < other.end && other.start < self.end && !self.is_empty() && !other.is_empty()
     }
 
+    /// In the dimension's own units; nanoseconds for times.
+    pub fn length(&self) -> f64 {
+        self.width(0)
+    }
+
     /// Text is measured from byte `from` on.
     fn width(&self, from: usize) -> f64 {
         match (&self.start, &self.end) {

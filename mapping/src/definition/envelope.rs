@@ -12,13 +12,20 @@ use crate::soap::header_selector;
 const DEFAULT_FILL_SIZE: usize = 1000;
 
 impl Scope<'_> {
-    /// What the definition says is harmless, and the parts of a WS-Security timestamp.
+    /// What the definition says is harmless, and the id of a WS-Security timestamp.
     pub(super) fn ignored(&self, table: &schema::Operation) -> Result<Vec<Selector>, Mistake> {
         let mut ignored = optional(&table.ignore, |value| self.place(value))?;
-        for part in ["Created", "Expires", "@Id"] {
-            ignored.push(self.in_soap_header(table, &["Security", "Timestamp", part])?);
-        }
+        ignored.push(self.in_timestamp(table, "@Id")?);
         Ok(ignored)
+    }
+
+    /// A part of a message's WS-Security timestamp.
+    pub(super) fn in_timestamp(
+        &self,
+        table: &schema::Operation,
+        part: &str,
+    ) -> Result<Selector, Mistake> {
+        self.in_soap_header(table, &["Security", "Timestamp", part])
     }
 
     pub(super) fn paging(&self, table: &schema::Operation) -> Result<Option<Paging>, Mistake> {
@@ -43,11 +50,14 @@ impl Scope<'_> {
     }
 
     pub(super) fn envelope(&self, table: &schema::Operation) -> Result<EnvelopeRules, Mistake> {
-        // WS-Addressing needs no declaring.
+        // WS-Addressing and WS-Security timestamps need no declaring.
         let message_id = || self.in_soap_header(table, &["MessageID"]);
         let values = vec![
             (self.in_soap_header(table, &["RelatesTo"])?, Meaning::Echo(0)),
             (message_id()?, Meaning::Uuid),
+            (self.in_timestamp(table, "Created")?, Meaning::Now),
+            (self.in_timestamp(table, "Expires")?, Meaning::Now),
+            (self.in_timestamp(table, "@Id")?, Meaning::Arbitrary),
         ];
         let mut rules =
             EnvelopeRules { values, echoes: vec![message_id()?], ..EnvelopeRules::default() };

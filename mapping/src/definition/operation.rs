@@ -39,6 +39,10 @@ impl Scope<'_> {
         }
         let mapper = self.mapper(table, stylesheet)?;
         let writes = writes(table)?;
+        // Many servers take `TRANSACTION` for `Transaction`, and a write must not be missed.
+        for condition in &mut when {
+            condition.ignores_case = writes.is_some() && !condition.not;
+        }
         if let Some(records) = table.records.as_ref().filter(|_| writes.is_some()) {
             return Err(Mistake::at(
                 &records.each,
@@ -58,6 +62,7 @@ impl Scope<'_> {
             measurement: self.measurement(table)?,
             stepping: self.stepping(table)?,
             ignore: self.ignored(table)?,
+            timestamp: [self.in_timestamp(table, "Created")?, self.in_timestamp(table, "Expires")?],
             settling: self.settling.clone(),
             paging: self.paging(table)?,
             envelope: self.envelope(table)?,
@@ -74,7 +79,14 @@ impl Scope<'_> {
         let contains = take("contains").as_ref().map(long_form).transpose()?;
         let mut flag = |key| take(key).as_ref().map_or(Ok(false), long_form);
         let (optional, not) = (flag("optional")?, flag("not")?);
-        Ok(Condition { selector: self.selector(&value)?, equals, contains, optional, not })
+        Ok(Condition {
+            selector: self.selector(&value)?,
+            equals,
+            contains,
+            optional,
+            not,
+            ignores_case: false,
+        })
     }
 
     fn measurement(&self, table: &schema::Operation) -> Result<Option<Measurement>, Mistake> {

@@ -12,6 +12,7 @@ use percent_encoding::percent_decode_str;
 use super::layout::Meaning;
 use super::part::{Part, Reader, mismatch};
 use super::{Envelope, Records, Unkept};
+use crate::request::new_uuid;
 use crate::{Query, Reply, json, xml};
 
 const REUSED_SIZES: Range<usize> = 4096..1 << 17;
@@ -152,7 +153,7 @@ impl Frame {
     pub(super) fn check(&self, page: &Page<'_>) -> Result<(), Unkept> {
         for piece in self.head.iter().chain(&self.tail) {
             if let Piece::Hole(hole) = piece
-                && !matches!(hole.meaning, Meaning::Now | Meaning::Uuid)
+                && !matches!(hole.meaning, Meaning::Now | Meaning::Uuid | Meaning::Arbitrary)
                 && let written = hole.value(page)
                 && written.as_deref().map(str::trim) != Some(hole.original.trim())
             {
@@ -230,9 +231,10 @@ impl Hole {
             Meaning::Matched => page.matched?.to_string(),
             Meaning::Returned => page.records.len().to_string(),
             Meaning::Now => {
-                later(&self.original, page.age).unwrap_or_else(|| self.original.clone())
+                later(self.original.trim(), page.age).unwrap_or_else(|| self.original.clone())
             }
             Meaning::Uuid => uuid_like(&self.original),
+            Meaning::Arbitrary => self.original.clone(),
             &Meaning::Echo(index) => page.query.echoes[index].as_ref()?.text.clone(),
             Meaning::Bounds { ends, decimals } => {
                 bounds(&self.original, ends, *decimals, page.records)?
@@ -265,15 +267,7 @@ fn later(time: &str, by: Duration) -> Option<String> {
 fn uuid_like(original: &str) -> String {
     let prefix =
         original.trim().rsplit_once(':').map_or(String::new(), |(prefix, _)| format!("{prefix}:"));
-    let hex = format!("{:032x}", rand::random::<u128>());
-    format!(
-        "{prefix}{}-{}-4{}-a{}-{}",
-        &hex[..8],
-        &hex[8..12],
-        &hex[13..16],
-        &hex[17..20],
-        &hex[20..]
-    )
+    prefix + &new_uuid()
 }
 
 fn bounds(

@@ -103,8 +103,11 @@ pub(crate) enum Meaning {
     Matched,
     /// How many this reply has.
     Returned,
+    /// A time that moves on with the clock.
     Now,
     Uuid,
+    /// It may differ from reply to reply, and any one of its values will do.
+    Arbitrary,
     /// An index into [`EnvelopeRules::echoes`].
     Echo(usize),
     /// Its numbers, in order, are these ends of the returned records' extent: (dimension, is high).

@@ -58,16 +58,8 @@ impl Request {
                 .header?
                 .children()
                 .find(|it| it.tag_name().name() == "MessageID")?;
-            let (span, digits) =
-                (crate::xml::content_span(id)?, format!("{:032x}", rand::random::<u128>()));
-            let uuid = format!(
-                "urn:uuid:{}-{}-4{}-8{}-{}",
-                &digits[..8],
-                &digits[8..12],
-                &digits[13..16],
-                &digits[17..20],
-                &digits[20..]
-            );
+            let span = crate::xml::content_span(id)?;
+            let uuid = format!("urn:uuid:{}", crate::request::new_uuid());
             Some([&text[..span.start], &uuid, &text[span.end..]].concat().into())
         };
         Self { body: renewed().unwrap_or_else(|| self.body.clone()), ..self.clone() }

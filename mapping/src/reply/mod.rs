@@ -123,6 +123,9 @@ impl Service {
             if is_error(&document, query.soap) {
                 return Err(Unkept::Fault);
             }
+            if Soap::of(&document).is_some_and(Soap::has_sealed_timestamp) {
+                return Err(Unkept::Unshareable("its signed timestamp would expire".to_owned()));
+            }
             divide::divide(
                 &self.space,
                 query,

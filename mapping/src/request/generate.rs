@@ -1,17 +1,26 @@
 //! Writes a client's request again, for another region or page.
 //!
-//! Each result is mapped afresh, so its query says what the new request really asks for.
+//! Each result has ids and timestamps of its own. It is mapped afresh, so its query says what the
+//! new request really asks for.
 
 use cellway_space::{Region, Value};
 use cellway_xslt::Budget;
 
-use super::query::{Page, grown};
-use super::view::{Body, View};
-use super::{Forward, Mapped, Query, region, rewrite};
+use super::query::Page;
+use super::region::Imitation;
+use super::view::{Body, Edits, View};
+use super::{Forward, Mapped, Query, region, renew, rewrite};
 use crate::{Request, Service};
 
 /// A low and a high value for each dimension.
 type Ends = Vec<(Value, Value)>;
+
+/// What a generated request asks for.
+struct Plan {
+    /// `None` leaves the region as it is written.
+    ends: Option<(Ends, Imitation)>,
+    page: Page,
+}
 
 impl Service {
     /// Rewrites `sample` to ask for all of `cell`, or slightly more, from record `offset` on.
@@ -22,35 +31,16 @@ impl Service {
         offset: usize,
     ) -> Result<(Request, Query), String> {
         self.generate(sample, |original| {
-            let margin = original.operation.records.as_ref().map_or(0.0, |layout| layout.margin);
-            let cell = grown(cell, original.ranges, 3.0 * margin);
-            let mut ends = Ends::new();
-            for (axis, dimension) in self.space.dimensions().iter().enumerate() {
-                let wanted = if original.ranges.has(axis) { &cell } else { &original.region }
-                    .intervals()[axis]
-                    .clone();
-                ends.push(
-                    match (
-                        original.step.filter(|step| step.axis == axis),
-                        &wanted.start,
-                        &wanted.end,
-                    ) {
-                        (Some(step), &Value::Time(start), &Value::Time(end)) => (
-                            Value::Time(step.at_or_after(start)),
-                            Value::Time(step.at_or_after(end).saturating_sub(step.size)),
-                        ),
-                        _ if original.points.has(axis) => (wanted.start.clone(), wanted.start),
-                        _ => dimension.enclose(&wanted),
-                    },
-                );
-            }
             // A first page without a limit shows how long the origin lets such pages be.
             let paging = original
                 .operation
                 .paging
                 .as_ref()
                 .filter(|_| offset > 0 || original.page.limit.is_some());
-            (ends, Page { offset, limit: paging.map(|paging| paging.fill_size) })
+            Plan {
+                ends: Some((self.ends_around(original, cell), Imitation::Shared)),
+                page: Page { offset, limit: paging.map(|paging| paging.fill_size) },
+            }
         })
     }
 
@@ -60,13 +50,77 @@ impl Service {
         sample: &Request,
         ends: Ends,
     ) -> Result<(Request, Query), String> {
-        self.generate(sample, |original| (ends, original.page))
+        self.generate(sample, |original| Plan {
+            ends: Some((ends, Imitation::EachEnd)),
+            page: original.page,
+        })
+    }
+
+    /// Like [`Self::request_between`], for another page. A page with no limit is as long as a
+    /// fill's, if the sample has a limit that cannot be left out.
+    pub fn request_page(
+        &self,
+        sample: &Request,
+        ends: Ends,
+        page: Page,
+    ) -> Result<(Request, Query), String> {
+        self.generate(sample, |original| {
+            let paging = original.operation.paging.as_ref();
+            let longest = original.page.limit.and(paging).map(|paging| paging.fill_size);
+            Plan {
+                ends: Some((ends, Imitation::EachEnd)),
+                page: Page { limit: page.limit.or(longest), ..page },
+            }
+        })
+    }
+
+    /// The same read as `sample`, with new ids and timestamps.
+    pub fn request_again(&self, sample: &Request) -> Result<(Request, Query), String> {
+        self.generate(sample, |original| Plan { ends: None, page: original.page })
+    }
+
+    /// The low and high values that a request like `query` states to ask for just `region`.
+    pub fn ends_of(&self, query: &Query, region: &Region) -> Ends {
+        self.ends_by(query, region, |axis| {
+            self.space.dimensions()[axis].stated(&region.intervals()[axis], query.ends(axis))
+        })
+    }
+
+    /// Round values with which a request like `query` proves all of `region`, whatever its margin.
+    pub fn ends_around(&self, query: &Query, region: &Region) -> Ends {
+        let padded = query.grown(region, 3.0);
+        self.ends_by(query, &padded, |axis| {
+            self.space.dimensions()[axis].enclose(&padded.intervals()[axis])
+        })
+    }
+
+    /// `of_range` gives the ends of each range that has no step. Points stay as they are.
+    fn ends_by(
+        &self,
+        query: &Query,
+        region: &Region,
+        of_range: impl Fn(usize) -> (Value, Value),
+    ) -> Ends {
+        let of_axis = |axis: usize| {
+            let own = &query.region.intervals()[axis];
+            let wanted = &region.intervals()[axis];
+            match (query.step.filter(|step| step.axis == axis), &wanted.start, &wanted.end) {
+                (Some(step), &Value::Time(start), &Value::Time(end)) => (
+                    Value::Time(step.at_or_after(start)),
+                    Value::Time(step.at_or_after(end).saturating_sub(step.size)),
+                ),
+                _ if query.points.has(axis) => (own.start.clone(), own.start.clone()),
+                _ if query.ranges.has(axis) => of_range(axis),
+                _ => self.space.dimensions()[axis].enclose(own),
+            }
+        };
+        (0..self.space.dimensions().len()).map(of_axis).collect()
     }
 
     fn generate(
         &self,
         sample: &Request,
-        plan: impl FnOnce(&Query) -> (Ends, Page),
+        plan: impl FnOnce(&Query) -> Plan,
     ) -> Result<(Request, Query), String> {
         let unmapped = |forward: Forward| forward.explanation;
         let body = Body::read(sample, self).map_err(unmapped)?;
@@ -75,11 +129,14 @@ impl Service {
         let Mapped::Read(original) = self.map_view(&view).map_err(unmapped)? else {
             return Err("the sample request is a write".to_owned());
         };
+        let operation = &original.operation;
 
-        let (ends, page) = plan(&original);
-        let mut edits = region::restate(&self.space, &original.operation.mapper, &view, &ends)
-            .map_err(unmapped)?;
-        if let Some(paging) = &original.operation.paging {
+        let Plan { ends, page } = plan(&original);
+        let restated = ends.map(|(ends, imitation)| {
+            region::restate(&self.space, &operation.mapper, &view, &ends, imitation)
+        });
+        let mut edits: Edits<'_> = restated.transpose().map_err(unmapped)?.unwrap_or_default();
+        if let Some(paging) = &operation.paging {
             let offset = (page.offset != original.page.offset).then_some(page.offset);
             for (selector, count) in
                 [(Some(&paging.limit), page.limit), (paging.offset.as_ref(), offset)]
@@ -92,7 +149,11 @@ impl Service {
                 }
             }
         }
-        let request = rewrite::apply(&view, &edits)?;
+        let stated = region::find(&self.space, &operation.mapper, &view, &mut Budget::default());
+        renew::values(operation, &view, &stated.map_err(unmapped)?.blanks, &mut edits);
+        let mut request = rewrite::apply(&view, &edits)?;
+        renew::headers(self, &mut request.headers);
+
         match self.map(&request) {
             Mapped::Read(query) if query.page.offset != page.offset => {
                 Err("the request has no place for an offset".to_owned())

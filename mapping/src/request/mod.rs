@@ -4,7 +4,9 @@ mod generate;
 mod query;
 mod read;
 mod region;
+mod renew;
 mod rewrite;
+mod secrets;
 mod stencil;
 mod variant;
 mod view;
@@ -14,11 +16,14 @@ use std::sync::Arc;
 
 use cellway_space::{Grid, Region};
 use cellway_xslt::Budget;
-use http::Method;
+use http::header::{CONTENT_ENCODING, REFERER};
+use http::{HeaderName, HeaderValue, Method};
 
 pub use self::query::{Page, Query};
+pub(crate) use self::renew::new_uuid;
 pub(crate) use self::stencil::Stencils;
 use self::view::{Body, View};
+use crate::headers::is_request_id;
 use crate::{Operation, Request, Service};
 
 /// What a request is, as far as a definition tells.
@@ -56,6 +61,8 @@ pub enum Reason {
     EmptyRange,
     OutsideSpace,
     StylesheetFailed,
+    /// Its reply goes to another address, so sending it again would deliver one that nobody asked for.
+    AnsweredElsewhere,
 }
 
 impl Reason {
@@ -71,6 +78,7 @@ impl Reason {
             Self::EmptyRange => "empty-range",
             Self::OutsideSpace => "outside-space",
             Self::StylesheetFailed => "stylesheet-failed",
+            Self::AnsweredElsewhere => "answered-elsewhere",
         }
     }
 
@@ -102,20 +110,40 @@ impl Service {
         Grid::new(self.space.clone(), axes)
     }
 
-    /// `request` without the headers that are no part of its variant: fit to keep as a sample.
+    /// `request` with only the headers that a request made from it needs: fit to keep as a sample.
     pub fn sample(&self, request: &Request) -> Request {
-        let kept = request
-            .headers
-            .iter()
-            .filter(|(name, _)| self.separates(name) || *name == http::header::CONTENT_ENCODING);
         // Copies, so that the sample does not keep a connection's read buffer alive.
-        let copy = |value: &http::HeaderValue| http::HeaderValue::from_bytes(value.as_bytes()).ok();
+        let keep = |(name, value): (&HeaderName, &HeaderValue)| {
+            let is_whole = self.separates(name) || name == CONTENT_ENCODING || is_request_id(name);
+            let kept = match value.as_bytes() {
+                whole if is_whole => whole,
+                _ if !self.separates_in_part(name) => return None,
+                // The query of the referring page may hold secrets.
+                url if name == REFERER => url.split(|byte| b"?#".contains(byte)).next()?,
+                whole => whole,
+            };
+            Some((name.clone(), HeaderValue::from_bytes(kept).ok()?))
+        };
         Request {
             method: request.method.clone(),
             target: request.target.as_str().parse().unwrap_or_else(|_| request.target.clone()),
-            headers: kept.filter_map(|(name, value)| Some((name.clone(), copy(value)?))).collect(),
+            headers: request.headers.iter().filter_map(keep).collect(),
             body: request.body.to_vec().into(),
         }
+    }
+
+    /// Whether a request whose body cannot be read might be one of the service's writes.
+    pub fn may_be_write(&self, request: &Request) -> bool {
+        let body = Body::unread();
+        let view = View::new(request, &body, None, self);
+        let may_hold = |condition| {
+            View::needs_body(condition)
+                || view.satisfies(condition, &mut Budget::default()).unwrap_or(true)
+        };
+        self.operations.iter().filter(|operation| operation.writes.is_some()).any(|write| {
+            write.method.as_ref().is_none_or(|only| only == request.method)
+                && write.when.iter().all(may_hold)
+        })
     }
 
     fn map_view(&self, view: &View<'_>) -> Result<Mapped, Forward> {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use cellway_space::{Axes, Interval, Region, Space, Value, Variant};
+use cellway_space::{Axes, End, Interval, Notation, Region, Space, Value, Variant};
 
 use crate::Operation;
 use crate::reply::{Extent, Order};
+use crate::service::{Mapper, Stated};
 
 /// A declared read, which held data may answer.
 #[derive(Clone, Debug)]
@@ -20,6 +21,12 @@ pub struct Query {
     pub page: Page,
     /// It carries credentials, so it must not be repeated on the router's own account.
     pub private: bool,
+    /// How it writes the ends of its ranges.
+    pub notation: Notation,
+    /// When its WS-Security timestamp expires, in nanoseconds since 1970.
+    pub expires: Option<i64>,
+    /// By dimension: how near an edge this origin was seen to go either way on a record.
+    pub(crate) learnt_margin: Option<Arc<[f64]>>,
     /// A reply with this many records may have been cut short.
     pub(crate) cap: Option<usize>,
     pub(crate) soap: bool,
@@ -119,6 +126,59 @@ impl Query {
         Self { region, fringe: None, ..self.clone() }
     }
 
+    /// The same query, for an origin that may go either way on a record within `margin` of an edge.
+    /// There is one distance for each dimension.
+    pub fn with_margin(&self, space: &Space, margin: &Arc<[f64]>) -> Self {
+        let mut query = Self { learnt_margin: Some(margin.clone()), ..self.clone() };
+        query.fringe = Fringe::of(space, &query);
+        query
+    }
+
+    /// How near an edge on `axis` the origin may go either way on a record, as declared or as learnt.
+    pub fn margin(&self, axis: usize) -> f64 {
+        let is_number = matches!(self.region.intervals()[axis].start, Value::Number(_));
+        let layout = self.operation.records.as_ref().filter(|_| is_number);
+        let learnt = self.learnt_margin.as_ref().and_then(|margin| margin.get(axis));
+        layout.map_or(0.0, |layout| layout.margin).max(learnt.copied().unwrap_or(0.0))
+    }
+
+    /// Whether the low and the high end of the range on `axis` belong to it.
+    pub fn ends(&self, axis: usize) -> (End, End) {
+        let Mapper::Selectors(dimensions) = &self.operation.mapper else {
+            return Default::default();
+        };
+        match dimensions.iter().find(|(index, _)| *index == axis) {
+            Some((_, Stated::Range { low, high })) => (low.1, high.1),
+            _ => Default::default(),
+        }
+    }
+
+    /// The nanoseconds between its points on `axis`, if it asks for stepped times there.
+    pub fn step_on(&self, axis: usize) -> Option<i64> {
+        self.step.filter(|step| step.axis == axis).map(|step| step.size)
+    }
+
+    /// Whether clients of its operation can ask for later pages.
+    pub fn has_offsets(&self) -> bool {
+        self.operation.paging.as_ref().is_some_and(|paging| paging.offset.is_some())
+    }
+
+    /// Whether the definition says that the order of its records means nothing.
+    pub fn has_any_order(&self) -> bool {
+        self.operation.records.as_ref().is_some_and(|layout| layout.order == Order::Any)
+    }
+
+    /// `region`, grown on each range by this many times the margin.
+    pub(crate) fn grown(&self, region: &Region, margins: f64) -> Region {
+        let mut grown = region.clone();
+        for axis in self.ranges.iter() {
+            let Interval { start, end } = &region.intervals()[axis];
+            let by = margins * self.margin(axis);
+            grown.set(axis, Interval { start: moved(start, -by), end: moved(end, by) });
+        }
+        grown
+    }
+
     /// The region in which a record might be part of the answer.
     pub fn outer(&self) -> &Region {
         self.fringe.as_ref().map_or(&self.region, |fringe| &fringe.outer)
@@ -163,16 +223,13 @@ impl Step {
 }
 
 impl Fringe {
-    pub(crate) fn of(
-        space: &Space,
-        region: &Region,
-        ranges: Axes,
-        margin: f64,
-    ) -> Option<Arc<Self>> {
-        if margin == 0.0 {
+    pub(crate) fn of(space: &Space, query: &Query) -> Option<Arc<Self>> {
+        if query.ranges.iter().all(|axis| query.margin(axis) == 0.0) {
             return None;
         }
-        let (inner, mut proven) = (grown(region, ranges, -margin), grown(region, ranges, -margin));
+        let region = &query.region;
+        let inner = query.grown(region, -1.0);
+        let mut proven = inner.clone();
         for (axis, (limits, asked)) in
             space.whole().intervals().iter().zip(region.intervals()).enumerate()
         {
@@ -189,22 +246,15 @@ impl Fringe {
         Some(Arc::new(Self {
             inner,
             proven,
-            outer: grown(region, ranges, margin).intersection(space.whole()),
+            outer: query.grown(region, 1.0).intersection(space.whole()),
         }))
     }
 }
 
-pub(crate) fn grown(region: &Region, ranges: Axes, by: f64) -> Region {
-    let mut grown = region.clone();
-    for axis in ranges.iter() {
-        if let Interval { start: Value::Number(start), end: Value::Number(end) } =
-            region.intervals()[axis]
-        {
-            grown.set(
-                axis,
-                Interval { start: Value::Number(start - by), end: Value::Number(end + by) },
-            );
-        }
+fn moved(value: &Value, by: f64) -> Value {
+    match value {
+        Value::Number(number) => Value::Number(number + by),
+        Value::Time(nanos) => Value::Time(nanos.saturating_add(by as i64)),
+        Value::Text(_) => value.clone(),
     }
-    grown
 }

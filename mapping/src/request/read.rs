@@ -8,7 +8,7 @@ use cellway_xslt::Budget;
 use super::query::{Echo, Fringe, Page, Query, Step};
 use super::region::Found;
 use super::view::{Edits, Place, View};
-use super::{Forward, Reason, variant};
+use super::{Forward, Reason, renew, secrets, variant};
 use crate::reply::{Limit, digest};
 use crate::selector::Selector;
 use crate::service::Stepping;
@@ -32,6 +32,9 @@ impl Service {
             }
             Some(soap) if soap.is_batch() => {
                 return Err(Reason::Batch.because("the SOAP body holds several calls"));
+            }
+            Some(soap) if soap.is_answered_elsewhere() => {
+                return Err(Reason::AnsweredElsewhere.because("its reply goes to another address"));
             }
             _ => {}
         }
@@ -61,6 +64,9 @@ impl Service {
         for harmless in &operation.ignore {
             taker.take(harmless)?;
         }
+        let [created, expires] = &operation.timestamp;
+        taker.take(created)?;
+        let expires = taker.take(expires)?.and_then(|stated| renew::read_time(&stated.text));
         let step = operation
             .stepping
             .as_ref()
@@ -77,16 +83,18 @@ impl Service {
             .iter()
             .filter(|_| has_links)
             .map(|param| param.raw.split(|&byte| byte == b'=').next());
-        let margin = operation.records.as_ref().map_or(0.0, |layout| layout.margin);
-        Ok(Query {
+        let mut query = Query {
             operation: operation.clone(),
             variant: variant::digest(self, operation, view, &found, step),
-            fringe: Fringe::of(&self.space, &found.region, found.ranges, margin),
+            fringe: None,
             region: found.region,
             ranges: found.ranges,
             points: found.points,
             page,
-            private: self.has_credentials(view),
+            private: secrets::has_credentials(self, view, &found.blanks),
+            notation: found.notation,
+            expires,
+            learnt_margin: None,
             cap,
             soap: view.soap.is_some(),
             step,
@@ -96,7 +104,9 @@ impl Service {
             )),
             echoes,
             params,
-        })
+        };
+        query.fringe = Fringe::of(&self.space, &query);
+        Ok(query)
     }
 
     /// The most records that the definition says a reply can have.
@@ -131,18 +141,6 @@ impl Service {
             });
         }
         Ok(caps.into_iter().min())
-    }
-
-    fn has_credentials(&self, view: &View<'_>) -> bool {
-        let is_secret = |name: &str| self.is_secret(name);
-        let mut header_blocks = view
-            .soap
-            .and_then(|soap| soap.header)
-            .into_iter()
-            .flat_map(|header| header.descendants());
-        view.request.headers.keys().any(|name| is_secret(name.as_str()) && self.separates(name))
-            || view.params.iter().any(|param| is_secret(&String::from_utf8_lossy(&param.name)))
-            || header_blocks.any(|node| is_secret(node.tag_name().name()))
     }
 }
 

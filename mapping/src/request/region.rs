@@ -1,6 +1,6 @@
 //! Reads the region that a request states, and states another in its place.
 
-use cellway_space::{Axes, End, Interval, Region, Space, Value};
+use cellway_space::{Axes, End, Interval, Notation, Region, Space, Value};
 use cellway_xslt::roxmltree::{Document, NodeId};
 use cellway_xslt::{Budget, Element, Stylesheet};
 
@@ -16,6 +16,7 @@ pub(super) struct Found<'a> {
     pub(super) region: Region,
     pub(super) ranges: Axes,
     pub(super) points: Axes,
+    pub(super) notation: Notation,
     /// Blanks out the values that state the region.
     pub(super) blanks: Edits<'a>,
 }
@@ -66,41 +67,57 @@ pub(super) fn find<'a>(
         }
     }
 
-    let (region, ranges, points) = assemble(space, &stated)?;
-    Ok(Found { region, ranges, points, blanks })
+    Ok(Found { blanks, ..assemble(space, &stated)? })
 }
 
-/// The region that is stated, with the axes of its ranges and of its points.
-pub(super) fn assemble(
+/// The region that is stated, with no blanks.
+pub(super) fn assemble<'a>(
     space: &Space,
     stated: &[(usize, Stated<String>)],
-) -> Result<(Region, Axes, Axes), Forward> {
+) -> Result<Found<'a>, Forward> {
     let mut region = space.whole().clone();
+    let mut notation = Notation::default();
     for (index, stated) in stated {
         let ends = match stated {
             Stated::Point(text) => [(&text[..], End::Inclusive); 2],
             Stated::Range { low, high } => [(&low.0[..], low.1), (&high.0[..], high.1)],
         };
-        region.set(*index, interval(space, *index, ends)?);
+        let mut written = Notation::default();
+        region.set(*index, interval(space, *index, ends, &mut written)?);
+        if let Stated::Range { .. } = stated {
+            notation = notation | written;
+        }
     }
     let axes = |point| {
         let of_kind =
             stated.iter().filter(|(_, stated)| matches!(stated, Stated::Point(_)) == point);
         of_kind.map(|(index, _)| *index).collect()
     };
-    Ok((region, axes(false), axes(true)))
+    Ok(Found {
+        region,
+        ranges: axes(false),
+        points: axes(true),
+        notation,
+        blanks: Edits::default(),
+    })
 }
 
+/// Reads the ends of one range, and adds how they are written to `notation`.
 pub(super) fn interval(
     space: &Space,
     index: usize,
     [low, high]: [(&str, End); 2],
+    notation: &mut Notation,
 ) -> Result<Interval, Forward> {
     let misread = |error| {
         Reason::NoRegion.because(format!("{error}, or change the dimension's `type` or `format`"))
     };
-    let read = |(text, end): (&str, End)| Ok((space.value(index, text).map_err(misread)?, end));
     let dimension = &space.dimensions()[index];
+    let mut read = |(text, end): (&str, End)| {
+        let value = space.value(index, text).map_err(misread)?;
+        *notation = *notation | dimension.kind().notation(text, &value);
+        Ok((value, end))
+    };
     let (interval, name) = (dimension.interval(read(low)?, read(high)?), dimension.name());
     // Corners are never sorted: origins swap them, wrap them, or find nothing.
     if interval.is_empty() {
@@ -118,45 +135,63 @@ pub(super) fn interval(
     Ok(interval)
 }
 
+/// How closely a generated request follows the notation of its sample.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Imitation {
+    /// It uses a notation that both ends of a range have.
+    Shared,
+    /// Each end is written as the sample writes that end.
+    EachEnd,
+}
+
 /// The edits that make the request ask for `ends`: a low and a high value for each dimension.
 pub(super) fn restate<'a>(
     space: &Space,
     mapper: &'a Mapper,
     view: &View<'a>,
     ends: &[(Value, Value)],
+    imitation: Imitation,
 ) -> Result<Edits<'a>, Forward> {
-    let written = space.dimensions().iter().zip(ends);
-    let texts: Vec<_> = written
-        .flat_map(|(dimension, (low, high))| [low, high].map(|end| dimension.kind().format(end)))
-        .collect();
     let budget = &mut Budget::default();
-    let mut values = Vec::new();
+    let select = |selector, budget: &mut Budget| {
+        view.select(selector, budget).map_err(|why| Reason::NoRegion.because(why))
+    };
+    let mut edits = Edits::default();
     match mapper {
         Mapper::Selectors(dimensions) => {
             for (index, selectors) in dimensions {
-                if let Stated::Range { low, high } = selectors {
-                    values.push((&low.0, texts[2 * index].clone()));
-                    values.push((&high.0, texts[2 * index + 1].clone()));
+                let Stated::Range { low: (low, _), high: (high, _) } = selectors else { continue };
+                let Some((old_low, old_high)) = select(low, budget)?.zip(select(high, budget)?)
+                else {
+                    continue;
+                };
+                let kind = space.dimensions()[*index].kind();
+                let notation = |text: &str| {
+                    let value = kind.parse(text)?;
+                    Some(kind.notation(text, &value).without(Notation::FRACTION))
+                };
+                let imitates = imitation == Imitation::EachEnd
+                    || notation(&old_low.value) == notation(&old_high.value);
+                let (new_low, new_high) = &ends[*index];
+                for (selector, old, new) in [(low, old_low, new_low), (high, old_high, new_high)] {
+                    let model = if imitates { &old.value[..] } else { "" };
+                    edits.set(selector, &old, &kind.format_like(new, model));
                 }
             }
         }
         Mapper::Stylesheet { template, .. } => {
+            let written = space.dimensions().iter().zip(ends);
+            let texts: Vec<_> = written
+                .flat_map(|(it, (low, high))| [low, high].map(|end| it.kind().format(end)))
+                .collect();
             let context = view.document.ok_or_else(not_xml)?.root();
             for (selector, value) in template {
                 let value = value.render(context, &texts, budget);
-                values.push((
-                    selector,
-                    value.map_err(|error| Reason::StylesheetFailed.because(error))?,
-                ));
+                let value = value.map_err(|error| Reason::StylesheetFailed.because(error))?;
+                if let Some(slot) = select(selector, budget)? {
+                    edits.set(selector, &slot, &value);
+                }
             }
-        }
-    }
-    let mut edits = Edits::default();
-    for (selector, value) in values {
-        if let Some(slot) =
-            view.select(selector, budget).map_err(|why| Reason::NoRegion.because(why))?
-        {
-            edits.set(selector, &slot, &value);
         }
     }
     Ok(edits)

@@ -6,21 +6,25 @@
 //! variant, provided that nothing but the holes' own selectors reads those values. A request for
 //! which that cannot be shown gets a stencil with no holes, which knows exact repeats.
 
+use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use cellway_space::Notation;
 use cellway_xslt::roxmltree::{Document, NodeId};
 use cellway_xslt::{Budget, Node, Value};
 use foldhash::fast::RandomState;
+use http::HeaderName;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use http::{HeaderName, HeaderValue};
 use parking_lot::RwLock;
 
 use super::query::{Echo, Fringe, Query};
-use super::region;
+use super::region::{self, Found};
+use super::renew;
 use super::view::{Place, View};
+use crate::headers::separating_part;
 use crate::reply::Limit;
 use crate::selector::{Selector, Source};
 use crate::service::{Mapper, Stated};
@@ -46,8 +50,9 @@ pub(crate) struct Stencils {
 
 #[derive(Debug)]
 struct Stencil {
-    /// With only the headers that matter.
     request: Request,
+    /// What matters of each header that does.
+    headers: Vec<(HeaderName, Vec<u8>)>,
     /// In order.
     holes: Vec<Hole>,
     query: Query,
@@ -76,6 +81,8 @@ enum Role {
     Low(usize),
     High(usize),
     Echo(usize),
+    /// The end of a WS-Security timestamp.
+    Expiry,
     /// Ignored, or read by the stylesheet.
     Other,
 }
@@ -118,9 +125,10 @@ impl Service {
             fitting.next()?.1.clone()
         };
         let (old, query) = (&stencil.request, &stencil.query);
+        let old_headers = stencil.headers.iter().map(|(name, part)| (name, Cow::from(part)));
         if old.method != request.method
             || old.target != request.target
-            || !self.headers_that_matter(request).eq(&old.headers)
+            || !self.headers_that_matter(request).eq(old_headers)
         {
             return None;
         }
@@ -140,6 +148,7 @@ impl Service {
         let value =
             |role| holes.iter().position(|hole| hole.role == role).map(|index| values[index]);
         let mut query = query.clone();
+        query.notation = Notation::default();
         match &query.operation.mapper {
             Mapper::Selectors(dimensions) => {
                 for (axis, stated) in dimensions {
@@ -148,7 +157,8 @@ impl Service {
                             (value(Role::Low(*axis))?, low.1),
                             (value(Role::High(*axis))?, high.1),
                         ];
-                        query.region.set(*axis, region::interval(&self.space, *axis, ends).ok()?);
+                        let asked = region::interval(&self.space, *axis, ends, &mut query.notation);
+                        query.region.set(*axis, asked.ok()?);
                     }
                 }
             }
@@ -172,12 +182,14 @@ impl Service {
                 let stated = on_kept.or_else(|| {
                     run(&Document::parse(str::from_utf8(&request.body).ok()?).ok()?, &[])
                 })?;
-                let (region, ranges, points) = region::assemble(&self.space, &stated).ok()?;
+                let Found { region, ranges, points, notation, .. } =
+                    region::assemble(&self.space, &stated).ok()?;
                 let is_same = |axis| region.intervals()[axis] == query.region.intervals()[axis];
                 if (ranges, points) != (query.ranges, query.points) || !points.iter().all(is_same) {
                     return None;
                 }
                 query.region = region;
+                query.notation = notation;
             }
         }
         for (index, echo) in query.echoes.iter_mut().enumerate() {
@@ -185,8 +197,8 @@ impl Service {
                 *echo = Some(Echo { text: text.to_owned(), json: None });
             }
         }
-        let margin = query.operation.records.as_ref().map_or(0.0, |layout| layout.margin);
-        query.fringe = Fringe::of(&self.space, &query.region, query.ranges, margin);
+        query.expires = value(Role::Expiry).and_then(renew::read_time);
+        query.fringe = Fringe::of(&self.space, &query);
         Some(query)
     }
 
@@ -201,14 +213,9 @@ impl Service {
         if holes.is_empty() && !stencils.note((head, &request.body)) {
             return;
         }
-        // Copies, so that a connection's read buffer is not kept alive.
-        let copy = |(name, value): (&HeaderName, &HeaderValue)| {
-            Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
-        };
-        let request = Request {
-            headers: self.headers_that_matter(request).filter_map(copy).collect(),
-            ..self.sample(request)
-        };
+        let copy = |(name, part): (&HeaderName, Cow<'_, [u8]>)| (name.clone(), part.into_owned());
+        let headers = self.headers_that_matter(request).map(copy).collect();
+        let request = self.sample(request);
         let is_transformed =
             matches!(query.operation.mapper, Mapper::Stylesheet { .. }) && !holes.is_empty();
         let parsed = is_transformed.then(|| parse(&request.body, &holes)).flatten();
@@ -216,7 +223,8 @@ impl Service {
         if known.len() == MOST_STENCILS {
             known.swap_remove(rand::random_range(0..MOST_STENCILS));
         }
-        known.push((head, Arc::new(Stencil { request, holes, query: query.clone(), parsed })));
+        let stencil = Stencil { request, headers, holes, query: query.clone(), parsed };
+        known.push((head, Arc::new(stencil)));
     }
 
     /// `None` unless it is sure that each value is read only in its own role.
@@ -264,17 +272,19 @@ impl Service {
     fn headers_that_matter<'r>(
         &'r self,
         request: &'r Request,
-    ) -> impl Iterator<Item = (&'r HeaderName, &'r HeaderValue)> {
-        request
-            .headers
-            .iter()
-            .filter(|(name, _)| self.stencils.read_headers.contains(name) || self.separates(name))
+    ) -> impl Iterator<Item = (&'r HeaderName, Cow<'r, [u8]>)> {
+        request.headers.iter().filter_map(|(name, value)| {
+            if self.stencils.read_headers.contains(name) || self.separates(name) {
+                return Some((name, value.as_bytes().into()));
+            }
+            self.separates_in_part(name).then(|| (name, separating_part(name, value.as_bytes())))
+        })
     }
 
     fn hash_head(&self, request: &Request) -> u64 {
         let mut hasher = self.stencils.hasher.build_hasher();
         request.target.as_str().hash(&mut hasher);
-        self.headers_that_matter(request).for_each(|(_, value)| value.as_bytes().hash(&mut hasher));
+        self.headers_that_matter(request).for_each(|(_, part)| part.hash(&mut hasher));
         hasher.finish()
     }
 }
@@ -339,6 +349,8 @@ fn roles(operation: &Operation) -> Vec<(&Selector, Option<Role>)> {
             .map(|(index, echo)| (echo, Some(Role::Echo(index)))),
     );
     roles.extend(operation.ignore.iter().map(|ignored| (ignored, Some(Role::Other))));
+    let [created, expires] = &operation.timestamp;
+    roles.extend([(created, Some(Role::Other)), (expires, Some(Role::Expiry))]);
     let paging = operation
         .paging
         .iter()

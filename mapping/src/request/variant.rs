@@ -11,7 +11,7 @@ use http::header::{ACCEPT, CONTENT_TYPE};
 use super::query::Step;
 use super::region::Found;
 use super::view::{Edits, Place, Slice, View};
-use crate::headers::{MediaType, is_harmless_in_request};
+use crate::headers::{MediaType, is_harmless_in_request, names_caller, separating_part};
 use crate::xml::is_blank;
 use crate::{Operation, Service, json};
 
@@ -20,6 +20,11 @@ impl Service {
     pub(crate) fn separates(&self, name: &HeaderName) -> bool {
         self.separating_headers.contains(name)
             || !is_harmless_in_request(name) && !self.ignored_headers.contains(name)
+    }
+
+    /// Whether only [a part](separating_part) of this header separates.
+    pub(crate) fn separates_in_part(&self, name: &HeaderName) -> bool {
+        names_caller(name) && !self.separates(name) && !self.ignored_headers.contains(name)
     }
 }
 
@@ -109,14 +114,17 @@ impl<'a> Digest<'_, 'a> {
         let all = &view.request.headers;
         let is_document =
             view.body.document.as_ref().is_some_and(|document| document.param.is_none());
-        let mut headers: Vec<_> = all.iter().filter(|(name, _)| service.separates(name)).collect();
+        let counts = |name| service.separates(name) || service.separates_in_part(name);
+        let mut headers: Vec<_> = all.iter().filter(|(name, _)| counts(name)).collect();
         headers.sort_by_key(|(name, _)| name.as_str());
         for (name, value) in headers {
             if name == ACCEPT && value == "*/*" || self.blanks.omits(Place::Header(name)) {
                 continue;
             }
             self.add(b'H', name);
-            if name == CONTENT_TYPE && is_document && all.get(name) == Some(value) {
+            if service.separates_in_part(name) {
+                self.add(b'=', separating_part(name, value.as_bytes()));
+            } else if name == CONTENT_TYPE && is_document && all.get(name) == Some(value) {
                 // The charset has been applied already.
                 let media = MediaType::of(all);
                 self.add(b'=', media.essence + &media.parameters);

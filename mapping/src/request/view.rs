@@ -134,6 +134,11 @@ impl Body {
         Ok(Self { bytes, is_form, document })
     }
 
+    /// Stands for a body that cannot be read.
+    pub(super) fn unread() -> Self {
+        Self { bytes: Bytes::new(), is_form: false, document: None }
+    }
+
     pub(super) fn parse(&self) -> Result<Option<Document<'_>>, Forward> {
         let Some(Text { text, is_xml: true, .. }) = &self.document else { return Ok(None) };
         cellway_xslt::parse(text).map(Some).map_err(|error| Reason::Unreadable.because(error))
@@ -217,6 +222,14 @@ impl<'a> View<'a> {
                 condition.holds((!any_value || value.boolean()).then(|| value.string()).into_iter())
             }
         })
+    }
+
+    /// Whether what `condition` looks for may stand in a request's body.
+    pub(super) fn needs_body(condition: &Condition) -> bool {
+        !matches!(
+            condition.selector.source,
+            Source::Method | Source::Segment(_) | Source::Header(_)
+        )
     }
 
     /// The names and values of the parameters that `edits` change; none if they change anything else.

@@ -29,6 +29,8 @@ pub(super) struct Demand<S> {
 struct Usage<S> {
     tree: CellTree,
     sample: Option<S>,
+    /// The sample is from this epoch. An older one gives way to the next request.
+    is_sample_recent: bool,
     heat: f64,
     /// The policy's limit on a cell's bytes, or less if the origin caps its replies.
     largest_cell: u64,
@@ -46,13 +48,22 @@ impl<S> Demand<S> {
         describe: impl FnOnce() -> (Grid, Option<S>),
     ) {
         if let Some(usage) = self.variants.get_mut(&variant) {
-            usage.sample = usage.sample.take().or_else(|| describe().1);
+            if !usage.is_sample_recent || usage.sample.is_none() {
+                usage.sample = describe().1.or(usage.sample.take());
+                usage.is_sample_recent = true;
+            }
         } else if self.make_room() {
             let (grid, sample) = describe();
             let tree = CellTree::new(grid, self.policy.tree);
             self.variants.insert(
                 variant,
-                Usage { tree, sample, heat: 0.0, largest_cell: self.policy.tree.max_cell_bytes },
+                Usage {
+                    tree,
+                    sample,
+                    is_sample_recent: true,
+                    heat: 0.0,
+                    largest_cell: self.policy.tree.max_cell_bytes,
+                },
             );
             self.leaves += 1;
         }
@@ -120,6 +131,7 @@ impl<S> Demand<S> {
         self.link.end_epoch();
         self.variants.retain(|_, usage| {
             let was_asked_for = usage.heat > FORGOTTEN_HEAT;
+            usage.is_sample_recent = false;
             usage.tree.decay();
             usage.heat *= self.policy.tree.decay;
             was_asked_for

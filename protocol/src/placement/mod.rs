@@ -78,8 +78,8 @@ impl<S> Placement<S> {
         self.replicas.adopt(key, region, policy, bytes, expires)
     }
 
-    /// Counts an answered request. `describe` is called until the variant has a sample; it gives
-    /// none if a fill cannot be made from this request.
+    /// Counts an answered request. `describe` is called until the variant has a sample from this
+    /// epoch; it gives none if a fill cannot be made from this request.
     pub fn observe(
         &mut self,
         service: &Arc<str>,

@@ -82,8 +82,8 @@ impl Node {
             tokio::time::sleep(period).await;
             let polling = async {
                 let sending = Sending { read_up_to: Some(LARGEST_REPLY), ..Sending::READ };
-                let poll =
-                    Outbound { request: sample.request.with_new_message_id(), ..sample.clone() };
+                let (request, _) = entry.service.request_again(&sample.request).ok()?;
+                let poll = Outbound { request, ..sample.clone() };
                 let reply = self.forward(&entry, &poll, sending).await.ok()?.reply.ok()?;
                 self.read_reply(&entry, &query, &reply).ok()
             };

@@ -54,6 +54,8 @@ pub(crate) mod header {
     pub(super) const TREE: HeaderName = HeaderName::from_static("cellway-tree");
     /// On a reply: the links that it has crossed since the origin or a cache, if any.
     pub(crate) const HOPS: HeaderName = HeaderName::from_static("cellway-hops");
+    /// On a request: the client's `Host`, for a service that passes it on.
+    pub(crate) const HOST: HeaderName = HeaderName::from_static("cellway-host");
     /// The number by which both ends know a link for measurements.
     pub(crate) const LINK_ID: HeaderName = HeaderName::from_static("cellway-link");
 

@@ -29,6 +29,8 @@ pub(crate) struct Arrived {
 pub(crate) struct Sent<'a> {
     pub(crate) method: &'a Method,
     pub(crate) target: &'a str,
+    /// Written in place of the server's own name, over HTTP/1.1.
+    pub(crate) host: Option<&'a HeaderValue>,
     pub(crate) headers: &'a HeaderMap,
     /// Written after those.
     pub(crate) more: &'a [(HeaderName, HeaderValue)],
@@ -88,6 +90,7 @@ impl<'a> Sent<'a> {
         Self {
             method,
             target,
+            host: None,
             headers,
             more: &[],
             spelling: &USUAL,

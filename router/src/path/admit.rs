@@ -70,9 +70,15 @@ impl Node {
                 .zip(net::parsed(&arrived.headers, &header::SEEN));
             (None, None)
         };
+        let host = match exchange.sender {
+            _ if !entry.service.passes_host() => None,
+            Sender::Client => arrived.host(),
+            _ => arrived.headers.get(header::HOST).cloned(),
+        };
         net::strip_hop_headers(&mut arrived.headers);
         arrived.headers.remove(EXPECT);
         arrived.headers.remove(HOST);
+        arrived.headers.extend(host.map(|host| (HOST, host)));
 
         let Arrived { method, headers, spelling, body, interims, .. } = arrived;
         let (body, unread) = match body {

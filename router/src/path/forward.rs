@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cellway_mapping::{MAX_REPLY_BYTES, Reply};
-use http::header::AGE;
+use http::header::{AGE, HOST};
 use http::{HeaderName, HeaderValue, response};
 
 use super::nearby::Hops;
@@ -67,7 +67,7 @@ impl Outbound {
         let (method, target, headers) =
             (&request.method, request.target.as_str(), &request.headers);
         let body = unread.unwrap_or_else(|| net::full(request.body.clone()));
-        Sent { method, target, headers, more, spelling, body, interims }
+        Sent { method, target, host: headers.get(HOST), headers, more, spelling, body, interims }
     }
 }
 
@@ -163,6 +163,7 @@ impl Node {
         let can_give_up = sending.is_read && sending.body.is_none();
         let (mut more, service) = (Vec::with_capacity(8), &entry.service);
         more.extend(self.via.iter().cloned().chain(self.mesh_headers(channel)));
+        more.extend(outbound.request.headers.get(HOST).map(|host| (header::HOST, host.clone())));
         if let Some(seen) = way.seen {
             more.push((
                 header::SEEN,
@@ -178,8 +179,8 @@ impl Node {
         {
             more.push((coding::DEFLATE, HeaderValue::from_static("1")));
         }
-        let (sent, patience) =
-            (outbound.sent(&more, sending.body.take()), service.timeout + EXTRA_PATIENCE);
+        let sent = Sent { host: None, ..outbound.sent(&more, sending.body.take()) };
+        let patience = service.timeout + EXTRA_PATIENCE;
         let (read_up_to, keys, began) = (sending.read_up_to, self.keys(), self.now());
         let exchange = async {
             // A fill has a connection of its own, so that clients' replies do not queue behind it.

@@ -12,6 +12,7 @@ use http::{HeaderName, HeaderValue};
 use super::forward::Sending;
 use super::read::{Read, response};
 use super::{Problem, Sender, Served, Verdict};
+use crate::clock::unix_time;
 use crate::node::Node;
 
 const BOUND: HeaderName = HeaderName::from_static("measurement-bound");
@@ -64,9 +65,9 @@ impl Node {
             self.host().ask_for(Wanted::Values(vec![id.clone()], bound)).await.found.pop()?;
         let polled =
             serde_json::from_str::<Message>(found.reading.attachment.as_ref()?).ok()?.to_reply()?;
-        // This writes the client's own message id into it.
-        let mut reply: Reply =
-            entry.service.divide(query, &polled).ok()?.repeat(query, Duration::ZERO)?;
+        // This writes the client's own message id into it, and moves its timestamp on.
+        let age = unix_time().saturating_sub(Duration::from_millis(found.reading.taken_at));
+        let mut reply: Reply = entry.service.divide(query, &polled).ok()?.repeat(query, age)?;
         reply.headers.insert(BOUND, describe(&found.reading, found.interval)?);
         // No cache downstream knows of the tolerance.
         reply.headers.insert(http::header::CACHE_CONTROL, HeaderValue::from_static("no-store"));

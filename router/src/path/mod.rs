@@ -194,6 +194,12 @@ impl Node {
         let (reason, unreadable) = match mapped {
             Ok(Mapped::Read(query)) => {
                 exchange.operation = Some(query.operation.clone());
+                if query
+                    .expires
+                    .is_some_and(|time| i128::from(time) < unix_time().as_nanos() as i128)
+                {
+                    return self.relay(entry, outbound, None, Verdict::Bypass("expired")).await;
+                }
                 if self.config.observes {
                     let sending = Sending { is_read: true, read_up_to: None, body: None };
                     let forwarded = Box::pin(self.forward(entry, outbound, sending)).await?;
@@ -218,7 +224,7 @@ impl Node {
             }
             Err(reason) => (reason, true),
         };
-        if unreadable && service.has_writes() && !request.method.is_safe() {
+        if unreadable && !request.method.is_safe() && service.may_be_write(request) {
             let effect = write::Effect::Unknown(reason);
             return Box::pin(self.write(entry.clone(), outbound.clone(), unread, effect)).await;
         }

@@ -8,6 +8,7 @@ use cellway_protocol::fresh::Lease;
 use cellway_protocol::placement::Timing;
 use cellway_replica::{Lookup, Miss, Purpose, Wanted};
 use cellway_space::Hit;
+use http::StatusCode;
 
 use super::deliver::CACHE_STATUS;
 use super::fetch::Completed;
@@ -134,7 +135,8 @@ impl Node {
             }
             Err(why) => Box::pin(self.miss(read, why)).await?,
         };
-        if served.response.status().is_success() && weight > 0 {
+        // A call that was only accepted (202) is answered elsewhere, and must never be replayed.
+        if served.response.status() == StatusCode::OK && weight > 0 {
             let is_client = matches!(outbound.sender, Sender::Client | Sender::Peer);
             let client_ms = is_client.then(|| millis(started.elapsed()));
             let hit = Hit { region: query.region.clone(), bytes, client_ms, weight: weight.into() };

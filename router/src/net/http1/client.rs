@@ -142,12 +142,9 @@ fn request_head(server: &BaseUrl, sent: &Sent<'_>) -> Vec<u8> {
         out.extend_from_slice(part.as_bytes());
     }
     let usual_port = if server.is_tls() { ":443" } else { ":80" };
-    head::write_header(
-        &mut out,
-        sent.spelling,
-        "host",
-        server.host().as_str().trim_end_matches(usual_port).as_bytes(),
-    );
+    let own_name = server.host().as_str().trim_end_matches(usual_port).as_bytes();
+    let host = sent.host.map_or(own_name, |host| host.as_bytes());
+    head::write_header(&mut out, sent.spelling, "host", host);
     for (name, value) in sent.all_headers() {
         head::write_header(&mut out, sent.spelling, name.as_str(), value.as_bytes());
     }
