@@ -22,7 +22,7 @@ mod xml;
 pub use addresses::Addresses;
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
-pub use reply::{Forms, Records, TOLERANCE, Unanswerable, Unkept};
+pub use reply::{Forms, Likeness, Records, TOLERANCE, Unanswerable, Unkept};
 pub use request::{Forward, Mapped, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};
 pub use soap::SoapVersion;

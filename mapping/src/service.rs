@@ -42,6 +42,8 @@ pub struct Service {
     pub rewrite_addresses: bool,
     /// The share of held answers that are also asked of the origin.
     pub verify: f64,
+    /// Whether held data is reused only as far as the origin's own replies bear the definition out.
+    pub prove: bool,
     pub space: Arc<Space>,
     pub operations: Vec<Arc<Operation>>,
     pub definition: Definition,

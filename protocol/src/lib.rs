@@ -6,6 +6,7 @@
 pub mod admission;
 pub mod bounds;
 pub mod directory;
+pub mod evidence;
 pub mod failover;
 pub mod filter;
 pub mod fresh;

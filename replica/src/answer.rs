@@ -9,6 +9,7 @@ use cellway_space::{Region, cover, patchwork, plan_fetches};
 use crate::Host;
 use crate::holding::{Content, Holding};
 use crate::repeats::Repeats;
+use crate::trust::{Assembly, Trust};
 
 #[derive(Debug)]
 pub enum Lookup {
@@ -31,6 +32,8 @@ pub struct Answer {
     pub record_bytes: u64,
     /// How many answers this one should be counted as. Most of a busy holding's count as none.
     pub weight: u32,
+    /// `None` for an exact repeat.
+    pub assembly: Option<Assembly>,
 }
 
 #[derive(Debug)]
@@ -74,23 +77,30 @@ impl Offer {
         query: &Query,
         now: Duration,
         repeats: &Repeats,
+        trust: &dyn Trust,
         used: impl Fn(&Holding) -> u32,
     ) -> Lookup {
         let repeat = |holding: &Holding| {
             let records = &holding.indexed().filter(|_| holding.repeatable)?.records;
-            Some((records.repeat(query, now.saturating_sub(holding.sent))?, records.region_bytes()))
+            let reply = records.repeat(query, now.saturating_sub(holding.sent))?;
+            Some((reply, records.region_bytes(), None))
         };
-        let assembled = self.pieces(query).and_then(|pieces| {
-            let repeated = if let [(_, only)] = pieces[..] { repeat(only) } else { None };
-            if repeated.is_none() && !self.forms.are_reusable(query, now) {
+        let assembled = self.pieces(query, trust).and_then(|pieces| {
+            if let [(_, only)] = pieces[..]
+                && let Some(repeated) = repeat(only)
+            {
+                return Ok((repeated, pieces));
+            }
+            if !self.forms.are_reusable(query, now) {
                 return Err(Miss::Unanswerable(Unanswerable::EnvelopeVaries));
             }
-            let assemble = || {
-                repeats.get_or_assemble(query, &pieces, &self.forms, || {
-                    self.assemble(query, &pieces, now)
-                })
-            };
-            Ok((repeated.map_or_else(assemble, Ok)?, pieces))
+            let assemble = || self.assemble(query, &pieces, now);
+            let (reply, assembly) =
+                repeats.get_or_assemble(query, &pieces, &self.forms, assemble)?;
+            if !trust.in_answer(assembly) {
+                return Err(Miss::NotHeld);
+            }
+            Ok(((reply, assembly.bytes, Some(assembly)), pieces))
         });
         let answered = assembled.or_else(|miss| {
             let mut holdings = self.holdings.iter().map(Arc::as_ref);
@@ -99,7 +109,7 @@ impl Offer {
                 .ok_or(miss)
         });
         match answered {
-            Ok(((reply, record_bytes), pieces)) => {
+            Ok(((reply, record_bytes, assembly), pieces)) => {
                 let weight = pieces.iter().map(|(_, holding)| used(holding)).max().unwrap_or(1);
                 let from_replicas = pieces.iter().all(|(_, holding)| holding.replica.is_some());
                 Lookup::Hit(Answer {
@@ -107,36 +117,52 @@ impl Offer {
                     expires: earliest_expiry(&pieces),
                     from_replicas,
                     weight,
+                    assembly,
                     record_bytes: record_bytes as u64,
                 })
             }
             Err(miss) => (self.refer(query).map(Lookup::Elsewhere))
-                .or_else(|| self.on_disk(query).map(Lookup::OnDisk))
+                .or_else(|| self.on_disk(query, trust).map(Lookup::OnDisk))
                 .unwrap_or(Lookup::Miss(miss)),
         }
     }
 
     /// The regions to fetch so as to answer from what is held, if that is worth doing.
-    pub(crate) fn missing(&self, query: &Query, now: Duration) -> Option<Vec<Region>> {
+    pub(crate) fn missing(
+        &self,
+        query: &Query,
+        now: Duration,
+        trust: &dyn Trust,
+    ) -> Option<Vec<Region>> {
         // A client that wants one page should not wait for all of them.
         if !query.can_merge() || !self.forms.are_reusable(query, now) || self.forms.is_paged(query)
         {
             return None;
         }
-        plan_fetches(query.outer(), query.ranges, patchwork(query.outer(), self.coverage())?.gaps)
+        plan_fetches(
+            query.outer(),
+            query.ranges,
+            patchwork(query.outer(), self.coverage(trust))?.gaps,
+        )
     }
 
-    fn coverage(&self) -> impl Iterator<Item = (&Region, &Holding)> {
-        let here = self.holdings.iter().filter(|holding| holding.indexed().is_some());
-        here.flat_map(parts)
+    fn coverage(&self, trust: &dyn Trust) -> impl Iterator<Item = (&Region, &Holding)> {
+        let is_usable = |holding: &&Arc<Holding>| {
+            !holding.covers.is_empty()
+                && holding.indexed().is_some_and(|indexed| trust.in_reply(&indexed.records))
+        };
+        self.holdings.iter().filter(is_usable).flat_map(parts)
     }
 
-    fn pieces(&self, query: &Query) -> Result<Vec<Piece<'_>>, Miss> {
+    fn pieces(&self, query: &Query, trust: &dyn Trust) -> Result<Vec<Piece<'_>>, Miss> {
         let wanted = query.outer();
-        if let Some((_, holding)) = self.coverage().find(|(covers, _)| covers.contains(wanted)) {
+        if let Some((_, holding)) = self.coverage(trust).find(|(covers, _)| covers.contains(wanted))
+        {
             return Ok(vec![(wanted.clone(), holding)]);
         }
-        cover(wanted, self.coverage()).filter(|_| query.can_span_replies()).ok_or(Miss::NotHeld)
+        cover(wanted, self.coverage(trust))
+            .filter(|_| query.can_span_replies())
+            .ok_or(Miss::NotHeld)
     }
 
     /// The pieces are disjoint, so a point on a border is taken once, from one holding.
@@ -145,7 +171,7 @@ impl Offer {
         query: &Query,
         pieces: &[Piece<'_>],
         now: Duration,
-    ) -> Result<(Reply, usize), Miss> {
+    ) -> Result<(Reply, Assembly), Miss> {
         let mut candidates = Vec::with_capacity(256);
         for (piece, indexed) in
             pieces.iter().filter_map(|(piece, holding)| Some((piece, holding.indexed()?)))
@@ -160,15 +186,17 @@ impl Offer {
         let each = candidates
             .first()
             .map_or(0, |(records, _)| records.region_bytes() / records.total().max(1));
-        let bytes = each * candidates.len();
-        Ok((self.forms.answer(query, candidates, now).map_err(Miss::Unanswerable)?, bytes))
+        let (reply, records) =
+            self.forms.answer_counting(query, candidates, now).map_err(Miss::Unanswerable)?;
+        let is_page = self.forms.is_one_page(query, records);
+        Ok((reply, Assembly { records, bytes: each * records, is_join: pieces.len() > 1, is_page }))
     }
 
-    fn on_disk(&self, query: &Query) -> Option<Vec<u64>> {
+    fn on_disk(&self, query: &Query, trust: &dyn Trust) -> Option<Vec<u64>> {
         let is_on_disk = |holding: &Holding| matches!(holding.content, Content::OnDisk(_));
         let mut on_disk = self.holdings.iter().filter(|holding| is_on_disk(holding)).peekable();
         on_disk.peek()?;
-        let pieces = cover(query.outer(), self.coverage().chain(on_disk.flat_map(parts)))?;
+        let pieces = cover(query.outer(), self.coverage(trust).chain(on_disk.flat_map(parts)))?;
         let needed = pieces.iter().filter(|(_, holding)| is_on_disk(holding));
         let mut replicas: Vec<_> = needed.filter_map(|(_, holding)| holding.replica).collect();
         replicas.dedup();

@@ -12,6 +12,7 @@ pub mod server;
 mod shelves;
 mod store;
 mod token;
+mod trust;
 mod updates;
 pub mod wire;
 
@@ -20,4 +21,5 @@ pub use holding::{Fetched, Filling, Host};
 pub use lasting::Summary;
 pub use store::{Purpose, Refusal, Store, Ticket, Usage, Wanted};
 pub use token::Token;
+pub use trust::{Assembly, Snapshot, Trust};
 pub use updates::{Refreshed, Spot};

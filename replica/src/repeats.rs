@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use crate::answer::Piece;
 use crate::holding::Content;
 use crate::index::Indexed;
+use crate::trust::Assembly;
 
 const SLOTS: usize = 64;
 
@@ -36,7 +37,7 @@ struct Kept {
     query: Query,
     pieces: Vec<(Region, Weak<Indexed>)>,
     forms: Weak<Forms>,
-    answer: (Reply, usize),
+    answer: (Reply, Assembly),
 }
 
 impl Repeats {
@@ -51,8 +52,8 @@ impl Repeats {
         query: &Query,
         pieces: &[Piece<'_>],
         forms: &Arc<Forms>,
-        assemble: impl FnOnce() -> Result<(Reply, usize), E>,
-    ) -> Result<(Reply, usize), E> {
+        assemble: impl FnOnce() -> Result<(Reply, Assembly), E>,
+    ) -> Result<(Reply, Assembly), E> {
         let hash = self.hasher.hash_one((query.variant, &query.region));
         let slot = &self.slots[hash as usize % SLOTS];
         let sources = || {

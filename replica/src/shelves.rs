@@ -41,13 +41,15 @@ pub(crate) struct Label {
 #[derive(Debug)]
 pub(crate) struct Scope {
     pub(crate) service: Option<Arc<str>>,
+    pub(crate) variant: Option<Variant>,
     pub(crate) region: Option<Region>,
 }
 
 /// Adds a holding and drops the past answers that it makes needless. Returns the bytes freed.
-pub(crate) fn shelve(shelf: &mut Shelf, query: &Query, new: Holding) -> u64 {
-    // Where the envelope cannot be reused, an answer serves only its own region.
-    let covers = new.covers.first().filter(|_| shelf.forms.are_reusable(query, new.sent));
+pub(crate) fn shelve(shelf: &mut Shelf, query: &Query, new: Holding, is_trusted: bool) -> u64 {
+    // A reply that is in doubt, or whose envelope cannot be reused, serves only its own region.
+    let covers =
+        new.covers.first().filter(|_| is_trusted && shelf.forms.are_reusable(query, new.sent));
     // A new replica may complete what covers an answer that lies across its border.
     let others = shelf.holdings.iter().filter(|other| {
         new.replica.is_some()
@@ -65,7 +67,10 @@ pub(crate) fn shelve(shelf: &mut Shelf, query: &Query, new: Holding) -> u64 {
                 && cover(part, lasting.chain([new]).map(|covers| (covers, ()))).is_some()
         };
         let is_same = old.region == new.region
-            && old.indexed().is_some_and(|old| old.records.query.page == query.page);
+            && old
+                .indexed()
+                .map(|old| &old.records.query)
+                .is_some_and(|old| (old.page, old.notation) == (query.page, query.notation));
         let is_covered = !old.covers.is_empty()
             && covers.is_some_and(|new| {
                 old.covers.iter().all(|old| new.contains(old) || is_spanned(new, old))
@@ -92,10 +97,10 @@ impl State {
         self.shelves.values().flat_map(|shelf| &shelf.holdings)
     }
 
-    pub(crate) fn invalidated_since(&self, ticket: Ticket, service: &str, region: &Region) -> bool {
+    pub(crate) fn invalidated_since(&self, ticket: Ticket, label: &Label, region: &Region) -> bool {
         let since = (self.invalidations - ticket.0) as usize;
         since > self.recent.len()
-            || self.recent.iter().rev().take(since).any(|scope| scope.touches(service, region))
+            || self.recent.iter().rev().take(since).any(|scope| scope.touches(label, region))
     }
 
     pub(crate) fn remember(&mut self, scope: Scope) {
@@ -209,8 +214,9 @@ impl Label {
 }
 
 impl Scope {
-    pub(crate) fn touches(&self, service: &str, region: &Region) -> bool {
-        self.service.as_deref().is_none_or(|name| name == service)
+    pub(crate) fn touches(&self, label: &Label, region: &Region) -> bool {
+        self.service.as_ref().is_none_or(|name| *name == label.service)
+            && self.variant.is_none_or(|variant| variant == label.variant)
             && self.region.as_ref().is_none_or(|invalid| invalid.overlaps(region))
     }
 }

@@ -13,6 +13,7 @@ use crate::holding::{Content, Fetched, Filling, Holding, Host};
 use crate::index::Indexed;
 use crate::repeats::Repeats;
 use crate::shelves::{Label, Scope, State, shelve};
+use crate::trust::{Blind, Trust};
 
 /// After this many uses between two sweeps, a holding counts only one in every [`SAMPLE`].
 const COUNTED_IN_FULL: u64 = 256;
@@ -122,10 +123,20 @@ impl Store {
         wanted: Wanted<'_>,
         fresh: Vec<(Fetched<'_>, Arc<Records>)>,
     ) -> Lookup {
+        self.look_up_trusting(wanted, fresh, &Blind)
+    }
+
+    /// Like [`Self::look_up_with`], but anything other than an exact repeat needs the word of `trust`.
+    pub fn look_up_trusting(
+        &self,
+        wanted: Wanted<'_>,
+        fresh: Vec<(Fetched<'_>, Arc<Records>)>,
+        trust: &dyn Trust,
+    ) -> Lookup {
         let label = Label::of(wanted.service, wanted.query);
         let ask = |offer: Offer| {
-            offer
-                .look_up(wanted.query, wanted.now, &self.repeats, |holding| self.count_use(holding))
+            let used = |holding: &Holding| self.count_use(holding);
+            offer.look_up(wanted.query, wanted.now, &self.repeats, trust, used)
         };
         // Replicas are few and usually enough, and past answers are many.
         if fresh.is_empty()
@@ -146,24 +157,39 @@ impl Store {
             // A provider's replica can serve even an operation whose replies cannot be divided.
             Lookup::Miss(_) if label.exactly.is_some() => self
                 .offer(&Label { exactly: None, ..label }, wanted)
-                .look_up(wanted.query, wanted.now, &self.repeats, |_| 1),
+                .look_up(wanted.query, wanted.now, &self.repeats, trust, |_| 1),
             lookup => lookup,
         }
     }
 
     /// The few regions to fetch so as to answer from what is held, if that beats fetching it all.
     pub fn missing(&self, wanted: Wanted<'_>) -> Option<Vec<Region>> {
-        self.offer(&Label::of(wanted.service, wanted.query), wanted)
-            .missing(wanted.query, wanted.now)
+        self.missing_trusting(wanted, &Blind)
+    }
+
+    /// Like [`Self::missing`], from the replies that `trust` believes.
+    pub fn missing_trusting(&self, wanted: Wanted<'_>, trust: &dyn Trust) -> Option<Vec<Region>> {
+        let offer = self.offer(&Label::of(wanted.service, wanted.query), wanted);
+        offer.missing(wanted.query, wanted.now, trust)
     }
 
     /// Keeps a past answer, until it expires or its room is needed.
     pub fn keep(&self, fetched: Fetched<'_>, records: Arc<Records>) -> Result<(), Refusal> {
+        self.keep_trusting(fetched, records, &Blind)
+    }
+
+    /// Like [`Self::keep`], but the answers inside a reply stay unless `trust` believes that reply.
+    pub fn keep_trusting(
+        &self,
+        fetched: Fetched<'_>,
+        records: Arc<Records>,
+        trust: &dyn Trust,
+    ) -> Result<(), Refusal> {
         let holding = Holding::here(fetched, None, records.clone());
         if holding.bytes > self.budget() / 4 {
             return Err(Refusal::NoRoom);
         }
-        self.insert(fetched, &records.query, holding, |forms| {
+        self.insert(fetched, &records.query, holding, trust.in_reply(&records), |forms| {
             Ok(forms.learn(&records, fetched.sent, fetched.expires)?)
         })
     }
@@ -179,7 +205,7 @@ impl Store {
     ) -> Result<u64, Refusal> {
         let holding = Holding::here(fetched, Some(id), fill.records.clone());
         let bytes = holding.bytes;
-        self.insert(fetched, &fill.records.query, holding, |forms| {
+        self.insert(fetched, &fill.records.query, holding, true, |forms| {
             forms.vouched |= vouched;
             learn_fill(forms, fetched, fill)
         })?;
@@ -204,6 +230,7 @@ impl Store {
             fetched,
             query,
             Holding::new(fetched, Some(id), query, Content::Elsewhere(host)),
+            true,
             |_| Ok(()),
         )
     }
@@ -249,9 +276,9 @@ impl Store {
 
     /// Drops what overlaps `region` in `service`; `None` means all. Returns the replicas lost.
     pub fn invalidate(&self, service: Option<&Arc<str>>, region: Option<&Region>) -> Vec<u64> {
-        let scope = Scope { service: service.cloned(), region: region.cloned() };
+        let scope = Scope { service: service.cloned(), variant: None, region: region.cloned() };
         let mut state = self.state.write();
-        let lost = state.remove(|label, holding| scope.touches(&label.service, &holding.region));
+        let lost = state.remove(|label, holding| scope.touches(label, &holding.region));
         state.remember(scope);
         lost
     }
@@ -293,7 +320,7 @@ impl Store {
         Usage { bytes: state.bytes, past_answers, replicas_on_disk_only: on_disk }
     }
 
-    fn offer(&self, label: &Label, wanted: Wanted<'_>) -> Offer {
+    pub(crate) fn offer(&self, label: &Label, wanted: Wanted<'_>) -> Offer {
         self.offer_of(label, wanted, |_| true)
     }
 
@@ -341,13 +368,14 @@ impl Store {
         fetched: Fetched<'_>,
         query: &Query,
         holding: Holding,
+        is_trusted: bool,
         learn: impl FnOnce(&mut Forms) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         self.touch(&holding);
         let mut label = Label::of(fetched.service, query);
         label.exactly.take_if(|_| holding.indexed().is_none());
         let mut state = self.state.write();
-        if state.invalidated_since(fetched.ticket, fetched.service, &holding.region) {
+        if state.invalidated_since(fetched.ticket, &label, &holding.region) {
             return Err(Refusal::Overtaken);
         }
         state.make_room(fetched.service, &holding, self.budget())?;
@@ -361,7 +389,7 @@ impl Store {
             state.bytes -=
                 shelf.holdings.extract_if(.., is_replaced).map(|old| old.bytes).sum::<u64>();
             state.bytes += holding.bytes;
-            state.bytes -= shelve(&mut shelf, query, holding);
+            state.bytes -= shelve(&mut shelf, query, holding, is_trusted);
         }
         if !shelf.holdings.is_empty() {
             state.shelves.insert(label, shelf);

@@ -46,7 +46,7 @@ impl Store {
             }
         }
         let region = if let Spot::Region(region) = spot { Some(region.clone()) } else { None };
-        state.remember(Scope { service: Some(service.clone()), region });
+        state.remember(Scope { service: Some(service.clone()), variant: None, region });
         state.remove(|_, holding| spoilt.contains(&std::ptr::from_ref(holding)))
     }
 

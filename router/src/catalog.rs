@@ -9,6 +9,7 @@ use cellway_protocol::fresh::{Change, Reach, Receipt, Scope};
 use crate::counts::Counts;
 use crate::node::Node;
 use crate::path::{Gate, Limiter, cache_rules};
+use crate::proving::Proving;
 
 const MOST_SERVICES: usize = 1024;
 /// All definitions travel to a child in one message.
@@ -25,6 +26,7 @@ pub(crate) struct Entry {
     pub(crate) gate: Arc<Gate>,
     pub(crate) cache_rules: cellway_cache::Rules,
     pub(crate) counts: Counts,
+    pub(crate) proving: Proving,
     /// In a mesh: what a read has lately cost upstream, and when an unsafe request last passed.
     pub(crate) upstream_micros: AtomicU64,
     pub(crate) changed_at_ms: AtomicU64,
@@ -137,6 +139,7 @@ impl Node {
                 let (limiter, gate) = (Limiter::new(&service.limits), Gate::new(&service));
                 Arc::new(Entry {
                     cache_rules: cache_rules(&service),
+                    proving: Proving::new(&service),
                     service,
                     limiter,
                     gate,

@@ -29,7 +29,7 @@ pub(crate) struct Counts {
     /// For routers, then for clients.
     times: [[Times; Outcome::ALL.len()]; 2],
     /// Why requests were not answered here. Each reason takes the first free place, and needs no lock after that.
-    reasons: [[(OnceLock<&'static str>, AtomicU64); 8]; 8],
+    reasons: [[(OnceLock<&'static str>, AtomicU64); 8]; 12],
     pub(crate) origin_calls: AtomicU64,
     pub(crate) origin_failures: AtomicU64,
 }

@@ -23,6 +23,7 @@ mod node;
 mod overlay;
 mod path;
 mod placing;
+mod proving;
 mod registry;
 mod reload;
 pub mod status;
@@ -126,6 +127,7 @@ impl Router {
                 .or_else(|why| has_copy.then_some(()).ok_or(StartError::Services(why)))?;
             node.spawn(node.clone().follow_etcd(etcd.clone()));
         }
+        node.restore_evidence();
         node.restore_replicas();
         node.freshen(cellway_protocol::fresh::Event::Tick);
 

@@ -1,5 +1,6 @@
 //! `/metrics`, for Prometheus. `docs/reference.md` lists the series.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -120,9 +121,12 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             service.replicas.iter().map(|replica| replica.bytes).sum()
         }),
         (
-            ("verify_mismatches", Counter, "Held answers that differed from the origin's"),
+            ("verify_mismatches", Counter, "Disagreements that showed the definition to be false"),
             |service| service.mismatches,
         ),
+        (("evidence_calls", Counter, "Probes, sampled checks and diagnoses"), |service| {
+            service.evidence.calls
+        }),
     ] {
         let series = status
             .services
@@ -130,8 +134,36 @@ fn write_all(out: &mut String, node: &Node) -> fmt::Result {
             .map(|service| (vec![("service", service.name.clone())], figure(service)));
         family(out, about, series)?;
     }
+    evidence(out, &status.services)?;
     requests(out, &node.all_entries())?;
     if node.is_root() { origins(out, catalog.entries()) } else { Ok(()) }
+}
+
+fn evidence(out: &mut String, services: &[ServiceStatus]) -> fmt::Result {
+    type Figures = fn(&ServiceStatus) -> &BTreeMap<String, u64>;
+    for (about, label, figures) in [
+        (
+            ("variants", Kind::Gauge, "Variants with evidence, by rung"),
+            "rung",
+            (|it| &it.evidence.rungs) as Figures,
+        ),
+        (
+            ("disagreements", Kind::Counter, "Replies that disagreed with held data"),
+            "cause",
+            |it| &it.evidence.disagreements,
+        ),
+        (("forwarded", Kind::Counter, "Requests that were not answered here"), "reason", |it| {
+            &it.reasons
+        }),
+    ] {
+        let series = services.iter().flat_map(|service| {
+            figures(service).iter().map(|(name, count)| {
+                (vec![("service", service.name.clone()), (label, name.clone())], *count)
+            })
+        });
+        family(out, about, series)?;
+    }
+    Ok(())
 }
 
 fn requests(out: &mut String, entries: &[Arc<Entry>]) -> fmt::Result {

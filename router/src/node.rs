@@ -24,7 +24,7 @@ use crate::measuring::Measuring;
 use crate::mesh::{Compression, Links, Pacers};
 use crate::net::{Keys, Room};
 use crate::overlay::Overlay;
-use crate::path::{Flights, Verifier};
+use crate::path::Flights;
 use crate::placing::Placing;
 use crate::registry::Registry;
 use crate::{Config, DataError};
@@ -55,7 +55,6 @@ pub(crate) struct Node {
     pub(crate) dividing: Arc<Semaphore>,
     pub(crate) flights: Flights,
     pub(crate) plain_flights: Flights<u128>,
-    pub(crate) verifier: Verifier,
     pub(crate) placing: Placing,
     pub(crate) links: Mutex<Links>,
     /// Marked when a parent has welcomed this router.
@@ -142,7 +141,6 @@ impl Node {
             flights: Flights::new(),
             plain_flights: Flights::new(),
             compression: Compression::new(config.compress),
-            verifier: Verifier::new(),
             placing: Placing::new(&config, disk.is_some()),
             links: Mutex::new(Links::new(START, &config, own.clone(), disk.as_ref())),
             relinked: watch::Sender::new(()),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use cellway_protocol::evidence::Verdict;
 use cellway_protocol::fresh::Scope;
 use cellway_protocol::placement::{Key, Replica};
 use cellway_space::Region;
@@ -90,11 +91,15 @@ pub struct ServiceStatus {
     pub total_ms: f64,
     /// Turned away with 429 or 503.
     pub refused: u64,
-    /// Held answers that were also asked of the origin, and those that differed.
+    /// Held answers that were also asked of the origin.
     pub verified: u64,
+    /// Disagreements that showed the definition to be false.
     pub mismatches: u64,
-    /// Operations that are not answered from held data, after a mismatch.
+    /// Operations with a variant that has been put back to exact repeats.
     pub stopped: Vec<String>,
+    /// Missing from the status of a router that gathers no evidence.
+    #[serde(default)]
+    pub evidence: EvidenceStatus,
     /// What the next hop's link adds to a read; at the root, the origin's time.
     pub link_ms: Option<f64>,
     pub variants: usize,
@@ -102,6 +107,28 @@ pub struct ServiceStatus {
     pub cells: usize,
     pub hottest: Vec<CellStatus>,
     pub replicas: Vec<ReplicaStatus>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct EvidenceStatus {
+    /// The calls made for evidence alone: probes, sampled checks and diagnoses.
+    pub calls: u64,
+    /// How many disagreements came of each cause: `changed`, `unsteady`, `false` or `unknown`.
+    pub disagreements: BTreeMap<String, u64>,
+    /// How many of the variants that have any evidence stand on each rung.
+    pub rungs: BTreeMap<String, u64>,
+    /// Some of them: first those whose origin departs from the definition, and then the latest in use.
+    pub variants: Vec<VariantStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VariantStatus {
+    pub variant: String,
+    /// `None` if nothing is known of the variant yet.
+    pub operation: Option<String>,
+    /// `repeats`, `slices` or `joins`.
+    pub rung: String,
+    pub reason: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -227,7 +254,7 @@ impl Node {
             self.tree_header().and_then(|root| Some(root.to_str().ok()?.to_owned())),
             self.directory_zones(&service.name),
         );
-        let checks = self.verifier.checks(&service.name);
+        let (counts, stopped, evidence) = entry.evidence_status();
         let hosts = self.placing.hosts.lock().clone();
         let machine = self.placing.machine.lock();
         let trees = || machine.trees(&service.name);
@@ -278,14 +305,10 @@ impl Node {
             refused: entry.counts.total(|outcome| outcome == Outcome::Refused),
             reasons: entry.counts.reasons(),
             total_ms: entry.counts.total_ms(),
-            verified: checks.verified,
-            mismatches: checks.mismatches,
-            stopped: checks
-                .stopped
-                .into_iter()
-                .filter(|(_, until)| *until > self.now())
-                .map(|(name, _)| name)
-                .collect(),
+            verified: counts.checks,
+            mismatches: counts.verdicts.get(&Verdict::False).copied().unwrap_or(0),
+            stopped,
+            evidence,
             link_ms: machine.link_ms(&service.name),
             variants: trees().count(),
             cells: leaves.len(),

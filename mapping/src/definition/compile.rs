@@ -18,6 +18,7 @@ use crate::request::Stencils;
 use crate::{Operation, Service};
 
 const MOST_OPERATIONS: usize = 256;
+const USUAL_VERIFY: f64 = 0.001;
 const LONGEST_DURATION: Duration = Duration::from_secs(366 * 86_400);
 
 /// Each operation's stylesheet. Errors point into the stylesheet's own file.
@@ -104,6 +105,7 @@ pub(super) fn service(
             "its `poll` is over half the `ttl`, so replies would grow too old; poll more often, or raise `ttl`",
         ));
     }
+    let prove = file.prove.unwrap_or(true);
     Ok(Service {
         name: file.name.get_ref().as_str().into(),
         origins: running::origins(&file.origin)?,
@@ -132,7 +134,8 @@ pub(super) fn service(
         aliases: file.aliases.iter().map(alias).collect::<Result<_, _>>()?,
         rewrite_addresses: file.rewrite_addresses,
         rewrite_wsa_to: file.rewrite_wsa_to,
-        verify: within(&file.verify, 0.0..=1.0)?.unwrap_or(0.0),
+        verify: within(&file.verify, 0.0..=1.0)?.unwrap_or(if prove { USUAL_VERIFY } else { 0.0 }),
+        prove,
     })
 }
 

@@ -38,6 +38,7 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) rewrite_wsa_to: bool,
     pub(super) verify: Option<Spanned<f64>>,
+    pub(super) prove: Option<bool>,
     #[serde(default)]
     pub(super) namespaces: BTreeMap<String, String>,
     #[serde(default)]

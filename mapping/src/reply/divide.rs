@@ -21,9 +21,17 @@ use crate::{Query, json};
 /// Consecutive parts of a reply, and the span from the first to the last.
 type Run<'a> = (Vec<(Part<'a>, Range<usize>)>, Range<usize>);
 
+/// What to do about a record outside the region that was asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Strays {
+    Refuse,
+    Accept,
+}
+
 pub(super) fn divide<'a>(
     space: &Space,
     query: &Query,
+    strays: Strays,
     headers: HeaderMap,
     text: &'a str,
     root: &Part<'a>,
@@ -31,6 +39,7 @@ pub(super) fn divide<'a>(
     let mut divider = Divider {
         space,
         query,
+        strays,
         reader: Reader::new(text),
         table: Table::new(space.dimensions().len(), query.operation.records.as_ref()),
     };
@@ -87,6 +96,7 @@ pub(super) fn divide<'a>(
 struct Divider<'q, 'a> {
     space: &'q Space,
     query: &'q Query,
+    strays: Strays,
     reader: Reader<'a>,
     table: Table,
 }
@@ -191,7 +201,8 @@ impl<'a> Divider<'_, 'a> {
                 high = values.iter().max().cloned().unwrap_or(high);
                 let on_grid =
                     query.step.is_none_or(|step| step.axis != index || step.has_point(&low));
-                if low >= asked.end || high < asked.start || !on_grid {
+                let is_stray = low >= asked.end || high < asked.start;
+                if is_stray && self.strays == Strays::Refuse || !on_grid {
                     return Err(mismatch(
                         at,
                         &format!(

@@ -219,9 +219,19 @@ impl Forms {
     pub fn answer(
         &self,
         query: &Query,
-        mut found: Vec<(&Records, usize)>,
+        found: Vec<(&Records, usize)>,
         now: Duration,
     ) -> Result<Reply, Unanswerable> {
+        self.answer_counting(query, found, now).map(|(reply, _)| reply)
+    }
+
+    /// Like [`Self::answer`], with the number of records in the region, on whatever page.
+    pub fn answer_counting(
+        &self,
+        query: &Query,
+        mut found: Vec<(&Records, usize)>,
+        now: Duration,
+    ) -> Result<(Reply, usize), Unanswerable> {
         let has_extents =
             query.operation.records.as_ref().is_some_and(|layout| layout.extent.is_some());
         let mut is_sure = true;
@@ -236,15 +246,14 @@ impl Forms {
         if !is_sure {
             return Err(Unanswerable::OnTheEdge);
         }
-        if merge_by_number(query, &mut found) {
-            return self.wrap(query, &found, now);
+        if !merge_by_number(query, &mut found) {
+            found.sort_unstable_by_key(|&(records, record)| (std::ptr::from_ref(records), record));
+            found.dedup_by_key(|&mut (records, record)| (std::ptr::from_ref(records), record));
+            if ends_differ(&found) {
+                merge(query, &mut found)?;
+            }
         }
-        found.sort_unstable_by_key(|&(records, record)| (std::ptr::from_ref(records), record));
-        found.dedup_by_key(|&mut (records, record)| (std::ptr::from_ref(records), record));
-        if ends_differ(&found) {
-            merge(query, &mut found)?;
-        }
-        self.wrap(query, &found, now)
+        Ok((self.wrap(query, &found, now)?, found.len()))
     }
 
     fn wrap(
@@ -264,6 +273,10 @@ impl Forms {
         if paging.is_some() && !is_seen
             || paging.is_none() && query.cap.is_some_and(|cap| found.len() >= cap)
         {
+            return Err(Unanswerable::PageUnseen);
+        }
+        // The origin's next page, for a client that goes on, would be cut from another order.
+        if records.len() < found.len() && query.has_any_order() {
             return Err(Unanswerable::PageUnseen);
         }
         let more = paging.is_some_and(|paging| paging.more.is_some()) && records.len() < rest.len();
@@ -288,6 +301,11 @@ impl Forms {
             age: now.saturating_sub(form.written),
         };
         render(&form.frame, &page).ok_or(Unanswerable::EnvelopeVaries)
+    }
+
+    /// Whether the answer to `query` is one page of several, if its region has `count` records.
+    pub fn is_one_page(&self, query: &Query, count: usize) -> bool {
+        query.page.offset > 0 || self.page_size(query).is_some_and(|size| size < count)
     }
 
     /// Whether no reply made from these has a value that changes each time.
@@ -325,8 +343,8 @@ impl Records {
     pub fn repeat(&self, query: &Query, age: Duration) -> Option<Reply> {
         let asked = &self.query;
         if self.facts.joined
-            || (&asked.region, asked.page, asked.spelling)
-                != (&query.region, query.page, query.spelling)
+            || (&asked.region, asked.page, asked.spelling, asked.notation)
+                != (&query.region, query.page, query.spelling, query.notation)
         {
             return None;
         } else if !self.frame.has_holes() && self.is_verbatim() {

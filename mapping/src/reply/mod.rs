@@ -6,6 +6,7 @@ mod envelope;
 mod forms;
 mod frame;
 mod layout;
+mod likeness;
 mod measurement;
 mod part;
 mod records;
@@ -17,12 +18,14 @@ use cellway_xslt::roxmltree::Document;
 use http::header::{CACHE_CONTROL, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
+use self::divide::Strays;
 use self::envelope::Envelope;
 pub(crate) use self::envelope::digest;
 pub use self::forms::{Forms, Unanswerable};
 pub(crate) use self::layout::{
     EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
 };
+pub use self::likeness::Likeness;
 pub(crate) use self::measurement::Measurement;
 pub use self::measurement::TOLERANCE;
 use self::part::Part;
@@ -74,6 +77,16 @@ impl Unkept {
 impl Service {
     /// Divides the reply to `query`. An operation without `records` has its reply kept in one piece.
     pub fn divide(&self, query: &Query, reply: &Reply) -> Result<Records, Unkept> {
+        self.divide_with(query, reply, Strays::Refuse)
+    }
+
+    /// Like [`Self::divide`], but takes records outside the region too. The result is for finding
+    /// out how an origin departs from its definition, and must not be held.
+    pub fn divide_leniently(&self, query: &Query, reply: &Reply) -> Result<Records, Unkept> {
+        self.divide_with(query, reply, Strays::Accept)
+    }
+
+    fn divide_with(&self, query: &Query, reply: &Reply, strays: Strays) -> Result<Records, Unkept> {
         if reply.status != StatusCode::OK {
             return Err(Unkept::Status(reply.status));
         }
@@ -129,6 +142,7 @@ impl Service {
             divide::divide(
                 &self.space,
                 query,
+                strays,
                 headers,
                 &text,
                 &Part::Xml(cellway_xslt::Node::Tree(document.root())),
@@ -140,6 +154,7 @@ impl Service {
             divide::divide(
                 &self.space,
                 query,
+                strays,
                 headers,
                 &text,
                 &Part::Table(&part::Table::parse(&text)?),
@@ -152,7 +167,7 @@ impl Service {
             if json::members(value).iter().any(is_error) {
                 return Err(Unkept::Fault);
             }
-            divide::divide(&self.space, query, headers, &text, &Part::Json(value))
+            divide::divide(&self.space, query, strays, headers, &text, &Part::Json(value))
         }
     }
 

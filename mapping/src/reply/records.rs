@@ -114,7 +114,7 @@ impl Records {
                 "its records are not in the declared `order`".to_owned(),
             ));
         }
-        (!self.facts.last || self.query.page.offset > 0).then_some(Unkept::Incomplete)
+        (!self.is_whole()).then_some(Unkept::Incomplete)
     }
 
     /// Whether asking for the next page could bring more.
@@ -163,7 +163,7 @@ impl Records {
         })
     }
 
-    fn lies_in(&self, record: usize, region: &Region) -> bool {
+    pub(super) fn lies_in(&self, record: usize, region: &Region) -> bool {
         region.intervals().iter().enumerate().all(|(axis, interval)| {
             let (low, high) = self.ends(record, axis);
             interval.start <= low && high < interval.end
@@ -171,7 +171,7 @@ impl Records {
     }
 
     /// Whether the origin would return this record for `query`; `None` if only it can tell.
-    pub(super) fn answers(&self, record: usize, query: &Query) -> Option<bool> {
+    pub fn answers(&self, record: usize, query: &Query) -> Option<bool> {
         let (surely, possibly) =
             match query.operation.records.as_ref().and_then(|layout| layout.extent) {
                 Some(Extent::Overlaps) => {

@@ -163,9 +163,25 @@ impl Query {
         self.operation.paging.as_ref().is_some_and(|paging| paging.offset.is_some())
     }
 
+    /// Whether a record with an extent is found wherever that extent meets the region.
+    pub fn finds_overlaps(&self) -> bool {
+        let layout = self.operation.records.as_ref();
+        layout.is_some_and(|layout| layout.extent == Some(Extent::Overlaps))
+    }
+
     /// Whether the definition says that the order of its records means nothing.
     pub fn has_any_order(&self) -> bool {
         self.operation.records.as_ref().is_some_and(|layout| layout.order == Order::Any)
+    }
+
+    /// The limit that a router asks for when it wants all of a region, if replies have pages.
+    pub fn fill_size(&self) -> Option<usize> {
+        self.operation.paging.as_ref().map(|paging| paging.fill_size)
+    }
+
+    /// `region` with room for a margin that was learnt. Requests make room for a declared one themselves.
+    pub fn padded(&self, region: &Region) -> Region {
+        self.grown(region, if self.learnt_margin.is_some() { 2.0 } else { 0.0 })
     }
 
     /// `region`, grown on each range by this many times the margin.

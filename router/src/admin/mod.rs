@@ -24,6 +24,7 @@ pub use self::measurements::Publication;
 use crate::catalog::MOST_DEFINITION_BYTES;
 use crate::mesh::{Call, Outcome, Refusal};
 use crate::node::Node;
+use crate::status::VariantStatus;
 use crate::{Reloaded, UpdateKind, metrics, net};
 
 const OPENAPI: &str = include_str!("../../../schemas/openapi.json");
@@ -69,6 +70,7 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .route("/v1/services/{name}/update", post(update))
         .route("/v1/services/{name}/cells", get(dashboard::cells))
         .route("/v1/services/{name}/region", get(dashboard::region))
+        .route("/v1/services/{name}/variants/{variant}", get(variant))
         .route("/v1/try", post(trial::attempt))
         .route("/v1/observed", get(observed))
         .route("/v1/reload", post(reload))
@@ -138,6 +140,16 @@ async fn definition(
     Path(name): Path<String>,
 ) -> Result<Json<Definition>, Refusal> {
     Ok(Json(node.tree_for_service(&name).service(&name)?.definition.clone()))
+}
+
+async fn variant(
+    State(node): Shared,
+    Path((name, variant)): Path<(String, String)>,
+) -> Result<Json<VariantStatus>, Refusal> {
+    let variant = variant
+        .try_into()
+        .map_err(|_| bad("this is no variant; `cellway explain` shows a request's"))?;
+    Ok(Json(node.tree_for_service(&name).entry(&name)?.variant_status(variant)))
 }
 
 /// Takes a definition with its stylesheets as JSON, or one without as plain TOML.

@@ -10,6 +10,7 @@ mod sealed;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cellway_mapping::Definition;
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::proving::Dossier;
 use crate::{Config, DataError, data};
 
 pub(crate) struct Disk {
@@ -75,7 +77,7 @@ impl Disk {
     }
 
     /// The root whose tree the rest of the folder belongs to, in a mesh.
-    pub(crate) fn root(&self) -> Option<std::sync::Arc<str>> {
+    pub(crate) fn root(&self) -> Option<Arc<str>> {
         self.read("root")
     }
 
@@ -98,6 +100,17 @@ impl Disk {
 
     pub(crate) fn save_owed(&self, urls: &[String]) {
         self.write("owed", &urls);
+    }
+
+    pub(crate) fn evidence(&self) -> Vec<Dossier> {
+        self.read("evidence").unwrap_or_default()
+    }
+
+    /// An older file might still have claims that have since been withdrawn.
+    pub(crate) fn save_evidence(&self, dossiers: &[Arc<Dossier>]) {
+        if !self.write("evidence", &dossiers) {
+            _ = fs::remove_file(self.folder.join("evidence"));
+        }
     }
 
     fn read<T: DeserializeOwned>(&self, name: &str) -> Option<T> {

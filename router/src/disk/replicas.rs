@@ -208,6 +208,7 @@ impl Node {
     fn save(&self) {
         let Some(disk) = &self.disk else { return };
         let mut written = disk.replicas.written.lock();
+        self.save_evidence();
         let unsaved = std::mem::take(&mut *disk.replicas.unsaved.lock());
         for replica in unsaved.values() {
             // Files that are no longer needed go at the end, so a refill may overshoot until then.

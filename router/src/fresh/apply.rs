@@ -69,14 +69,20 @@ impl Node {
         expires: Duration,
         (asked, reply): &(Asked, Message),
     ) -> Option<()> {
-        let service = self.service(&key.service).ok()?;
+        let entry = self.entry(&key.service).ok()?;
+        let service = &entry.service;
         let Mapped::Read(query) = service.map(&asked.to_request()?) else { return None };
         let records = service
-            .divide(&query, &reply.to_reply()?)
+            .divide(entry.proved(&query).query(), &reply.to_reply()?)
             .ok()
             .filter(|_| query.variant == key.variant)?;
-        let stamp = Fetched { ticket, ..self.stamp(&service) };
-        self.store.keep(stamp.aged(stamp.expires.saturating_sub(expires)), Arc::new(records)).ok()
+        let stamp = Fetched { ticket, ..self.stamp(service) };
+        self.keep_reply(
+            &entry,
+            stamp.aged(stamp.expires.saturating_sub(expires)),
+            Arc::new(records),
+        )
+        .ok()
     }
 
     /// Tells the machine of replicas that have come or gone, and of their hits.

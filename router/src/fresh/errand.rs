@@ -48,7 +48,7 @@ impl Node {
         if errand.kind != Kind::Refresh {
             let (request, query) =
                 service.request_for(&sample.outbound.request, &region, 0).map_err(failure)?;
-            let (records, age) = self.fetch_page(&sample, &request, &query, Sender::Fill).await?;
+            let (records, age) = self.fetch_page(&sample, &request, &query).await?;
             let reply =
                 Some(records.whole()).filter(|reply| reply.body.len() <= LARGEST_PUSHED_REPLY);
             let reply = reply.ok_or_else(|| failure("the change is too large to push"))?;
@@ -73,7 +73,7 @@ impl Node {
                 .filling
                 .examples
                 .into_iter()
-                .for_each(|page| _ = self.store.keep(fetched, page)),
+                .for_each(|page| _ = self.keep_reply(&sample.entry, fetched, page)),
         }
         Ok((expires, News::Digest(digest)))
     }

@@ -276,8 +276,12 @@ impl Node {
     }
 
     pub(crate) fn service(&self, name: &str) -> Result<Arc<Service>, Refusal> {
+        self.entry(name).map(|entry| entry.service.clone())
+    }
+
+    pub(crate) fn entry(&self, name: &str) -> Result<Arc<catalog::Entry>, Refusal> {
         let catalog = self.catalog().unwrap_or_default();
-        catalog.named(name).map(|entry| entry.service.clone()).ok_or_else(|| Refusal::unknown(name))
+        catalog.named(name).cloned().ok_or_else(|| Refusal::unknown(name))
     }
 
     /// The services that there would be with this one defined, or removed.

@@ -39,17 +39,29 @@ impl Node {
         links.next_id += 1;
         let id = links.next_id;
         _ = outbox.try_send(Down::Beat(Arc::new(self.beat(&links))));
-        links.below.insert(id, Below { outbox, is_child: false });
+        links.below.insert(id, Below { outbox, is_child: false, wants_evidence: false });
         (id, queued)
     }
 
     pub(crate) fn hear_below(self: &Arc<Self>, id: ChildId, message: Up) {
+        if let Up::Evidence(dossier) = &message {
+            return self.take_in(dossier);
+        }
         self.with_links(|links| match message {
             Up::Join(peer) => self.welcome(links, id, peer),
             Up::Report(report) => links.later.push(placement::Event::Reported(id, report)),
             Up::Fresh(fresh::Up::Subscribe(interest))
                 if !self.admits(&interest.key.service, &interest.region) => {}
             Up::Fresh(message) => self.step(links, fresh::Event::FromChild(id, message)),
+            Up::WantsEvidence => {
+                if let Some(link) = links.below.get_mut(&id).filter(|link| !link.wants_evidence) {
+                    link.wants_evidence = true;
+                    self.dossiers()
+                        .into_iter()
+                        .for_each(|it| links.send_down(id, Down::Evidence(it)));
+                }
+            }
+            Up::Evidence(_) => {}
         });
     }
 

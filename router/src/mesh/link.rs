@@ -21,6 +21,7 @@ use tokio_util::codec::LengthDelimitedCodec;
 use crate::catalog::MOST_DEFINITION_BYTES;
 use crate::fresh::News;
 use crate::net::Upgraded;
+use crate::proving::Dossier;
 
 pub(crate) const UPGRADE_TO: &str = "cellway";
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -46,6 +47,8 @@ pub(crate) enum Down {
     },
     Poll(Poll),
     Fresh(fresh::Down<Services, News>),
+    /// Only for a router that has sent [`Up::WantsEvidence`].
+    Evidence(Arc<Dossier>),
 }
 
 /// From the router that opened the link.
@@ -56,6 +59,10 @@ pub(crate) enum Up {
     Join(Peer),
     Report(Report),
     Fresh(fresh::Up<Arc<Asked>>),
+    /// These two are only for a router whose beat says that it takes evidence. An older one would
+    /// close the link.
+    WantsEvidence,
+    Evidence(Arc<Dossier>),
 }
 
 /// How a router is.
@@ -67,6 +74,9 @@ pub(crate) struct Beat {
     pub(super) is_root: bool,
     /// It has a way to a root, and is not about to stop.
     pub(super) is_well: bool,
+    /// It gathers evidence, and takes that of others.
+    #[serde(default)]
+    pub(super) takes_evidence: bool,
 }
 
 /// Carries messages both ways until the link fails, and returns why it did.

@@ -19,6 +19,7 @@ use crate::Config;
 use crate::disk::Disk;
 use crate::fresh::Fresh;
 use crate::node::Node;
+use crate::proving::Dossier;
 
 /// No tree is deeper; a longer lineage comes of a loop.
 const LONGEST_LINEAGE: usize = 256;
@@ -45,6 +46,7 @@ pub(crate) struct Links {
 pub(super) struct Below {
     pub(super) outbox: mpsc::Sender<Down>,
     pub(super) is_child: bool,
+    pub(super) wants_evidence: bool,
 }
 
 /// A parent or a peer.
@@ -52,6 +54,8 @@ pub(super) struct Watched {
     pub(super) url: BaseUrl,
     /// While there is a link.
     pub(super) outbox: Option<mpsc::Sender<Up>>,
+    /// Evidence is exchanged over that link.
+    pub(super) wants_evidence: bool,
     /// The last one heard, on any link.
     pub(super) beat: Option<Arc<Beat>>,
     /// Why the last attempt to link failed, or the last link ended.
@@ -71,6 +75,7 @@ impl Links {
         let watch = |url: &BaseUrl| Watched {
             url: url.clone(),
             outbox: None,
+            wants_evidence: false,
             beat: None,
             error: None,
             failed: CancellationToken::new(),
@@ -100,13 +105,29 @@ impl Links {
     }
 
     pub(crate) fn send_up(&mut self, message: Up) {
-        if let Some(parent) = self.joined.map(|index| &mut self.watched[index]) {
-            parent.outbox.take_if(|outbox| outbox.try_send(message).is_err());
+        if let Some(index) = self.joined {
+            self.watched[index].send(message);
         }
     }
 
     pub(crate) fn disconnect(&mut self, child: ChildId) {
         self.below.remove(&child);
+    }
+
+    /// Tells every router that takes evidence. One that misses any is told all when it links again.
+    pub(crate) fn tell_evidence(&mut self, dossier: &Arc<Dossier>) {
+        self.below.retain(|_, link| {
+            !link.wants_evidence || link.outbox.try_send(Down::Evidence(dossier.clone())).is_ok()
+        });
+        for watched in self.watched.iter_mut().filter(|watched| watched.wants_evidence) {
+            watched.send(Up::Evidence(dossier.clone()));
+        }
+    }
+
+    /// Whether the parent is known to reuse held data without evidence.
+    pub(crate) fn has_credulous_parent(&self) -> bool {
+        let beat = self.joined.and_then(|index| self.watched[index].beat.as_ref());
+        beat.is_some_and(|beat| !beat.takes_evidence)
     }
 
     /// A child too far behind to take the poll counts as satisfied for the round.
@@ -117,6 +138,10 @@ impl Links {
 }
 
 impl Watched {
+    pub(super) fn send(&mut self, message: Up) {
+        self.outbox.take_if(|outbox| outbox.try_send(message).is_err());
+    }
+
     pub(super) fn fail(&mut self) {
         std::mem::take(&mut self.failed).cancel();
     }
@@ -171,6 +196,7 @@ impl Node {
             lineage: above.chain([&self.instance]).cloned().collect(),
             is_root: self.is_root(),
             is_well: is_rooted && !self.draining.is_cancelled(),
+            takes_evidence: true,
         }
     }
 }

@@ -164,7 +164,7 @@ impl Node {
             Down::Poll(poll) => links.later.push(placement::Event::Polled(poll)),
             Down::Fresh(fresh::Down::Push { update, .. }) if !self.admits(&update.key.service, &update.region) => {}
             Down::Fresh(message) => self.step(links, fresh::Event::FromParent(message)),
-            Down::Beat(_) => {}
+            Down::Beat(_) | Down::Evidence(_) => {}
         });
     }
 }

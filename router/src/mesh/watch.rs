@@ -88,7 +88,9 @@ impl Node {
 
     pub(crate) fn open_outbox(&self, index: usize) -> mpsc::Receiver<Up> {
         let (outbox, queued) = mpsc::channel(link::OUTBOX);
-        self.links.lock().watched[index].outbox = Some(outbox);
+        let watched = &mut self.links.lock().watched[index];
+        watched.outbox = Some(outbox);
+        watched.wants_evidence = false;
         queued
     }
 
@@ -120,6 +122,7 @@ impl Node {
     pub(crate) fn hear_above(self: &Arc<Self>, index: usize, message: Down) {
         match message {
             Down::Beat(beat) => self.with_links(|links| self.hear_beat(links, index, beat)),
+            Down::Evidence(dossier) => self.take_in(&dossier),
             message => self.hear_parent(index, message),
         }
     }
@@ -135,8 +138,16 @@ impl Node {
         if is_loop && watched.error.as_deref() != Some(LOOP) {
             tracing::warn!(router = self.config.name, url = %watched.url, "{LOOP}");
         }
+        let takes_evidence = beat.takes_evidence;
         (watched.beat, watched.error) = (Some(beat), is_loop.then(|| LOOP.to_owned()));
         self.note_health(links, index, health);
+
+        // This follows any join, so that the services come down before the evidence about them.
+        let watched = &mut links.watched[index];
+        if takes_evidence && !std::mem::replace(&mut watched.wants_evidence, true) {
+            watched.send(Up::WantsEvidence);
+            self.dossiers().into_iter().for_each(|dossier| watched.send(Up::Evidence(dossier)));
+        }
     }
 
     fn note_health(self: &Arc<Self>, links: &mut Links, index: usize, health: Health) {

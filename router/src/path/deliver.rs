@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cellway_mapping::SoapVersion;
+use cellway_protocol::evidence::{Doubt, Rung};
 use http::header::AGE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -39,6 +40,12 @@ pub(super) enum Verdict {
         why: &'static str,
         stored: bool,
     },
+    /// Held data could have answered, but for a doubt. The variant stands on `rung`.
+    Doubted {
+        doubt: Doubt,
+        rung: Rung,
+        stored: bool,
+    },
     /// The next hop failed, and expired data answered.
     Stale {
         expired_for: Duration,
@@ -63,6 +70,10 @@ impl fmt::Display for Verdict {
             Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
             Self::Miss { why, stored: true } => write!(f, "fwd=miss; stored; detail={why}"),
             Self::Miss { why, stored: false } => write!(f, "fwd=miss; detail={why}"),
+            Self::Doubted { doubt, rung, stored } => {
+                let stored = if *stored { "; stored" } else { "" };
+                write!(f, "fwd=miss{stored}; rung={}; detail={}", rung.name(), doubt.name())
+            }
             Self::Plain(cached) => cached.fmt(f),
             Self::Bypass(why) => write!(f, "fwd=bypass; detail={why}"),
             Self::Stale { expired_for } => {
@@ -81,6 +92,7 @@ impl Verdict {
                 Some(why)
             }
             Self::Plain(Cached::Fetched { reason, .. }) => Some(reason),
+            Self::Doubted { doubt, .. } => Some(doubt.name()),
             Self::Partial => Some("partly-held"),
             Self::Measured { hops: 1.. } => Some("measurement"),
             _ => None,
@@ -92,7 +104,7 @@ impl Verdict {
             Self::Hit { .. } | Self::Measured { hops: 0 } => Outcome::Hit,
             Self::Collapsed => Outcome::Merged,
             Self::Partial => Outcome::Partial,
-            Self::Miss { .. } | Self::Measured { .. } => Outcome::Miss,
+            Self::Miss { .. } | Self::Doubted { .. } | Self::Measured { .. } => Outcome::Miss,
             Self::Stale { .. } => Outcome::Stale,
             Self::Plain(cached) => cached.outcome(),
             Self::Bypass(_) => Outcome::Bypass,

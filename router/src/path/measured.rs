@@ -10,7 +10,8 @@ use cellway_replica::wire::Message;
 use http::{HeaderName, HeaderValue};
 
 use super::forward::Sending;
-use super::read::{Read, response};
+use super::held::response;
+use super::read::Read;
 use super::{Problem, Sender, Served, Verdict};
 use crate::clock::unix_time;
 use crate::node::Node;

@@ -6,6 +6,7 @@ mod deliver;
 mod fetch;
 mod flights;
 mod forward;
+mod held;
 mod limiter;
 mod measured;
 mod nearby;
@@ -14,7 +15,6 @@ mod plain;
 mod problem;
 mod read;
 mod readdress;
-mod verify;
 mod write;
 
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use cellway_mapping::{Mapped, Operation, Reason, Request, Service, Writes};
 use cellway_protocol::fresh::{Lease, Mark};
 use cellway_space::Region;
 use futures_util::future::Either;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, USER_AGENT};
 use http::{HeaderValue, Method};
 
 use self::admit::Admitted;
@@ -35,8 +35,7 @@ pub(crate) use self::limiter::Limiter;
 pub(crate) use self::origin::Gate;
 pub(crate) use self::plain::cache_rules;
 use self::problem::Problem;
-use self::read::Read;
-pub(crate) use self::verify::Verifier;
+pub(crate) use self::read::Read;
 use crate::access::Meaning;
 use crate::catalog::Entry;
 use crate::clock::unix_time;
@@ -104,6 +103,13 @@ impl Outbound {
     /// A request that no client waits for.
     pub(crate) fn own(request: Request, spelling: Spelling, sender: Sender) -> Self {
         Self { request, spelling, interims: Interims::Nowhere, sender }
+    }
+
+    /// Names Cellway as the user agent, unless the variant has one of its own.
+    pub(crate) fn signed(mut self) -> Self {
+        let agent = HeaderValue::from_static(concat!("cellway/", env!("CARGO_PKG_VERSION")));
+        self.request.headers.entry(USER_AGENT).or_insert(agent);
+        self
     }
 }
 
@@ -175,7 +181,7 @@ impl Node {
     ) -> Result<Served, Problem> {
         let (service, request) = (&entry.service, &outbound.request);
         if outbound.sender == Sender::Check {
-            return self.relay(entry, outbound, unread, Verdict::Bypass("check")).await;
+            return Box::pin(self.relay_check(entry, outbound, unread, exchange)).await;
         }
         if outbound.sender == Sender::Neighbour {
             return Ok(Box::pin(self.serve_neighbour(entry, outbound, exchange)).await);
@@ -254,6 +260,25 @@ impl Node {
             body,
         };
         Ok(Served::relayed(Box::pin(self.forward(entry, outbound, sending)).await?, verdict))
+    }
+
+    /// Relays a request that only the origin may answer. A child may keep the reply to a read.
+    async fn relay_check(
+        &self,
+        entry: &Entry,
+        outbound: &Outbound,
+        body: Option<Body>,
+        exchange: &Exchange,
+    ) -> Result<Served, Problem> {
+        let lease = match entry.service.map(&outbound.request) {
+            Mapped::Read(query) if body.is_none() => {
+                self.lease(exchange, &entry.service, query.outer())
+            }
+            _ => None,
+        };
+        let forwarded = self.forward(entry, outbound, Sending { body, ..Sending::READ }).await?;
+        let is_vouched = forwarded.is_vouched && lease == Some(Lease::Granted);
+        Ok(Served { is_vouched, ..Served::relayed(forwarded, Verdict::Bypass("check")) })
     }
 
     /// Has the origin itself answer, for when the routers above could be as wrong as this one.

@@ -44,7 +44,7 @@ impl Node {
             None => (self.search_directory(entry, key, range).await?, "directory"),
         };
         let forwarded = self.ask_neighbour(detour, entry, outbound, Sending::READ_WHOLE).await?;
-        Some(self.keep(read, stamp, forwarded, why).await)
+        Some(self.keep(read, stamp, forwarded, why, None).await)
     }
 
     /// Unsafe requests invalidate only on their way, so what is older than the last one is refused.
@@ -96,14 +96,11 @@ impl Node {
         };
         let (mapped, nowhere) = (service.map(request), Region::new(Vec::new()));
         let held = match &mapped {
-            Mapped::Read(query)
-                if is_in_step(query.outer()) && !self.reuse_is_stopped(service, query) =>
-            {
-                self.answer_from_held(Read { entry, outbound, query })
-                    .await
-                    .ok()
-                    .map(|held| held.served)
-            }
+            Mapped::Read(query) if is_in_step(query.outer()) => self
+                .answer_from_held(Read { entry, outbound, query })
+                .await
+                .ok()
+                .map(|held| held.served),
             Mapped::Forward(forward)
                 if forward.reason == Reason::NoOperation
                     && matches!(request.method, Method::GET | Method::HEAD)
@@ -144,7 +141,7 @@ impl Node {
         outbound: &Outbound,
         query: &Query,
     ) -> Option<()> {
-        self.fetch(Read { entry, outbound, query }, "warm-up").await.ok().map(drop)
+        self.fetch(Read { entry, outbound, query }, "warm-up", None).await.ok().map(drop)
     }
 }
 

@@ -3,64 +3,43 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cellway_mapping::{Query, Reply};
+use cellway_mapping::Query;
 use cellway_protocol::fresh::Lease;
 use cellway_protocol::placement::Timing;
-use cellway_replica::{Lookup, Miss, Purpose, Wanted};
+use cellway_replica::Miss;
 use cellway_space::Hit;
 use http::StatusCode;
 
 use super::deliver::CACHE_STATUS;
-use super::fetch::Completed;
+use super::fetch::{Completed, Completion, Upstream};
 use super::flights::Seat;
 use super::forward::Sending;
+use super::held::Unheld;
 use super::{Exchange, Outbound, Problem, Sender, Served, Verdict};
 use crate::catalog::Entry;
 use crate::clock::millis;
 use crate::mesh::{Way, header};
-use crate::net::{self, Response};
+use crate::net::SendError;
 use crate::node::Node;
+use crate::proving::Trial;
 
-/// A larger answer that was assembled for one client counts against the room for messages.
-const LARGE_ANSWER: usize = 256 << 10;
 const ROOM_WAIT: Duration = Duration::from_secs(10);
 
 /// A reply, with what placement should learn from it.
 pub(super) struct Measured {
     pub(super) served: Served,
     /// The size of its region's records, if that is known.
-    bytes: Option<u64>,
+    pub(super) bytes: Option<u64>,
     /// How many answers it counts as.
-    weight: u32,
+    pub(super) weight: u32,
 }
 
 /// One read on its way through the stages.
 #[derive(Clone, Copy)]
-pub(super) struct Read<'a> {
-    pub(super) entry: &'a Arc<Entry>,
-    pub(super) outbound: &'a Outbound,
-    pub(super) query: &'a Query,
-}
-
-/// Why held data did not answer.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Unheld {
-    Store(Miss),
-    ServerDeclined,
-    StillOnDisk,
-    /// There is no room for an answer of this size.
-    Crowded(usize),
-}
-
-impl Unheld {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Store(miss) => miss.name(),
-            Self::ServerDeclined => "replica-server-declined",
-            Self::StillOnDisk => "still-on-disk",
-            Self::Crowded(_) => "no-room",
-        }
-    }
+pub(crate) struct Read<'a> {
+    pub(crate) entry: &'a Arc<Entry>,
+    pub(crate) outbound: &'a Outbound,
+    pub(crate) query: &'a Query,
 }
 
 impl Node {
@@ -71,9 +50,7 @@ impl Node {
     ) -> Result<Served, Problem> {
         let Read { entry, outbound, query } = read;
         let lease = self.lease(exchange, &entry.service, query.outer());
-        if self.reuse_is_stopped(&entry.service, query) {
-            return Box::pin(self.relay_to_origin(entry, outbound, "reuse-stopped")).await;
-        } else if lease == Some(Lease::Behind) {
+        if lease == Some(Lease::Behind) {
             return Box::pin(self.relay_to_origin(entry, outbound, "catching-up")).await;
         }
         if let Some(owner) =
@@ -145,53 +122,7 @@ impl Node {
         Ok(served)
     }
 
-    pub(super) async fn answer_from_held(
-        self: &Arc<Self>,
-        read: Read<'_>,
-    ) -> Result<Measured, Unheld> {
-        let (Read { outbound, query, .. }, service) = (read, &read.entry.service);
-        // A replica made from nearly expired data would need filling again at once.
-        let purpose = if outbound.sender == Sender::Fill {
-            Purpose::Fill(service.ttl / 2)
-        } else {
-            Purpose::Answer
-        };
-        let look_up = || {
-            self.store.look_up(Wanted { purpose, ..Wanted::new(&service.name, query, self.now()) })
-        };
-        let mut lookup = look_up();
-        if let Lookup::OnDisk(replicas) = lookup {
-            Box::pin(self.load_replicas(service, replicas)).await;
-            lookup = look_up();
-        }
-        let (mut reply, expires, source, bytes, weight) = match lookup {
-            Lookup::Miss(miss) => return Err(Unheld::Store(miss)),
-            Lookup::OnDisk(_) => return Err(Unheld::StillOnDisk),
-            Lookup::Hit(answer) => {
-                let source = if answer.from_replicas { "replica" } else { "past-answer" };
-                (answer.reply, answer.expires, source, answer.record_bytes, answer.weight)
-            }
-            Lookup::Elsewhere(referral) => {
-                let reply = Box::pin(self.ask_host(&referral, outbound))
-                    .await
-                    .ok_or(Unheld::ServerDeclined)?;
-                let bytes = reply.body.len() as u64;
-                (reply, referral.expires, "replica-server", bytes, 1)
-            }
-        };
-        let size = reply.body.len();
-        if size > LARGE_ANSWER && reply.body.is_unique() {
-            reply.body = self.room.admit(reply.body).ok_or(Unheld::Crowded(size))?;
-        }
-        let verdict = Verdict::Hit { source, fresh_for: expires.saturating_sub(self.now()) };
-        Ok(Measured {
-            served: self.serve_held(read, reply, expires, verdict),
-            bytes: Some(bytes),
-            weight,
-        })
-    }
-
-    async fn miss(self: &Arc<Self>, read: Read<'_>, why: Unheld) -> Result<Measured, Problem> {
+    async fn miss(self: &Arc<Self>, read: Read<'_>, mut why: Unheld) -> Result<Measured, Problem> {
         if read.entry.service.placement.queue_during_fill
             && self.wait_for_fill(read.query).await
             && let Ok(measured) = self.answer_from_held(read).await
@@ -208,66 +139,82 @@ impl Node {
             }
         };
         // A flight may also have landed just before this one began.
-        if why != Unheld::StillOnDisk
-            && let Ok(mut held) = self.answer_from_held(read).await
-        {
-            held.served.verdict = Verdict::Collapsed;
-            return Ok(held);
+        if !matches!(why, Unheld::StillOnDisk | Unheld::Sampled) {
+            match self.answer_from_held(read).await {
+                Ok(mut held) => {
+                    held.served.verdict = Verdict::Collapsed;
+                    return Ok(held);
+                }
+                Err(again @ (Unheld::Doubted(_) | Unheld::Sampled)) => why = again,
+                Err(_) => {}
+            }
         }
         // A reply that was not fit to keep is not fit to share, so its followers go up alone.
-        let nearby = self.fetch_nearby(read).await;
-        if why == Unheld::Store(Miss::NotHeld)
-            && nearby.is_none()
-            && let Some(Completed { answer, is_vouched, status_above }) =
-                self.complete(read).await?
-        {
-            let mut served = self.serve_held(read, answer.reply, answer.expires, Verdict::Partial);
-            served.response.headers_mut().extend(status_above.map(|line| (CACHE_STATUS, line)));
-            return Ok(Measured {
-                served: Served { is_vouched, ..served },
-                bytes: Some(answer.record_bytes),
-                weight: 1,
-            });
+        let mut trial = match why {
+            Unheld::Doubted(_) => self.find_trial(read),
+            Unheld::Sampled => Some(Trial::Sampled),
+            _ => None,
+        };
+        if trial.is_none() {
+            if let Some(nearby) = self.fetch_nearby(read).await {
+                return Ok(nearby.into());
+            }
+            if matches!(why, Unheld::Store(Miss::NotHeld) | Unheld::Doubted(_)) {
+                match self.complete(read).await? {
+                    Completion::Answered(completed) => {
+                        return Ok(self.serve_completed(read, *completed));
+                    }
+                    Completion::Doubted(doubt) => trial = Some(Trial::Part(doubt)),
+                    Completion::Impossible => {}
+                }
+            }
         }
-        let upstream = match nearby {
-            Some(nearby) => nearby,
-            None => self.fetch(read, why.name()).await?,
-        };
-        let bytes = upstream.records.map(|records| records.region_bytes() as u64);
-        Ok(Measured { served: upstream.served, bytes, weight: 1 })
+        Ok(self.fetch_missed(read, why, trial).await?)
     }
 
-    /// Expired data, where the definition prefers that to an error.
-    fn answer_stale(&self, Read { entry, outbound, query }: Read<'_>) -> Option<Served> {
-        let (service, now) = (&entry.service, self.now());
-        let wanted =
-            Wanted { purpose: Purpose::LastResort, ..Wanted::new(&service.name, query, now) };
-        let is_allowed = !service.stale_if_error.is_zero() && outbound.sender != Sender::Fill;
-        let Lookup::Hit(answer) = is_allowed.then(|| self.store.look_up(wanted))? else {
-            return None;
-        };
-        let verdict = Verdict::Stale { expired_for: now.saturating_sub(answer.expires) };
-        let age = Some((now + service.ttl).saturating_sub(answer.expires));
-        Some(Served { response: response(answer.reply), verdict, age, is_vouched: false })
+    fn serve_completed(&self, read: Read<'_>, completed: Completed) -> Measured {
+        let Completed { answer, is_vouched, status_above } = completed;
+        let mut served = self.serve_held(read, answer.reply, answer.expires, Verdict::Partial);
+        served.response.headers_mut().extend(status_above.map(|line| (CACHE_STATUS, line)));
+        Measured {
+            served: Served { is_vouched, ..served },
+            bytes: Some(answer.record_bytes),
+            weight: 1,
+        }
     }
 
-    fn serve_held(
+    /// A trial needs the origin's own reply, and so does a variant that the parent would get wrong.
+    async fn fetch_missed(
         self: &Arc<Self>,
         read: Read<'_>,
-        reply: Reply,
-        expires: Duration,
-        verdict: Verdict,
-    ) -> Served {
-        if read.outbound.sender != Sender::Fill {
-            self.verify(read, &reply);
+        why: Unheld,
+        trial: Option<Trial>,
+    ) -> Result<Measured, SendError> {
+        let standing = read.entry.proving.standing(read.query.variant);
+        let is_parent_wrong =
+            || standing.evidence().has_departures() && self.links.lock().has_credulous_parent();
+        let direct = (trial.is_some() || is_parent_wrong())
+            .then(|| Outbound { sender: Sender::Check, ..read.outbound.clone() });
+        let outbound = direct.as_ref().unwrap_or(read.outbound);
+        let doubt = match why {
+            Unheld::Doubted(doubt) if !doubt.is_open() => Some(doubt),
+            _ => standing.doubt().filter(|doubt| !doubt.is_open()),
+        };
+        let why = if let Unheld::Doubted(_) = why { Miss::NotHeld.name() } else { why.name() };
+
+        let mut upstream = self.fetch(Read { outbound, ..read }, why, trial).await?;
+        if let Some(doubt) = trial.and_then(Trial::doubt).or(doubt)
+            && let Verdict::Miss { stored, .. } = upstream.served.verdict
+            && upstream.records.is_some()
+        {
+            upstream.served.verdict = Verdict::Doubted { doubt, rung: standing.rung(), stored };
         }
-        let age = Some((self.now() + read.entry.service.ttl).saturating_sub(expires));
-        Served { response: response(reply), age, verdict, is_vouched: true }
+        Ok(upstream.into())
     }
 }
 
-pub(super) fn response(reply: Reply) -> Response {
-    let mut response = Response::new(net::full(reply.body));
-    *response.headers_mut() = reply.headers;
-    response
+impl From<Upstream<'_>> for Measured {
+    fn from(Upstream { served, records, .. }: Upstream<'_>) -> Self {
+        Self { served, bytes: records.map(|records| records.region_bytes() as u64), weight: 1 }
+    }
 }

@@ -7,15 +7,14 @@ use cellway_mapping::{MAX_REPLY_BYTES, Query, Records, Request, Unkept};
 use cellway_protocol::placement::{Failure, Timing};
 use cellway_replica::Filling;
 use cellway_space::{CellId, Region};
-use http::header::USER_AGENT;
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 
 use super::Sample;
 use super::fill::{failure, too_large};
 use crate::clock::millis;
 use crate::net::SendError;
 use crate::node::Node;
-use crate::path::{Forwarded, Outbound, Sender, Sending, Unread};
+use crate::path::{Forwarded, Outbound, Sending, Unread};
 
 /// A cell that needs more pages than this splits.
 const MOST_PAGES: usize = 10;
@@ -57,10 +56,11 @@ impl Node {
         region: &Region,
         sample: &Sample,
     ) -> Result<Cell, Failure> {
+        let padded = sample.entry.proved(&sample.query).query().padded(region);
         let ask =
-            |offset| sample.entry.service.request_for(&sample.outbound.request, region, offset);
+            |offset| sample.entry.service.request_for(&sample.outbound.request, &padded, offset);
         let (request, query) = ask(0).map_err(|why| refused(sample, region, why))?;
-        let (first, mut age) = self.fetch_page(sample, &request, &query, Sender::Fill).await?;
+        let (first, mut age) = self.fetch_page(sample, &request, &query).await?;
 
         let page_bytes = first.record_bytes() as u64;
         let too_many = |pages: u64| {
@@ -72,7 +72,7 @@ impl Node {
                 return Err(too_many(MOST_PAGES as u64));
             }
             let (request, query) = ask(offset).map_err(|_| too_many(1))?;
-            let (page, page_age) = self.fetch_page(sample, &request, &query, Sender::Fill).await?;
+            let (page, page_age) = self.fetch_page(sample, &request, &query).await?;
             (offset, age) = (offset + page.len(), age.max(page_age));
             pages.push(page);
             requests.push(request);
@@ -81,7 +81,6 @@ impl Node {
             Unkept::Incomplete => too_many(1),
             _ => failure(format!("its reply cannot be held: {why}")),
         })?;
-        self.check_for_cap(sample, &records).await?;
         Ok(Cell {
             requests,
             pages: pages.len(),
@@ -95,11 +94,8 @@ impl Node {
         sample: &Sample,
         request: &Request,
         query: &Query,
-        sender: Sender,
     ) -> Result<(Arc<Records>, Duration), Failure> {
-        let mut outbound = Outbound { request: request.clone(), sender, ..sample.outbound.clone() };
-        let agent = HeaderValue::from_static(concat!("cellway/", env!("CARGO_PKG_VERSION")));
-        outbound.request.headers.entry(USER_AGENT).or_insert(agent);
+        let outbound = Outbound { request: request.clone(), ..sample.outbound.clone() }.signed();
         let refused = |why| refused(sample, &query.region, why);
         let unsent = |error: SendError| match error {
             SendError::Timeout(_) => refused(error.to_string()),
@@ -112,7 +108,7 @@ impl Node {
             Unread::Crowded => failure("other messages have all the memory"),
             _ => too_large(None, format!("its reply is over {MAX_REPLY_BYTES} bytes")),
         })?;
-        if sender == Sender::Fill && reply.status.is_success() && !is_vouched {
+        if reply.status.is_success() && !is_vouched {
             return Err(failure("the routers above could not promise to pass invalidations on"));
         }
         let bytes = reply.body.len() as u64;
@@ -121,7 +117,7 @@ impl Node {
             Timing::Filled { transfer_ms: millis(transfer_time), bytes },
         );
 
-        let divided = self.divide(&sample.entry.service, query, reply).await;
+        let divided = self.divide(&sample.entry, query, reply).await;
         divided.map(|records| (records, age.unwrap_or_default())).map_err(|unkept| {
             let why = format!("its reply cannot be held: {unkept}");
             match unkept {
@@ -132,47 +128,6 @@ impl Node {
                 _ => failure(why),
             }
         })
-    }
-
-    /// If a past answer has records that the fill lacks, either the data has changed or the origin
-    /// cut the fill short without saying so. Asking the origin for that region again tells which.
-    async fn check_for_cap(
-        self: &Arc<Self>,
-        sample: &Sample,
-        records: &Arc<Records>,
-    ) -> Result<(), Failure> {
-        let (service, query) = (&sample.entry.service, &records.query);
-        let Some(doubted) = self.store.shortfall(&service.name, records) else {
-            return Ok(());
-        };
-        let (request, asked) =
-            service.request_for(&sample.outbound.request, &doubted, 0).map_err(failure)?;
-        let (again, _) = self.fetch_page(sample, &request, &asked, Sender::Check).await?;
-        let count = |records: &Records| {
-            (0..records.len()).filter(|&record| records.touches(record, &doubted)).count()
-        };
-        if count(&again) <= count(records) {
-            return Ok(());
-        }
-        // Records may also have come between the two calls. Caps are round numbers.
-        let cap = records.len();
-        if cap >= again.len().max(10)
-            && (cap.is_multiple_of(10) || cap.is_multiple_of(25) || cap.is_power_of_two())
-        {
-            let operation = &query.operation.name;
-            tracing::warn!(
-                service = &*service.name,
-                operation,
-                cap,
-                "the origin seems to cap its replies; set `limit` in the definition"
-            );
-            query.operation.learn_cap(cap);
-            self.forget(Some(&service.name), None);
-        }
-        Err(too_large(
-            Some(records.record_bytes().max(2) as u64 / 2),
-            "it lacks records that a smaller query finds",
-        ))
     }
 
     /// How the origin says "no records". If no client has shown it yet, asks for an empty spot in the cell.
@@ -201,7 +156,7 @@ impl Node {
                 .filter(|(_, query)| is_bare(&query.region))
         };
         let (request, query) = (0..8).find_map(corner)?;
-        let (records, _) = self.fetch_page(sample, &request, &query, Sender::Fill).await.ok()?;
+        let (records, _) = self.fetch_page(sample, &request, &query).await.ok()?;
         records.is_empty().then_some((request, records))
     }
 }

@@ -3,15 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use cellway_mapping::Records;
+use cellway_protocol::evidence::Doubt;
 use cellway_protocol::placement::{CopyId, Event, Failure, Grant, Key, Order};
 use cellway_replica::wire::{self, Subject};
-use cellway_replica::{Fetched, Host, Refusal, Token};
+use cellway_replica::{Fetched, Host, Refusal, Snapshot, Token};
 use cellway_space::Region;
 
 use super::Sample;
 use super::fetch::Cell;
 use crate::mesh::Call;
 use crate::node::Node;
+use crate::path::Read;
 
 /// However slowly it trickles, a fill gives up its turn after this.
 pub(crate) const LONGEST_FILL: Duration = Duration::from_secs(900);
@@ -95,6 +98,10 @@ impl Node {
         if settled.is_empty() {
             return Err(failure("its times have not settled yet"));
         }
+        let standing = sample.entry.proving.standing(sample.query.variant);
+        if standing.doubt() == Some(Doubt::Stopped) {
+            return Err(failure(standing.reason(&service.space)));
+        }
         let cell = self.fetch_cell(order.key.cell, &settled, sample).await?;
         let (fetched, filling) = (stamp.aged(cell.age), &cell.filling);
         let query = &filling.records.query;
@@ -103,10 +110,13 @@ impl Node {
         }
         self.check_size(&cell)?;
 
-        // Pages and holes are learnt from clients' replies, which a replica server does not see.
-        if let Some(url) = self.config.replica.as_ref().filter(|_| query.is_plain()) {
+        let empty = self.store.vouch(fetched, filling).map_err(refused)?;
+        let is_proved = self.prove_cell(sample, &filling.records, fetched.as_of).await?;
+
+        // Pages, holes and margins are learnt from replies that a replica server does not see.
+        let suits_server = is_proved && query.is_plain() && standing.evidence().margin().is_none();
+        if let Some(url) = self.config.replica.as_ref().filter(|_| suits_server) {
             let host = Host { url: url.to_string(), token: Some(self.config.token.clone()) };
-            let empty = self.store.vouch(fetched, filling).map_err(refused)?;
             let fill = wire::Fill::new(
                 &service.definition,
                 &cell.requests[0],
@@ -125,6 +135,27 @@ impl Node {
             expires: fetched.expires,
             pushed: settled == order.region,
         })
+    }
+
+    /// Says whether the evidence now covers a fetched cell. One that it does not cover is still of
+    /// use, since clients' requests can prove it later.
+    async fn prove_cell(
+        self: &Arc<Self>,
+        sample: &Sample,
+        records: &Arc<Records>,
+        as_of: i64,
+    ) -> Result<bool, Failure> {
+        let Sample { entry, outbound, query } = sample;
+        self.vet_fill(Read { entry, outbound, query }, Snapshot::new(records.clone(), as_of)).await;
+        let proved = entry.proved(query);
+        match proved.doubt_reply(records) {
+            Some(Doubt::OverLimit) => Err(too_large(
+                Some(records.record_bytes().max(2) as u64 / 2),
+                "it lacks records that a smaller query finds",
+            )),
+            Some(Doubt::Stopped) => Err(failure(proved.standing().reason(&entry.service.space))),
+            doubt => Ok(doubt.is_none()),
+        }
     }
 
     /// Puts a fetched cell in the store, and on disk. Returns its size.

@@ -117,7 +117,6 @@ impl Node {
         let policy = service.map(|service| placement_policy(service, self.config.store_budget()));
         let actions = self.placing.machine.lock().define(name, policy);
         self.carry_out(actions);
-        self.verifier.reset(name);
         self.drop_directory(name);
         self.end_polls(name);
         self.forget(Some(name), None);

@@ -1,0 +1,149 @@
+//! Plans the probes that put every edge of a request on a record, and then just off it.
+//!
+//! Clients' ranges seldom end on a record, so an exclusive end or a rounded position could go
+//! unseen for a long time. These probes are also narrow, which shows whether a wide reply was
+//! thinned, and whether a record reads the same in a small reply.
+
+use cellway_mapping::{Query, Service};
+use cellway_replica::Snapshot;
+use cellway_space::{Interval, Value};
+
+use crate::Ends;
+use crate::ruler::{Ruler, Side, digits};
+
+/// How many neighbouring positions a probe takes in.
+const CLUSTER: usize = 8;
+/// How many clusters are looked at for each round, to find the one that would show most.
+const CANDIDATES: usize = 12;
+/// There are this many rounds with different records.
+pub(crate) const ROUNDS: usize = 3;
+
+/// One round of probes, around a few neighbouring records.
+pub(crate) struct EdgeProbes {
+    /// Each edge only just takes in a record.
+    pub(crate) on: Ends,
+    /// Each edge only just leaves that record out.
+    pub(crate) off: Vec<Ends>,
+    /// The narrowest request, for one record alone.
+    pub(crate) single: Ends,
+}
+
+/// The records that lie at the low and the high edge of a cluster, on each range.
+struct Outline {
+    edges: Vec<[(usize, Value); 2]>,
+    middle: usize,
+}
+
+/// `None` if `reply` has no record to probe. `query` is the client's, whose notation the probes keep.
+pub(crate) fn plan(
+    service: &Service,
+    query: &Query,
+    reply: &Snapshot,
+    round: usize,
+) -> Option<EdgeProbes> {
+    let axes: Vec<_> = query.ranges.iter().collect();
+    let rulers: Vec<_> = axes.iter().map(|&axis| Ruler::new(service, query, reply, axis)).collect();
+    let outline = best_outline(reply, &axes, &rulers, round)?;
+
+    let limits = service.ends_of(query, service.space.whole());
+    let mut on = service.ends_of(query, &query.region);
+    let mut single = on.clone();
+    for ((&axis, ruler), [(_, low), (_, high)]) in axes.iter().zip(&rulers).zip(&outline.edges) {
+        let (least, greatest) = &limits[axis];
+        let in_space =
+            |low: Value, high: Value| (low.max(least.clone()), high.min(greatest.clone()));
+        on[axis] = in_space(ruler.including(low, Side::Low), ruler.including(high, Side::High));
+        let (low, high) = reply.records().ends(outline.middle, axis);
+        single[axis] = in_space(ruler.clearing(&low, Side::Low), ruler.clearing(&high, Side::High));
+    }
+
+    let mut within = on.clone();
+    let mut off = Vec::new();
+    for ((&axis, ruler), [(_, low), (_, high)]) in axes.iter().zip(&rulers).zip(&outline.edges) {
+        let (above, below) = (ruler.excluding(low, Side::Low), ruler.excluding(high, Side::High));
+        if above < below {
+            within[axis] = (above, below);
+            continue;
+        }
+        // No room is left between the two records, so each is left out from its far side.
+        let higher = (above.clone(), ruler.clearing(&above, Side::High));
+        let lower = (ruler.clearing(&below, Side::Low), below);
+        for range in [higher, lower] {
+            let mut beside = on.clone();
+            beside[axis] = range;
+            off.push(beside);
+        }
+    }
+    off.extend((within != on).then_some(within));
+    Some(EdgeProbes { on, off, single })
+}
+
+/// Prefers a cluster with a record of its own on each edge, and then one whose edges are least round.
+fn best_outline(
+    reply: &Snapshot,
+    axes: &[usize],
+    rulers: &[Ruler],
+    round: usize,
+) -> Option<Outline> {
+    let places = places(reply, axes, rulers);
+    let outline = |candidate: usize| {
+        let share =
+            (2 * (candidate * ROUNDS + round) + 1) * places.len() / (2 * CANDIDATES * ROUNDS);
+        let (centre, middle) = places.get(share)?;
+        let distance = |place: &[f64]| {
+            place.iter().zip(centre).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max)
+        };
+        let mut nearest: Vec<_> =
+            places.iter().map(|(place, record)| (distance(place), *record)).collect();
+        if nearest.len() > CLUSTER {
+            nearest.select_nth_unstable_by(CLUSTER, |a, b| a.0.total_cmp(&b.0));
+        }
+        let cluster: Vec<_> = nearest.iter().take(CLUSTER).map(|&(_, record)| record).collect();
+        let edges = axes.iter().map(|&axis| edges(reply, &cluster, axis)).collect::<Option<_>>()?;
+        Some(Outline { edges, middle: *middle })
+    };
+    (0..CANDIDATES).filter_map(outline).max_by_key(|outline| {
+        let edges = outline.edges.as_flattened();
+        let mut records: Vec<_> = edges.iter().map(|&(record, _)| record).collect();
+        records.sort_unstable();
+        records.dedup();
+        (records.len(), edges.iter().map(|(_, value)| digits(value)).min())
+    })
+}
+
+/// Each different position, as shares of the region's widths, with a record that lies there.
+fn places(reply: &Snapshot, axes: &[usize], rulers: &[Ruler]) -> Vec<(Vec<f64>, usize)> {
+    let records = reply.records();
+    let mut inside: Vec<_> =
+        reply.covers().iter().flat_map(|covers| reply.within(covers)).collect();
+    let can_be_stated = |&record: &usize| {
+        axes.iter().zip(rulers).all(|(&axis, ruler)| ruler.can_state(&records.low(record, axis)))
+    };
+    if inside.iter().any(can_be_stated) {
+        inside.retain(can_be_stated);
+    }
+    let share = |record: usize, axis: usize| {
+        let whole = &reply.query().region.intervals()[axis];
+        let before = Interval { start: whole.start.clone(), end: records.low(record, axis) };
+        before.length() / whole.length().max(f64::MIN_POSITIVE)
+    };
+    let place =
+        |record: usize| (axes.iter().map(|&axis| share(record, axis)).collect::<Vec<_>>(), record);
+    let mut places: Vec<_> = inside.into_iter().map(place).collect();
+    places.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
+    places.dedup_by(|a, b| a.0 == b.0);
+    places
+}
+
+/// The two records that decide the ends of the least range on `axis` that finds all of `cluster`.
+fn edges(reply: &Snapshot, cluster: &[usize], axis: usize) -> Option<[(usize, Value); 2]> {
+    let ends = |&record: &usize| (record, reply.records().ends(record, axis));
+    let lows = || cluster.iter().map(ends).map(|(record, (low, _))| (record, low));
+    let highs = || cluster.iter().map(ends).map(|(record, (_, high))| (record, high));
+    let by_value = |a: &(usize, Value), b: &(usize, Value)| a.1.cmp(&b.1);
+    let touching = [highs().min_by(by_value)?, lows().max_by(by_value)?];
+    if reply.query().finds_overlaps() && touching[0].1 <= touching[1].1 {
+        return Some(touching);
+    }
+    Some([lows().min_by(by_value)?, highs().max_by(by_value)?])
+}

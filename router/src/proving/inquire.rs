@@ -1,0 +1,194 @@
+//! Makes the calls that evidence asks for: sampled checks, probes and diagnoses.
+//!
+//! They all go on the `check` channel, so that only the origin itself answers them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use cellway_mapping::{Query, Records, Request, Unkept};
+use cellway_proof::{Findings, Inquiry, Origin, Unanswered, size_of};
+use cellway_protocol::evidence::{Action, Event, Verdict};
+use cellway_replica::Snapshot;
+
+use super::review::Outcome;
+use super::{Review, Trial};
+use crate::catalog::Entry;
+use crate::clock::unix_time;
+use crate::node::Node;
+use crate::path::{Outbound, Read, Sender, Sending};
+
+/// However slow the origin is, an inquiry ends after this.
+const LONGEST_INQUIRY: Duration = Duration::from_secs(900);
+
+pub(super) enum Task {
+    Prove {
+        reply: Snapshot,
+        wants_pages: bool,
+    },
+    /// A held reply and a later one disagree.
+    Diagnose(Snapshot, Snapshot),
+    /// The origin refused the caller's request, which this held reply answers.
+    DiagnoseRefusal(Snapshot),
+}
+
+/// A caller's read, kept for as long as calls are made from it.
+struct Upstream {
+    node: Arc<Node>,
+    entry: Arc<Entry>,
+    outbound: Outbound,
+    query: Query,
+    /// Invalidations will reach this router for all that has come so far.
+    is_vouched: AtomicBool,
+}
+
+impl Upstream {
+    fn new(node: &Arc<Node>, Read { entry, outbound, query }: Read<'_>) -> Self {
+        let request = entry.service.sample(&outbound.request);
+        Self {
+            node: node.clone(),
+            entry: entry.clone(),
+            outbound: Outbound::own(request, outbound.spelling.clone(), Sender::Check),
+            query: query.clone(),
+            is_vouched: AtomicBool::new(true),
+        }
+    }
+
+    fn read(&self) -> Read<'_> {
+        Read { entry: &self.entry, outbound: &self.outbound, query: &self.query }
+    }
+
+    async fn carry_out(self, task: Task) {
+        let Self { node, entry, query, .. } = &self;
+        let stamp = node.stamp(&entry.service);
+        let evidence = entry.proving.standing(query.variant).evidence().clone();
+        let findings = Findings::new(&entry.service, evidence, unix_time());
+        let mut inquiry = Inquiry::new(findings, &self, &self.outbound.request, query);
+        let calling = async {
+            match &task {
+                Task::Prove { reply, wants_pages } => inquiry.prove(reply, *wants_pages).await,
+                Task::Diagnose(held, fresh) => _ = inquiry.diagnose(held, fresh).await,
+                Task::DiagnoseRefusal(held) => _ = inquiry.diagnose_refusal(held, query).await,
+            }
+        };
+        _ = tokio::time::timeout(LONGEST_INQUIRY, calling).await;
+
+        let verdict = inquiry.verdicts().last().copied();
+        inquiry.verdicts().iter().for_each(|&it| entry.proving.variants.lock().count(it));
+        let evidence = Arc::new(inquiry.findings().evidence().clone());
+        let event = match task {
+            Task::Prove { .. } => Event::Probed(evidence),
+            _ => Event::Diagnosed(verdict.unwrap_or(Verdict::Unknown), evidence),
+        };
+        node.weigh(entry, query, event);
+        if let Some(renewed) = inquiry.renewed().filter(|_| verdict == Some(Verdict::Changed))
+            && self.is_vouched.load(Relaxed)
+        {
+            _ = node.keep_reply(entry, stamp, renewed.records().clone());
+        }
+    }
+
+    /// Asks the origin for what the caller was just given from held data.
+    async fn check(self) -> Option<()> {
+        let Self { node, entry, .. } = &self;
+        let (request, query) = entry.service.request_again(&self.outbound.request).ok()?;
+        let stamp = node.stamp(&entry.service);
+        let answered = self.ask(request, &query).await;
+        let held = node.held_around(entry, &query);
+        match answered {
+            Ok(records) => {
+                let mut forms = Arc::unwrap_or_clone(node.store.forms(stamp.service, &query));
+                let learnt = forms.learn(&records, stamp.sent, stamp.expires);
+                let review = Review {
+                    fresh: Snapshot::new(records, stamp.as_of),
+                    held,
+                    trial: Some(Trial::Sampled),
+                    has_false_envelope: matches!(learnt, Err(Unkept::Mismatch(_))),
+                };
+                node.review(self.read(), review).await;
+            }
+            Err(Unanswered::Refused(_)) => {
+                let held = held.into_iter().next()?;
+                let action = node.weigh(entry, &query, Event::Disagreed { was_sampled: true });
+                if action == Some(Action::Diagnose) {
+                    self.carry_out(Task::DiagnoseRefusal(held)).await;
+                }
+            }
+            Err(_) => {}
+        }
+        Some(())
+    }
+}
+
+impl Origin for Upstream {
+    async fn ask(&self, request: Request, query: &Query) -> Result<Arc<Records>, Unanswered> {
+        let Self { node, entry, .. } = self;
+        entry.proving.calls.fetch_add(1, Relaxed);
+        let outbound =
+            Outbound::own(request, self.outbound.spelling.clone(), Sender::Check).signed();
+        let forwarded = node.forward(entry, &outbound, Sending::READ_WHOLE).await;
+        let forwarded = forwarded.map_err(|error| Unanswered::Failed(error.to_string()))?;
+        self.is_vouched.fetch_and(forwarded.is_vouched, Relaxed);
+        let reply =
+            forwarded.reply.map_err(|_| Unanswered::Failed(Unkept::TooLarge.to_string()))?;
+        node.divide_leniently(entry, query, reply).await.map_err(Unanswered::from)
+    }
+
+    fn now(&self) -> Duration {
+        unix_time()
+    }
+}
+
+impl Node {
+    /// Sends the sampled check of an answer, in the background.
+    pub(crate) fn check_later(self: &Arc<Self>, read: Read<'_>) {
+        let Ok(slot) = read.entry.proving.check_slots.clone().try_acquire_owned() else { return };
+        let upstream = Upstream::new(self, read);
+        self.spawn(async move {
+            upstream.check().await;
+            drop(slot);
+        });
+    }
+
+    /// A caller's credentials are used only while that caller waits. Others need not wait.
+    pub(super) async fn inquire(self: &Arc<Self>, read: Read<'_>, task: Task) {
+        // In a task of its own, so that the evidence hears of its end even if the caller hangs up.
+        let inquiry = self.spawn(Upstream::new(self, read).carry_out(task));
+        if read.query.private {
+            _ = inquiry.await;
+        }
+    }
+
+    /// Compares a cell with the past answers in it, and probes what its use would rest on.
+    pub(crate) async fn vet_fill(self: &Arc<Self>, read: Read<'_>, cell: Snapshot) {
+        let Read { entry, query, .. } = read;
+        let held = self.held_around(entry, cell.query());
+        let review = Review { fresh: cell.clone(), held, trial: None, has_false_envelope: false };
+        let carry_out = |task| self.spawn(Upstream::new(self, read).carry_out(task));
+        match self.compare(entry, &Arc::new(review)).await {
+            Outcome::Flawed => return,
+            Outcome::Agrees(count) => {
+                (0..count).for_each(|_| _ = self.weigh(entry, query, Event::Agreed))
+            }
+            // A replica that is filled again differs from its old copy as a matter of course.
+            Outcome::Disagrees(held) if held.query().region == cell.query().region => {}
+            Outcome::Disagrees(held) => {
+                let was_sampled = !entry.service.prove;
+                if self.weigh(entry, query, Event::Disagreed { was_sampled })
+                    == Some(Action::Diagnose)
+                {
+                    _ = carry_out(Task::Diagnose(held, cell.clone())).await;
+                }
+            }
+        }
+        let proved = entry.proved(query);
+        let lacks_edges =
+            entry.service.prove && !proved.standing().evidence().has_edges(query.notation);
+        let is_doubted = lacks_edges || proved.doubt_reply(cell.records()).is_some();
+        let can_be_proved = proved.standing().finding(size_of(cell.records())).is_none()
+            && !(lacks_edges && cell.records().is_empty());
+        if is_doubted && can_be_proved && self.weigh(entry, query, Event::Filled).is_some() {
+            _ = carry_out(Task::Prove { reply: cell, wants_pages: false }).await;
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Compares a reply from the origin with the held data that it overlaps. This costs no call.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use cellway_mapping::Query;
+use cellway_proof::{Findings, size_of};
+use cellway_protocol::evidence::{Action, Doubt, Event, Saving, Verdict};
+use cellway_replica::{Assembly, Snapshot, Trust};
+
+use super::Hopeful;
+use super::inquire::Task;
+use crate::catalog::Entry;
+use crate::clock::unix_time;
+use crate::node::Node;
+use crate::path::Read;
+
+/// A reply that overlaps more held ones than this is compared with the replicas and the newest.
+const MOST_COMPARED: usize = 32;
+/// More records than this are compared off the I/O threads.
+const MOST_INLINE_RECORDS: usize = 4096;
+
+/// Why a request goes to the origin, though held data could answer it.
+#[derive(Clone, Copy)]
+pub(crate) enum Trial {
+    /// It would have been answered like this, but for a doubt.
+    Whole(Assembly, Doubt),
+    /// Only a part of it would have been fetched, but for a doubt.
+    Part(Doubt),
+    /// It was answered, and this is the sampled check.
+    Sampled,
+}
+
+/// A reply from the origin, with what was held before it came.
+pub(crate) struct Review {
+    pub(crate) fresh: Snapshot,
+    pub(crate) held: Vec<Snapshot>,
+    pub(crate) trial: Option<Trial>,
+    /// The definition would not give the values around its records.
+    pub(crate) has_false_envelope: bool,
+}
+
+/// How a reply compares with the held ones.
+pub(super) enum Outcome {
+    /// It shows the definition to be false all by itself.
+    Flawed,
+    Disagrees(Snapshot),
+    /// With this many, that are for other regions and have records.
+    Agrees(usize),
+}
+
+impl Trial {
+    pub(crate) fn doubt(self) -> Option<Doubt> {
+        match self {
+            Self::Whole(_, doubt) | Self::Part(doubt) => Some(doubt),
+            Self::Sampled => None,
+        }
+    }
+}
+
+impl Node {
+    /// The held replies that a reply to `query` can be compared with.
+    pub(crate) fn held_around(&self, entry: &Entry, query: &Query) -> Vec<Snapshot> {
+        let standing = entry.proving.standing(query.variant);
+        let mut held = self.store.overlapping(&entry.service.name, query, self.now());
+        held.retain(|held| standing.finding(size_of(held.records())).is_none());
+        held.truncate(MOST_COMPARED);
+        held
+    }
+
+    /// Learns from a reply, and starts the probes or the diagnosis that it calls for.
+    pub(crate) async fn review(self: &Arc<Self>, read: Read<'_>, review: Review) {
+        let Read { entry, query, .. } = read;
+        let standing = entry.proving.standing(query.variant);
+        if standing.finding(size_of(review.fresh.records())).is_some() {
+            return;
+        }
+        let review = Arc::new(review);
+        let task = match self.compare(entry, &review).await {
+            Outcome::Flawed => None,
+            Outcome::Disagrees(held) => {
+                let was_sampled = matches!(review.trial, Some(Trial::Sampled));
+                match self.weigh(entry, query, Event::Disagreed { was_sampled }) {
+                    Some(Action::Diagnose) => Some(Task::Diagnose(held, review.fresh.clone())),
+                    _ => self.count_loss(read, &review),
+                }
+            }
+            Outcome::Agrees(count) => {
+                if count > 0 || matches!(review.trial, Some(Trial::Sampled)) {
+                    self.weigh(entry, query, Event::Agreed);
+                }
+                (!self.credit_answer(read, &review))
+                    .then(|| self.count_loss(read, &review))
+                    .flatten()
+            }
+        };
+        if let Some(task) = task {
+            self.inquire(read, task).await;
+        }
+    }
+
+    /// What the reply disproves all by itself is entered in the evidence at once.
+    pub(super) async fn compare(
+        self: &Arc<Self>,
+        entry: &Arc<Entry>,
+        review: &Arc<Review>,
+    ) -> Outcome {
+        let is_small = review.fresh.records().len() <= MOST_INLINE_RECORDS;
+        let (node, entry, review) = (self.clone(), entry.clone(), review.clone());
+        let compare = move || node.compare_now(&entry, &review);
+        if is_small {
+            compare()
+        } else {
+            tokio::task::spawn_blocking(compare).await.unwrap_or(Outcome::Agrees(0))
+        }
+    }
+
+    fn compare_now(self: &Arc<Self>, entry: &Entry, review: &Review) -> Outcome {
+        let Review { fresh, held, .. } = review;
+        let query = fresh.query();
+        let evidence = entry.proving.standing(query.variant).evidence().clone();
+        let mut findings = Findings::new(&entry.service, evidence, unix_time());
+        let is_sound = findings.examine(fresh);
+        if is_sound && review.has_false_envelope {
+            findings.blame_envelope(fresh);
+        }
+        if !is_sound || review.has_false_envelope {
+            entry.proving.variants.lock().count(Verdict::False);
+            self.weigh(entry, query, Event::Learnt(Arc::new(findings.evidence().clone())));
+            return Outcome::Flawed;
+        }
+        if let Some(other) = held.iter().find(|held| !findings.compare(held, fresh).agrees()) {
+            return Outcome::Disagrees(other.clone());
+        }
+        let is_telling =
+            |held: &&Snapshot| held.query().region != query.region && !held.records().is_empty();
+        Outcome::Agrees(held.iter().filter(is_telling).count())
+    }
+
+    /// A reply that is just what proved ones add up to is whole, and proves that they can be joined.
+    /// Says whether that was all that the answer lacked.
+    fn credit_answer(
+        self: &Arc<Self>,
+        Read { entry, query, .. }: Read<'_>,
+        review: &Review,
+    ) -> bool {
+        let Some(Trial::Whole(assembly, _)) = review.trial else { return false };
+        let proved = entry.proved(query);
+        let believed =
+            review.held.iter().filter(|held| proved.doubt_reply(held.records()).is_none());
+        let covers = believed.flat_map(|held| held.covers()).map(|covers| (covers, ()));
+        let Some(pieces) = cellway_space::cover(proved.query().outer(), covers) else {
+            return false;
+        };
+        let records = review.fresh.records();
+        if records.known_total() != Some(assembly.records) {
+            return false;
+        }
+        let mut evidence = proved.standing().evidence().clone();
+        evidence.prove_whole(proved.size(assembly));
+        evidence.prove_whole(size_of(records));
+        if pieces.len() > 1 && records.len() > 1 {
+            evidence.prove_joins();
+        }
+        self.weigh(entry, query, Event::Learnt(Arc::new(evidence)));
+        entry.proved(query).doubt_answer(assembly).is_none()
+    }
+
+    /// Counts what a trial has lost. If that now pays for probes, picks the reply that they would prove most with.
+    fn count_loss(
+        self: &Arc<Self>,
+        Read { entry, query, .. }: Read<'_>,
+        review: &Review,
+    ) -> Option<Task> {
+        let (saving, wants_pages) = match review.trial? {
+            Trial::Whole(assembly, _) => (Saving::Whole, assembly.is_page),
+            Trial::Part(_) => (Saving::Part, false),
+            Trial::Sampled => return None,
+        };
+        let proved = entry.proved(query);
+        let candidates = review.held.iter().chain([&review.fresh]).filter(|it| {
+            it.records().is_whole()
+                && !it.covers().is_empty()
+                && Hopeful(&proved).in_reply(it.records())
+        });
+        let has_edges = proved.standing().evidence().has_edges(query.notation);
+        let rank = |reply: &&Snapshot| {
+            let size = size_of(reply.records());
+            let is_doubted = has_edges && proved.doubt_reply(reply.records()).is_some();
+            (is_doubted, size.records > 0, size.volume() * (1 + size.records) as f64)
+        };
+        let reply =
+            candidates.max_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal))?;
+        self.weigh(entry, query, Event::Lost(saving))?;
+        Some(Task::Prove { reply: reply.clone(), wants_pages })
+    }
+}
