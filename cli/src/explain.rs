@@ -7,10 +7,12 @@ use anyhow::{Context, bail, ensure};
 use cellway_mapping::{
     Definition, MAX_REPLY_BYTES, Mapped, Query, Reason, Reply, Request, Service, SoapVersion,
 };
+use cellway_router::status::VariantStatus;
 use cellway_space::CellId;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
+use crate::operate::Api;
 use crate::{say, table};
 
 pub(crate) fn load(file: &Path) -> anyhow::Result<Service> {
@@ -37,7 +39,9 @@ pub(crate) fn check(file: &Path) -> anyhow::Result<()> {
             _ if operation.poll_period().is_some() => {
                 "measurement: answered nearby, within a client's Tolerance"
             }
-            (false, true) => "read: any region inside held data is answered",
+            (false, true) => {
+                "read: any region inside held data is answered, once the origin bears that out"
+            }
             (false, false) => "read: exact repeats are answered, as it has no `records`",
         };
         vec![operation.name.clone(), kind.to_owned()]
@@ -49,10 +53,12 @@ pub(crate) fn check(file: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub(crate) fn explain(
+/// `router` is asked where the request's variant stands, if it is given.
+pub(crate) async fn explain(
     file: &Path,
     request_file: &Path,
     reply: Option<&Path>,
+    router: Option<Api>,
 ) -> anyhow::Result<()> {
     let service = load(file)?;
     let request = load_request(&service, request_file)?;
@@ -66,6 +72,7 @@ pub(crate) fn explain(
             line("region", &service.space.describe(&query.region));
             line("variant", &query.variant);
             line("cell", &format!("{cell}, the smallest that contains the region"));
+            line("rung", &rung(&service, &query, router).await?);
             line("replicas", &replicas(&service, &request, &query));
             if let Some(path) = reply {
                 line("reply", &division(&service, &query, path)?);
@@ -81,6 +88,7 @@ pub(crate) fn explain(
             if let Some(operation) = &forward.operation {
                 line("operation", &operation.name);
             }
+            line("rung", &"relay");
             line("forwarded", &format!("{}: {}", forward.reason.name(), forward.explanation));
             if forward.reason == Reason::StylesheetFailed {
                 bail!("the stylesheet failed: {}", forward.explanation);
@@ -88,6 +96,28 @@ pub(crate) fn explain(
         }
     }
     Ok(())
+}
+
+/// How far held data is reused for `query`: at `router`, or else at best.
+async fn rung(service: &Service, query: &Query, router: Option<Api>) -> anyhow::Result<String> {
+    if !query.is_divisible() {
+        return Ok("repeats, as the operation has no ranges or no `records`".to_owned());
+    }
+    let Some(router) = router else {
+        let highest = match query.can_merge() {
+            true => "joins",
+            false => "slices (joins need an `id` and an `order`)",
+        };
+        return Ok(match service.prove {
+            true => format!(
+                "repeats at first, then {highest} as the origin's replies agree; --admin asks a router"
+            ),
+            false => format!("{highest}, as the definition is trusted without evidence"),
+        });
+    };
+    let path = format!("services/{}/variants/{}", service.name, query.variant);
+    let status: VariantStatus = router.call(Method::GET, &path, None::<&()>).await?;
+    Ok(format!("{}: {}", status.rung, status.reason))
 }
 
 fn division(service: &Service, query: &Query, path: &Path) -> anyhow::Result<String> {

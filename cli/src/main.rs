@@ -78,8 +78,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Router(args) => serve::router(*args).await,
             Command::Replica(args) => serve::replica(args).await,
             Command::Check { file } => explain::check(&file),
-            Command::Explain { file, request_file, reply } => {
-                explain::explain(&file, &request_file, reply.as_deref())
+            Command::Explain { file, request_file, reply, admin, admin_ca, data } => {
+                let router =
+                    admin.map(|url| operate::Api::of(&args::Admin { url, admin_ca, data }));
+                explain::explain(&file, &request_file, reply.as_deref(), router.transpose()?).await
             }
             Command::Init { url, tls } => init::run(url.as_deref(), &tls.into()).await,
             Command::Verify { file, request_file, count, seed, tls } => {

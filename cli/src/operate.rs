@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use cellway_mapping::Request;
-use cellway_router::status::{ServiceStatus, Status};
+use cellway_router::status::{EvidenceStatus, ServiceStatus, Status, VariantStatus};
 use cellway_router::{
     BaseUrl, Caller, ErrorBody, Invalidation, Outcome, Reloaded, TlsFiles, Token, UpdateKind,
     UpdateRequest,
@@ -308,12 +308,7 @@ fn show_service(service: &ServiceStatus) {
     for origin in &service.failing_origins {
         say(format!("  the last call to {origin} failed"));
     }
-    if service.verified > 0 {
-        say(format!("  {} answers verified, {} differed", service.verified, service.mismatches));
-    }
-    for operation in &service.stopped {
-        say(format!("  reuse of {operation:?} has stopped; the router's log says why"));
-    }
+    show_evidence(service);
     let hottest = service.hottest.iter().take(5);
     let rows: Vec<_> = hottest
         .map(|c| {
@@ -335,5 +330,31 @@ fn show_service(service: &ServiceStatus) {
     let rows: Vec<_> = service.replicas.iter().map(row).collect();
     if !rows.is_empty() {
         say(table::render(&["replica", "operation", ">size", "where", "region"], &rows));
+    }
+}
+
+fn show_evidence(service: &ServiceStatus) {
+    let EvidenceStatus { calls, rungs, variants, .. } = &service.evidence;
+    if *calls > 0 || service.verified > 0 {
+        let ServiceStatus { verified, mismatches, .. } = service;
+        say(format!(
+            "  {calls} calls for evidence; {verified} answers verified, {mismatches} differed by a false definition"
+        ));
+    }
+    // A router of an earlier version lists no variants.
+    for operation in service.stopped.iter().filter(|_| variants.is_empty()) {
+        say(format!("  reuse of {operation:?} has stopped; the router's log says why"));
+    }
+    let row = |it: &VariantStatus| {
+        let short = it.variant.chars().take(8).collect();
+        vec![short, it.operation.clone().unwrap_or_default(), it.rung.clone(), it.reason.clone()]
+    };
+    let rows: Vec<_> = variants.iter().take(5).map(row).collect();
+    if !rows.is_empty() {
+        say(table::render(&["variant", "operation", "rung", "why"], &rows));
+    }
+    let unlisted = rungs.values().sum::<u64>().saturating_sub(rows.len() as u64);
+    if unlisted > 0 {
+        say(format!("  and {unlisted} more; --json lists further ones"));
     }
 }

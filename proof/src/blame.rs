@@ -91,7 +91,7 @@ impl<'a> Findings<'a> {
         let cause = if has(|it| matches!(it, Difference::Altered { .. } | Difference::Digits)) {
             Cause::Altered
         } else if has(|it| *it == Difference::Envelope) {
-            Cause::Envelope
+            return self.refute(Cause::Envelope, pair);
         } else if has(|it| *it == Difference::Page)
             || pair.iter().any(|it| !it.records().is_whole())
         {
@@ -112,10 +112,9 @@ impl<'a> Findings<'a> {
 
     /// If `cause` is about size, it is the first reply's.
     fn refute(&mut self, cause: Cause, pair: [&Snapshot; 2]) {
-        let is_about_size = matches!(cause, Cause::Cap { .. } | Cause::Width { .. });
         let was_believed =
             !self.service.prove || self.evidence.is_whole(size_of(pair[0].records()));
-        if is_about_size && was_believed {
+        if cause.is_about_size() && was_believed {
             self.evidence.withdraw_claims();
         }
         self.refute_regions(cause, pair.map(Snapshot::query));
@@ -162,10 +161,12 @@ impl<'a> Findings<'a> {
             && (count.is_multiple_of(10) || count.is_multiple_of(25) || count.is_power_of_two());
         let cause = if is_one_end && (is_round || count == other_count) {
             Cause::Cap { records: count }
-        } else if lacking == wider || count > other_count {
+        } else if lacking != wider && count <= other_count {
+            Cause::Missing
+        } else if is_one_end || is_clipped(pair[lacking], pair[other], unmatched(other)) {
             Cause::Width { records: count, volume: volume(pair[lacking]) }
         } else {
-            Cause::Missing
+            Cause::Thinned { records: count, volume: volume(pair[lacking]) }
         };
         self.refute(cause, [pair[lacking], pair[other]]);
     }
@@ -220,6 +221,22 @@ impl<'a> Findings<'a> {
 fn strays(reply: &Snapshot) -> Vec<usize> {
     let records = reply.records();
     (0..records.len()).filter(|&it| records.answers(it, reply.query()) == Some(false)).collect()
+}
+
+/// Whether each of the `missing` records of `other` lies beyond all that `reply` has, on some range.
+fn is_clipped(
+    reply: &Snapshot,
+    other: &Snapshot,
+    mut missing: impl Iterator<Item = usize>,
+) -> bool {
+    let records = reply.records();
+    let span = |axis| {
+        let positions = || (0..records.len()).map(|record| records.low(record, axis));
+        Some((axis, positions().min()?..=positions().max()?))
+    };
+    let spans: Vec<_> = reply.query().ranges.iter().filter_map(span).collect();
+    missing
+        .all(|it| spans.iter().any(|(axis, span)| !span.contains(&other.records().low(it, *axis))))
 }
 
 fn volume(reply: &Snapshot) -> f64 {

@@ -21,7 +21,7 @@ struct Drift {
 }
 
 impl<O: Origin + Sync> Inquiry<'_, O> {
-    /// `held` and the later `fresh` disagree. If the definition is at fault, the findings say how.
+    /// `held` and `fresh` disagree. If the definition is at fault, the findings say how.
     pub async fn diagnose(&mut self, held: &Snapshot, fresh: &Snapshot) -> Verdict {
         self.renewed = None;
         let verdict = self.ask_again(held, fresh).await.unwrap_or(Verdict::Unknown);
@@ -49,7 +49,6 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
         held: &Snapshot,
         fresh: &Snapshot,
     ) -> Result<Verdict, Unanswered> {
-        let is_held_smaller = held.records().len() < fresh.records().len();
         let renewed = self.repeat(held).await?;
         if !self.findings.examine(&renewed) {
             return Ok(Verdict::False);
@@ -61,21 +60,22 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
             return Ok(self.excuse(&drift));
         }
 
+        let (large, mut small) = if renewed.records().len() < fresh.records().len() {
+            (self.repeat(fresh).await?, renewed)
+        } else {
+            (renewed, fresh.clone())
+        };
+        // What changed before now explains nothing about these two, but noise does.
+        drift.records.clear();
+        drift.others.retain(|it| matches!(it, Difference::Digits | Difference::Ties));
         // Two calls in a row, since an origin with two servers may take them in turn.
-        let (large, mut small) =
-            if is_held_smaller { (fresh, renewed.clone()) } else { (&renewed, fresh.clone()) };
-        // What changed before the larger reply was fetched again explains nothing about it.
-        drift.records.retain(|_| is_held_smaller);
-        drift
-            .others
-            .retain(|it| is_held_smaller || matches!(it, Difference::Digits | Difference::Ties));
-        for _ in 0..if is_held_smaller { 1 } else { 2 } {
+        for _ in 0..2 {
             let again = self.repeat(&small).await?;
             drift.add(self.findings.compare(&small, &again).differences);
             small = again;
         }
 
-        let mut comparison = self.findings.compare(large, &small);
+        let mut comparison = self.findings.compare(&large, &small);
         let is_restless = 10 * drift.records.len() > small.records().len().max(10);
         let is_unexplained = |difference: &Difference| match *difference {
             Difference::Unmatched { identity, .. } => !drift.records.contains(&identity),
@@ -86,7 +86,7 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
         };
         comparison.differences.retain(is_unexplained);
         if !comparison.agrees() {
-            self.findings.blame([large, &small], &comparison);
+            self.findings.blame([&large, &small], &comparison);
             return Ok(Verdict::False);
         }
         let is_shuffled = drift.others.contains(&Difference::Order);

@@ -4,6 +4,8 @@
 //! unseen for a long time. These probes are also narrow, which shows whether a wide reply was
 //! thinned, and whether a record reads the same in a small reply.
 
+use std::cmp::Reverse;
+
 use cellway_mapping::{Query, Service};
 use cellway_replica::Snapshot;
 use cellway_space::{Interval, Value};
@@ -14,9 +16,11 @@ use crate::ruler::{Ruler, Side, digits};
 /// How many neighbouring positions a probe takes in.
 const CLUSTER: usize = 8;
 /// How many clusters are looked at for each round, to find the one that would show most.
-const CANDIDATES: usize = 12;
+const CANDIDATES: usize = 48;
+/// A cluster is looked for among this many positions on either side of its centre, along the first range.
+const NEIGHBOURHOOD: usize = 1024;
 /// There are this many rounds with different records.
-pub(crate) const ROUNDS: usize = 3;
+pub(crate) const ROUNDS: usize = 2;
 
 /// One round of probes, around a few neighbouring records.
 pub(crate) struct EdgeProbes {
@@ -78,6 +82,22 @@ pub(crate) fn plan(
     Some(EdgeProbes { on, off, single })
 }
 
+/// The widest stretch between two records, if there is only one range. Records that a wide reply
+/// leaves out, for being repeats or of little note, are likeliest to be there.
+pub(crate) fn widest_gap(service: &Service, query: &Query, reply: &Snapshot) -> Option<Ends> {
+    let [axis] = query.ranges.iter().collect::<Vec<_>>()[..] else { return None };
+    let rulers = [Ruler::new(service, query, reply, axis)];
+    let places = places(reply, &[axis], &rulers);
+    let width = |[before, after]: &&[(Vec<f64>, usize); 2]| after.0[0] - before.0[0];
+    let [(_, before), (_, after)] =
+        places.array_windows().max_by(|a, b| width(a).total_cmp(&width(b)))?;
+    let low = rulers[0].excluding(&reply.records().low(*before, axis), Side::Low);
+    let high = rulers[0].excluding(&reply.records().low(*after, axis), Side::High);
+    let mut ends = service.ends_of(query, &query.region);
+    ends[axis] = (low < high).then_some((low, high))?;
+    Some(ends)
+}
+
 /// Prefers a cluster with a record of its own on each edge, and then one whose edges are least round.
 fn best_outline(
     reply: &Snapshot,
@@ -90,11 +110,13 @@ fn best_outline(
         let share =
             (2 * (candidate * ROUNDS + round) + 1) * places.len() / (2 * CANDIDATES * ROUNDS);
         let (centre, middle) = places.get(share)?;
+        let around =
+            &places[share.saturating_sub(NEIGHBOURHOOD)..places.len().min(share + NEIGHBOURHOOD)];
         let distance = |place: &[f64]| {
             place.iter().zip(centre).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max)
         };
         let mut nearest: Vec<_> =
-            places.iter().map(|(place, record)| (distance(place), *record)).collect();
+            around.iter().map(|(place, record)| (distance(place), *record)).collect();
         if nearest.len() > CLUSTER {
             nearest.select_nth_unstable_by(CLUSTER, |a, b| a.0.total_cmp(&b.0));
         }
@@ -107,8 +129,25 @@ fn best_outline(
         let mut records: Vec<_> = edges.iter().map(|&(record, _)| record).collect();
         records.sort_unstable();
         records.dedup();
-        (records.len(), edges.iter().map(|(_, value)| digits(value)).min())
+        let blind_spots: usize =
+            outline.edges.iter().map(|[low, high]| blind_spots(&low.1, &high.1)).sum();
+        (records.len(), Reverse(blind_spots), edges.iter().map(|(_, value)| digits(value)).min())
     })
+}
+
+/// How many small grids an origin could snap its ends to, with no probe on these two showing it.
+fn blind_spots(low: &Value, high: &Value) -> usize {
+    let whole = |value: &Value| match *value {
+        Value::Number(number) => (number.fract() == 0.0).then_some(number as i64),
+        Value::Time(nanos) => Some(nanos / 1_000_000_000),
+        Value::Text(_) => None,
+    };
+    let Some((low, high)) = whole(low).zip(whole(high)) else { return 0 };
+    let is_blind = |&&grid: &&i64| {
+        let [low, high] = [low, high].map(|it| it.rem_euclid(grid));
+        (low, high) == (0, 0) || (low, high) == (grid - 1, 1)
+    };
+    [2, 3, 5].iter().filter(is_blind).count()
 }
 
 /// Each different position, as shares of the region's widths, with a record that lies there.

@@ -7,13 +7,15 @@ use cellway_mapping::{Page, Query, Records, Request, Unkept};
 use cellway_protocol::evidence::Verdict;
 use cellway_replica::Snapshot;
 use cellway_space::Region;
+use futures_util::future::join_all;
 
-use crate::{Ends, Findings, edges, pieces, size_of};
+use crate::plan::{Needs, Outcome, Plan, Probe};
+use crate::{Ends, Findings, size_of};
 
 /// A probe that needs more pages than this proves nothing.
 const MOST_PAGES: usize = 12;
-/// The length of the pages that are probed.
-const LONGEST_PAGE: usize = 20;
+/// How many times as wide as a client's reply the one may be that is proved in its place.
+const HEADROOM: f64 = 1.4;
 
 /// The way to the origin itself, past all held data.
 pub trait Origin {
@@ -59,7 +61,7 @@ pub struct Inquiry<'a, O> {
     /// What `sample` maps to.
     query: &'a Query,
     pub(crate) verdicts: Vec<Verdict>,
-    /// The latest reply that was fetched again because the data had changed.
+    /// The latest reply that was fetched in the place of a held one.
     pub(crate) renewed: Option<Snapshot>,
 }
 
@@ -95,45 +97,92 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         &self.verdicts
     }
 
-    /// A held reply as the origin gives it now, if the data was found to have changed.
+    /// A reply that is newer or wider than a held one, and worth keeping in its place.
     pub fn renewed(&self) -> Option<&Snapshot> {
         self.renewed.as_ref()
     }
 
-    /// Probes inside `reply`, a whole one, for whatever slices and joins of it would rest on.
-    pub async fn prove(&mut self, reply: &Snapshot, wants_pages: bool) {
+    /// Probes inside `reply`, a whole one, for whatever its use would rest on.
+    pub async fn prove(&mut self, reply: &Snapshot, needs: Needs) {
         let had_margin = self.findings.evidence.margin().is_some();
-        let outcome = self.try_to_prove(reply, wants_pages).await;
+        let outcome = self.try_to_prove(reply, needs).await;
         // An edge that was found to be off by rounding is tried again, with that margin.
-        if matches!(outcome, Err(Halt::Refuted))
-            && !had_margin
-            && self.findings.evidence.margin().is_some()
-        {
-            _ = self.try_to_prove(reply, wants_pages).await;
+        let has_margin = self.findings.evidence.margin().is_some();
+        if matches!(outcome, Err(Halt::Refuted)) && has_margin && !had_margin {
+            _ = self.try_to_prove(reply, needs).await;
         }
     }
 
-    async fn try_to_prove(&mut self, reply: &Snapshot, wants_pages: bool) -> Result<(), Halt> {
+    /// All the probes go at once, since each client that comes meanwhile costs a call too.
+    async fn try_to_prove(&mut self, reply: &Snapshot, needs: Needs) -> Result<(), Halt> {
         let mut reply = self.findings.adjusted(reply);
         let is_retrial = self.retest().await?;
-        let lacks_edges = !self.findings.evidence.has_edges(self.query.notation);
-        if lacks_edges {
-            let is_suspect = is_retrial || self.findings.evidence.margin().is_some();
-            self.prove_edges(&mut reply, if is_suspect { edges::ROUNDS } else { 1 }).await?;
-        }
-        let evidence = &self.findings.evidence;
-        let lacks_joins =
-            !evidence.has_joins() && self.query.can_merge() && reply.records().len() > 1;
-        if lacks_joins || !evidence.is_whole(size_of(reply.records())) {
-            self.prove_whole(&mut reply, lacks_edges).await?;
-        }
-        if wants_pages
-            && !self.findings.evidence.has_pages()
-            && self.findings.standing().may_prove_pages()
+        if needs.headroom
+            && let Some(wider) = self.widen(&mut reply).await?
         {
-            self.prove_pages(&mut reply).await?;
+            self.renewed = Some(wider.clone());
+            reply = wider;
         }
+        let plan = Plan::new(&self.findings, self.query, &reply, needs, is_retrial);
+        let probes = plan.probes();
+        let limit = reply.query().page.limit;
+        let fetch = |probe: &Probe| {
+            let (ends, page) = (probe.ends.clone(), probe.page);
+            let inquiry = &*self;
+            async move {
+                match page {
+                    Some(page) => inquiry.fetch_page(ends, page).await,
+                    // Under a limit that the origin has taken, any part fits as well as the whole did.
+                    None => inquiry.fetch(ends, Page { offset: 0, limit }).await,
+                }
+            }
+        };
+        let answers = join_all(probes.iter().map(fetch)).await;
+
+        let mut outcomes = Vec::new();
+        for answer in answers {
+            outcomes.push(match answer {
+                Ok(answer) => {
+                    self.check(&mut reply, &answer).await?;
+                    let is_telling = answer.records().is_whole()
+                        || self.findings.compare(&reply, &answer).has_checked_page;
+                    if is_telling {
+                        Outcome::Agreed { records: answer.records().len() }
+                    } else {
+                        Outcome::Failed
+                    }
+                }
+                Err(Unanswered::Unaskable(_)) => Outcome::Unaskable,
+                Err(_) => Outcome::Failed,
+            });
+        }
+        plan.conclude(&outcomes, &reply, &mut self.findings.evidence);
         Ok(())
+    }
+
+    /// A reply for a somewhat wider region than that of `reply`, if it is only its size that is in
+    /// doubt. Otherwise each client that asks for a little more would cost a proof of its own.
+    async fn widen(&mut self, reply: &mut Snapshot) -> Result<Option<Snapshot>, Halt> {
+        let (query, evidence) = (reply.query(), &self.findings.evidence);
+        let is_outgrown = evidence.has_edges(self.query.notation)
+            && !evidence.has_departures()
+            && size_of(reply.records()).records != evidence.most_records()
+            && !evidence.is_whole(size_of(reply.records()));
+        if !is_outgrown {
+            return Ok(None);
+        }
+        let mut region = query.region.clone();
+        for axis in query.ranges.iter() {
+            region.set(axis, query.region.intervals()[axis].widened(HEADROOM));
+        }
+        let ends = self
+            .findings
+            .service
+            .ends_around(query, &region.intersection(self.findings.service.space.whole()));
+        let wider = self.fetch(ends, Page { offset: 0, limit: query.page.limit }).await;
+        let Some(wider) = wider.ok().filter(|it| it.records().is_whole()) else { return Ok(None) };
+        self.check(reply, &wider).await?;
+        Ok(Some(wider))
     }
 
     /// Asks again for the two regions that last stopped reuse. Says whether there were any.
@@ -150,94 +199,24 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         Ok(true)
     }
 
-    async fn prove_edges(&mut self, reply: &mut Snapshot, rounds: usize) -> Result<(), Halt> {
-        for round in 0..rounds {
-            let probes = edges::plan(self.findings.service, self.query, reply, round);
-            let edges::EdgeProbes { on, off, single } = probes.ok_or(Halt::Inconclusive)?;
-            self.probe(reply, on).await?;
-            for ends in off {
-                match self.fetch(ends, first_page(reply)).await {
-                    // Past the limits of the space, no client can ask either.
-                    Err(Unanswered::Unaskable(_)) => {}
-                    probe => self.check(reply, &probe?).await?,
-                }
-            }
-            // Many origins refuse a range this narrow, which says nothing against any other.
-            if round == 0
-                && let Ok(probe) = self.fetch(single, first_page(reply)).await
-            {
-                self.check(reply, &probe).await?;
-            }
+    /// Examines `fresh`, and compares it with `held`. If anything is amiss, finds out why.
+    pub async fn review(&mut self, held: &Snapshot, fresh: &Snapshot) -> Option<Verdict> {
+        if self.examine(fresh).is_err() {
+            return Some(Verdict::False);
         }
-        self.findings.evidence.prove_edges(self.query.notation);
-        Ok(())
-    }
-
-    async fn prove_whole(
-        &mut self,
-        reply: &mut Snapshot,
-        was_probed_narrowly: bool,
-    ) -> Result<(), Halt> {
-        let service = self.findings.service;
-        let planned = pieces::plan(service, &self.findings.evidence, reply);
-        let mut fetched = Vec::new();
-        for ends in planned.ok_or(Halt::Inconclusive)? {
-            fetched.push(self.probe(reply, ends).await?);
+        if self.findings.compare(held, fresh).agrees() {
+            return None;
         }
-        // Pieces that are themselves wider than any proved before may be thinned just as the whole is.
-        let is_too_wide =
-            |piece: &Snapshot| !self.findings.evidence.is_whole(size_of(piece.records()));
-        if !was_probed_narrowly
-            && fetched.iter().any(is_too_wide)
-            && let Some(probes) = edges::plan(service, self.query, reply, 0)
-        {
-            self.probe(reply, probes.on).await?;
-        }
-        self.findings.evidence.prove_whole(size_of(reply.records()));
-        if self.query.can_merge()
-            && fetched.iter().filter(|it| !it.records().is_empty()).count() > 1
-        {
-            self.findings.evidence.prove_joins();
-        }
-        Ok(())
-    }
-
-    /// Some origins sort only what they page, and some only when there is an offset.
-    async fn prove_pages(&mut self, reply: &mut Snapshot) -> Result<(), Halt> {
-        let limit = (reply.records().len() / 2).min(LONGEST_PAGE);
-        let offsets = [Some(0), self.query.has_offsets().then_some(limit)];
-        if limit == 0 || self.query.has_any_order() {
-            return Err(Halt::Inconclusive);
-        }
-        for offset in offsets.into_iter().flatten() {
-            let ends = self.findings.service.ends_of(self.query, &reply.query().region);
-            let page = self.fetch_page(ends, Page { offset, limit: Some(limit) }).await?;
-            self.check(reply, &page).await?;
-            if !self.findings.compare(reply, &page).has_checked_page {
-                return Err(Halt::Inconclusive);
-            }
-        }
-        self.findings.evidence.prove_pages();
-        Ok(())
-    }
-
-    /// Asks for all that lies between `ends`, which must agree with `reply`.
-    async fn probe(&mut self, reply: &mut Snapshot, ends: Ends) -> Result<Snapshot, Halt> {
-        let probe = self.fetch(ends, first_page(reply)).await?;
-        self.check(reply, &probe).await?;
-        if probe.records().is_whole() { Ok(probe) } else { Err(Halt::Inconclusive) }
+        Some(self.diagnose(held, fresh).await)
     }
 
     /// If the data has changed since `reply`, a new one takes its place.
     async fn check(&mut self, reply: &mut Snapshot, probe: &Snapshot) -> Result<(), Halt> {
-        self.examine(probe)?;
-        if self.findings.compare(reply, probe).agrees() {
-            return Ok(());
-        }
-        match self.diagnose(reply, probe).await {
-            Verdict::False => Err(Halt::Refuted),
-            Verdict::Unknown => Err(Halt::Inconclusive),
-            Verdict::Changed | Verdict::Unsteady => {
+        match self.review(reply, probe).await {
+            None => Ok(()),
+            Some(Verdict::False) => Err(Halt::Refuted),
+            Some(Verdict::Unknown) => Err(Halt::Inconclusive),
+            Some(Verdict::Changed | Verdict::Unsteady) => {
                 if let Some(renewed) = &self.renewed {
                     reply.clone_from(renewed);
                 }
@@ -303,9 +282,4 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         let records = self.origin.ask(request, &query).await?;
         Ok(self.findings.adjusted(&Snapshot::new(records, as_of)))
     }
-}
-
-/// A limit that the origin has taken, and under which any part of `reply` should fit as well as it did.
-fn first_page(reply: &Snapshot) -> Page {
-    Page { offset: 0, limit: reply.query().page.limit }
 }

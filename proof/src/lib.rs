@@ -13,6 +13,7 @@ mod diagnose;
 mod edges;
 mod inquiry;
 mod pieces;
+mod plan;
 mod ruler;
 
 use cellway_mapping::Records;
@@ -22,6 +23,7 @@ use cellway_space::Value;
 pub use self::blame::Findings;
 pub use self::compare::Comparison;
 pub use self::inquiry::{Inquiry, Origin, Unanswered};
+pub use self::plan::Needs;
 
 /// The low and high value that a request states for each dimension.
 type Ends = Vec<(Value, Value)>;

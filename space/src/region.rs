@@ -35,6 +35,12 @@ impl Interval {
         self.start < other.end && other.start < self.end && !self.is_empty() && !other.is_empty()
     }
 
+    /// This many times as wide, around the same middle. A range of texts stays as it is.
+    pub fn widened(&self, times: f64) -> Self {
+        let by = self.length() * (times - 1.0) / 2.0;
+        Self { start: self.start.moved(-by), end: self.end.moved(by) }
+    }
+
     /// In the dimension's own units; nanoseconds for times.
     pub fn length(&self) -> f64 {
         self.width(0)

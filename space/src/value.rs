@@ -18,6 +18,15 @@ pub enum Value {
 }
 
 impl Value {
+    /// The value `by` further on, in nanoseconds for a time. A text stays as it is.
+    pub fn moved(&self, by: f64) -> Self {
+        match self {
+            Self::Number(number) => Self::Number(number + by),
+            Self::Time(nanos) => Self::Time(nanos.saturating_add(by as i64)),
+            Self::Text(_) => self.clone(),
+        }
+    }
+
     /// A number that is never less for a greater value.
     pub(crate) fn position(&self) -> f64 {
         match self {

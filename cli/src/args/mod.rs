@@ -45,7 +45,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         tls: OriginTls,
     },
-    /// Compare held answers with the origin's, over ranges inside a sample request's
+    /// Try a definition against its origin, over ranges inside and around a sample request's
     Verify {
         /// The service definition
         file: PathBuf,
@@ -62,7 +62,7 @@ pub(crate) enum Command {
     },
     /// Check a service definition
     Check { file: PathBuf },
-    /// Show a request's operation, region, variant and cell, or why it would be forwarded
+    /// Show a request's operation, region, variant, cell and rung, or why it would be forwarded
     Explain {
         /// The service definition
         file: PathBuf,
@@ -71,6 +71,14 @@ pub(crate) enum Command {
         /// The origin's reply to it, as XML, JSON or CSV: show how it divides into records
         #[arg(long, value_name = "FILE", env = "CELLWAY_REPLY")]
         reply: Option<PathBuf>,
+        /// The admin URL of a router: show the rung that the request's variant has reached there
+        #[arg(long, value_name = "URL")]
+        admin: Option<BaseUrl>,
+        /// Trust this authority for an https admin port, besides the system's
+        #[arg(long, value_name = "FILE", env = "CELLWAY_ADMIN_CA")]
+        admin_ca: Option<PathBuf>,
+        #[command(flatten)]
+        data: Data,
     },
     /// Report an access log's locality, and the offload to expect
     Analyze(crate::analyze::Analyze),

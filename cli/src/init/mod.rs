@@ -1,16 +1,23 @@
 //! `cellway init`: looks at a server and prints a definition for it.
 
+mod outlook;
 mod wfs;
 mod wsdl;
+
+use std::time::SystemTime;
 
 use anyhow::Context;
 use cellway_mapping::{BaseUrl, Definition};
 use cellway_router::TlsFiles;
 use http::Uri;
 use http::uri::Authority;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use self::outlook::Offer;
 use crate::origin::Origin;
 use crate::say;
+
+const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b':');
 
 pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()> {
     let Some(url) = url else {
@@ -27,40 +34,57 @@ pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()>
     )?;
     let origin = Origin::new(server, tls)?;
 
-    let text = if let Some(text) = prometheus(&origin, &url).await? {
-        text
-    } else if let Some(text) = ogc_api(&origin, &url).await? {
-        text
-    } else if let Some(text) = wfs::definition(&origin, &url).await? {
-        text
+    let (text, offers) = if let Some(found) = prometheus(&origin, &url).await? {
+        found
+    } else if let Some(found) = ogc_api(&origin, &url).await? {
+        found
+    } else if let Some(found) = wfs::definition(&origin, &url).await? {
+        found
     } else if let Some(text) = wsdl::definition(&origin, &url).await? {
-        text
+        (text, Vec::new())
     } else {
         eprintln!(
             "warning: no WFS, OGC API, Prometheus or WSDL answers at {url}; check its path, or add operations to the plain proxy that is printed"
         );
         let note = "# This is no WFS, OGC API, Prometheus or WSDL, so it is a plain proxy until you add operations.";
-        format!(
-            "{note}\nname = \"service\"\norigin = \"{}\"\npath = {}\n",
-            origin.url,
-            quoted(url.path())
+        let path = quoted(url.path());
+        (
+            format!("{note}\nname = \"service\"\norigin = \"{}\"\npath = {path}\n", origin.url),
+            Vec::new(),
         )
     };
-    Definition::new("the definition", &text)
+    let service = Definition::new("the definition", &text)
         .compile()
         .context("the server's own description makes no usable definition")?;
     say(text.trim_end());
+    outlook::tell(&service, &origin, &offers).await;
     Ok(())
 }
 
-async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Option<String>> {
+/// A definition, and what it can be tried on.
+type Found = Option<(String, Vec<Offer>)>;
+
+async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
     let base = before(url.path(), &["/api/v1", "/graph", "/query"]);
-    let found = origin.json(&format!("{base}/api/v1/query?query=1")).await?["data"]["resultType"]
-        == "scalar";
-    Ok(found.then(|| fit(include_str!("../../../services/prometheus.toml"), origin, base, None)))
+    if origin.json(&format!("{base}/api/v1/query?query=1")).await?["data"]["resultType"] != "scalar"
+    {
+        return Ok(None);
+    }
+    // This has a point at every step whatever the server holds, and reads no series.
+    let end = SystemTime::UNIX_EPOCH.elapsed()?.as_secs() / 60 * 60 - 86_400;
+    let start = end - 600;
+    let sample = format!("{base}/api/v1/query_range?query=time()&start={start}&end={end}&step=60");
+    let offers = vec![
+        Offer { name: "query_range".to_owned(), sample: Ok(sample) },
+        Offer {
+            name: "query".to_owned(),
+            sample: Err("instant and label queries are relayed".to_owned()),
+        },
+    ];
+    Ok(Some((fit(include_str!("../../../services/prometheus.toml"), origin, base, None), offers)))
 }
 
-async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Option<String>> {
+async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
     let base = before(url.path(), &["/collections", "/conformance"]);
     if !origin.json(&format!("{base}/conformance?f=json")).await?["conformsTo"]
         .to_string()
@@ -71,7 +95,31 @@ async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Option<String>> {
     let landing = origin.json(&format!("{base}/?f=json")).await?;
     let own = landing["links"].as_array().into_iter().flatten().find(|link| link["rel"] == "self");
     let advertised = own.and_then(|link| link["href"].as_str());
-    Ok(Some(fit(include_str!("../../../services/ogcapi.toml"), origin, base, advertised)))
+    let text = fit(include_str!("../../../services/ogcapi.toml"), origin, base, advertised);
+
+    let listed = origin.json(&format!("{base}/collections?f=json")).await?;
+    let names =
+        listed["collections"].as_array().into_iter().flatten().filter_map(|it| it["id"].as_str());
+    let mut offers = Vec::new();
+    for name in names.take(outlook::MOST_TRIED) {
+        let items =
+            format!("{base}/collections/{}/items?f=json", utf8_percent_encode(name, IN_SEGMENT));
+        let [lon, lat] = first_position(&origin.json(&format!("{items}&limit=1")).await?);
+        let [west, east] = [-0.25, 0.25].map(|by| (lon + by).clamp(-180.0, 180.0));
+        let [south, north] = [-0.25, 0.25].map(|by| (lat + by).clamp(-90.0, 90.0));
+        let sample = format!("{items}&limit=1000&bbox={west:.3},{south:.3},{east:.3},{north:.3}");
+        offers.push(Offer { name: name.to_owned(), sample: Ok(sample) });
+    }
+    Ok(Some((text, offers)))
+}
+
+/// Where the first feature of a GeoJSON collection starts.
+fn first_position(collection: &serde_json::Value) -> [f64; 2] {
+    let mut position = &collection["features"][0]["geometry"]["coordinates"];
+    while position[0].is_array() {
+        position = &position[0];
+    }
+    [0, 1].map(|axis| position[axis].as_f64().unwrap_or_default())
 }
 
 /// The part of `path` before the first of `markers`, with no trailing slash.

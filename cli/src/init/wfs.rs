@@ -6,13 +6,13 @@ use cellway_xslt::roxmltree::Node;
 use http::Uri;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{fit, quoted};
+use super::{Found, Offer, fit, quoted};
 use crate::origin::{Origin, get};
 
 const READY: &str = include_str!("../../../services/wfs.toml");
 const MOST_LAYERS: usize = 100;
 
-pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Option<String>> {
+pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
     // A server may need parameters of its own, such as which map to serve.
     let is_ours = |pair: &&str| {
         let name = pair.split('=').next().unwrap_or_default().to_ascii_lowercase();
@@ -65,20 +65,23 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Opt
 
     let service = Definition::new("the definition", &definition).compile()?;
     let (mut names, mut notes) = (Vec::new(), String::new());
+    let mut offers = Vec::new();
     for layer in named("FeatureType").take(MOST_LAYERS) {
         let Some(name) = text_of(layer, "Name") else { continue };
         let request = format!(
             "{base}&REQUEST=GetFeature&TYPENAMES={}",
             utf8_percent_encode(name, NON_ALPHANUMERIC)
         );
-        match examine(origin, &service, &request, inner_box(layer)).await? {
-            Ok(()) if names.is_empty() && has_own_ids(origin, &request).await? => {
+        let sample = examine(origin, &service, &request, inner_box(layer)).await?;
+        offers.push(Offer { name: name.to_owned(), sample: sample.clone() });
+        match sample {
+            Ok(_) if names.is_empty() && has_own_ids(origin, &request).await? => {
                 definition = definition.replace(
                     "id = \"json:@.properties.id\"  # or \"json:@.id\", if features have one",
                     "id = \"json:@.id\"",
                 );
             }
-            Ok(()) => {}
+            Ok(_) => {}
             Err(why) => {
                 notes += &format!(
                     "# The layer {} is relayed, because of its reply to a trial: {}.\n",
@@ -117,18 +120,19 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Opt
         start if start.starts_with("# `cellway init URL`") => notes.clone(),
         _ => format!("{line}\n"),
     };
-    Ok(Some(definition.lines().map(line).collect()))
+    Ok(Some((definition.lines().map(line).collect(), offers)))
 }
 
 /// Whether a layer's features divide, and come in id order, as the definition says.
 ///
 /// Some servers sort only what they page. So a page is tried first, and then all of its densest spot.
+/// Gives the target of the request for that spot.
 async fn examine(
     origin: &Origin,
     service: &Service,
     request: &str,
     extent: [f64; 4],
-) -> anyhow::Result<Result<(), String>> {
+) -> anyhow::Result<Result<String, String>> {
     let page = match fetch(origin, service, &format!("{request}&COUNT=200"), extent).await? {
         Ok(page) if page.len() < 2 => {
             return Ok(Err("it has too few features to show their order".to_owned()));
@@ -152,18 +156,16 @@ async fn examine(
         (lat + reach).min(90.0),
         (lon + reach).min(180.0),
     ];
-    Ok(fetch(origin, service, request, spot).await?.map(drop))
+    Ok(fetch(origin, service, request, spot).await?.map(|_| in_box(request, spot)))
 }
 
 async fn fetch(
     origin: &Origin,
     service: &Service,
     request: &str,
-    [south, west, north, east]: [f64; 4],
+    extent: [f64; 4],
 ) -> anyhow::Result<Result<Records, String>> {
-    let request = get(&format!(
-        "{request}&BBOX={south:.6},{west:.6},{north:.6},{east:.6},urn:ogc:def:crs:EPSG::4326"
-    ))?;
+    let request = get(&in_box(request, extent))?;
     let Mapped::Read(query) = service.map(&request) else {
         return Ok(Err("its extent is not usable".to_owned()));
     };
@@ -172,6 +174,10 @@ async fn fetch(
         Some(why @ Unkept::Mismatch(_)) => Err(why.to_string()),
         _ => Ok(records),
     }))
+}
+
+fn in_box(request: &str, [south, west, north, east]: [f64; 4]) -> String {
+    format!("{request}&BBOX={south:.6},{west:.6},{north:.6},{east:.6},urn:ogc:def:crs:EPSG::4326")
 }
 
 async fn has_own_ids(origin: &Origin, request: &str) -> anyhow::Result<bool> {

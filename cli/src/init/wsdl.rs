@@ -22,10 +22,12 @@ const ENDS: [(&str, &str); 9] = [
     ("low", "high"),
     ("since", "until"),
 ];
-const WRITING_VERBS: [&str; 14] = [
-    "add", "cancel", "create", "delete", "edit", "insert", "modify", "move", "put", "remove",
-    "rename", "save", "set", "update",
-];
+/// With a space between each two.
+const WRITING_VERBS: &str = "activate add append apply approve assign book cancel change clear close commit confirm \
+     create deactivate delete disable drop edit enable erase execute import insert merge modify move patch pay place \
+     post publish purge put refund register reject remove rename replace reserve reset revoke save send set store \
+     submit transfer update upload upsert write";
+const READING_VERBS: &str = "count describe fetch find get list lookup query read retrieve search";
 
 /// A child element in a message.
 struct Field<'a> {
@@ -103,6 +105,10 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Opt
             "\n[[dimension]]             # CONFIRM its limits\nname = \"{name}\"\n{keys}\n"
         );
     }
+    eprintln!(
+        "Nothing will be reused yet, and nothing was tried: a WSDL does not say which calls only read.\n\
+         Confirm each read, mark each write that is not marked, and run `cellway verify`."
+    );
     Ok(Some(text + &operations))
 }
 
@@ -137,8 +143,8 @@ impl<'a> Draft<'a> {
         let call = input
             .and_then(|element| self.qualified(element))
             .unwrap_or_else(|| format!("*[local-name() = '{name}']"));
-        let head = format!("[[operation]]\nname = \"{name}\"\nwhen = \"xpath://{call}\"\n");
-        if WRITING_VERBS.iter().any(|verb| name.to_ascii_lowercase().starts_with(verb)) {
+        let head = format!("[[operation]]\nname = \"{name}\"\nwhen = \"xpath:/*/*/{call}\"\n");
+        if suggests_write(name) {
             return format!(
                 "\n# CONFIRM: this looks like a write. Each call invalidates the service.\n{head}writes = true\n"
             );
@@ -271,6 +277,30 @@ impl<'a> Draft<'a> {
         };
         Some(format!("{}:{name}", self.namespaces.entry(uri).or_insert(next)))
     }
+}
+
+/// Whether any word of an operation's name is a verb of writing, unless it starts with one of reading.
+fn suggests_write(name: &str) -> bool {
+    let mut spaced = String::new();
+    for (before, letter) in "_".chars().chain(name.chars()).zip(name.chars()) {
+        spaced.extend((before.is_lowercase() && letter.is_uppercase()).then_some(' '));
+        spaced.push(if letter.is_alphabetic() { letter.to_ascii_lowercase() } else { ' ' });
+    }
+    let words: Vec<_> = spaced.split_whitespace().collect();
+    let is_among = |verbs: &str, word: &str| verbs.split_whitespace().any(|verb| verb == word);
+    let (is_read, is_write) = match words[..] {
+        // A name in one letter case does not show where its words end.
+        [only] => {
+            let starts_with = |verbs: &str| verbs.split_whitespace().any(|it| only.starts_with(it));
+            (starts_with(READING_VERBS), starts_with(WRITING_VERBS))
+        }
+        _ => (
+            words.first().is_some_and(|first| is_among(READING_VERBS, first))
+                && !words.iter().any(|word| matches!(*word, "and" | "or")),
+            words.iter().any(|word| is_among(WRITING_VERBS, word)),
+        ),
+    };
+    is_write && !is_read
 }
 
 /// Pairs of fields that look like the ends of a range, with a name and keys for its dimension.

@@ -5,7 +5,6 @@ use cellway_space::Region;
 use super::Records;
 use super::envelope::digest;
 use super::layout::{Extent, Order};
-use crate::Query;
 
 /// Sums of floats that were added in another order differ by less than this share.
 const NOISE: f64 = 1e-9;
@@ -73,10 +72,9 @@ impl Records {
     pub fn has_other_envelope(&self, other: &Self) -> bool {
         let is_plain =
             |it: &Self| !it.is_empty() && it.is_whole() && !it.facts.full && !it.facts.joined;
-        let kind = |query: &Query| (query.page.limit.is_some(), query.spelling);
         is_plain(self)
             && is_plain(other)
-            && kind(&self.query) == kind(&other.query)
+            && self.query.spelling == other.query.spelling
             && self.frame.envelope != other.frame.envelope
     }
 }

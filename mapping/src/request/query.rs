@@ -190,7 +190,7 @@ impl Query {
         for axis in self.ranges.iter() {
             let Interval { start, end } = &region.intervals()[axis];
             let by = margins * self.margin(axis);
-            grown.set(axis, Interval { start: moved(start, -by), end: moved(end, by) });
+            grown.set(axis, Interval { start: start.moved(-by), end: end.moved(by) });
         }
         grown
     }
@@ -264,13 +264,5 @@ impl Fringe {
             proven,
             outer: query.grown(region, 1.0).intersection(space.whole()),
         }))
-    }
-}
-
-fn moved(value: &Value, by: f64) -> Value {
-    match value {
-        Value::Number(number) => Value::Number(number + by),
-        Value::Time(nanos) => Value::Time(nanos.saturating_add(by as i64)),
-        Value::Text(_) => value.clone(),
     }
 }

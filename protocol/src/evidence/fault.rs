@@ -23,6 +23,11 @@ pub enum Cause {
         records: usize,
         volume: f64,
     },
+    /// The same, and it lacks records from all through its order.
+    Thinned {
+        records: usize,
+        volume: f64,
+    },
     /// Records within `width` of an edge are not found as they should be.
     Edge {
         edge: Option<Edge>,
@@ -66,6 +71,11 @@ pub(super) struct Fault {
 }
 
 impl Cause {
+    /// Whether it befalls only replies from some size on.
+    pub fn is_about_size(self) -> bool {
+        matches!(self, Self::Cap { .. } | Self::Width { .. } | Self::Thinned { .. })
+    }
+
     /// What the origin does, and the key that would say so.
     pub fn explain(self, space: &Space) -> String {
         match self {
@@ -73,8 +83,11 @@ impl Cause {
                 "the origin ends its replies at {records} records; add `limit = {records}` to `records`"
             ),
             Self::Width { records, .. } => format!(
-                "a wide reply with {records} records was capped, thinned, clipped or reworded; \
+                "a wide reply with {records} records was capped, clipped or reworded; \
                  if the origin has a cap or marks such replies, add `limit` or `incomplete` to `records`"
+            ),
+            Self::Thinned { records, .. } => format!(
+                "a large reply was thinned to {records} records; if the origin marks such replies, add `incomplete` to `records`"
             ),
             Self::Edge { edge, width } => explain_edge(space, edge, width),
             Self::Strays => {
@@ -167,12 +180,18 @@ impl Fault {
         now.as_secs() < self.until
     }
 
-    /// Whether a reply of this size would meet the same fault.
-    pub(super) fn befalls(&self, size: Size<'_>) -> bool {
+    /// Whether a reply of this size may meet the same fault. One of `proved` records was whole.
+    pub(super) fn befalls(&self, size: Size<'_>, proved: usize, now: Duration) -> bool {
         match self.cause {
-            Cause::Cap { records } => size.records >= records,
-            Cause::Width { volume, .. } => size.volume() >= volume,
-            _ => true,
+            Cause::Cap { records } => self.stands(now) && size.records >= records,
+            Cause::Width { volume, .. } => self.stands(now) && size.volume() >= volume,
+            // An origin that thins down to some count gives from half that count up, and such a
+            // reply looks like any other. Only a much fuller one, proved whole, rules that out.
+            Cause::Thinned { records, volume } => {
+                let is_alike = (records / 2 + 1..records.saturating_mul(2)).contains(&size.records);
+                is_alike && proved / 2 < records || self.stands(now) && size.volume() >= volume
+            }
+            _ => false,
         }
     }
 

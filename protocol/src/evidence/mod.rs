@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 use self::fault::Fault;
 pub use self::fault::{Cause, Edge};
 use self::size::Frontier;
-pub use self::size::Size;
+pub use self::size::{Size, TELLING_RECORDS};
 pub use self::standing::{Doubt, Reuse, Rung, Standing};
 pub use self::variants::{Action, Counts, Event, Policy, Report, Saving, Variants, Verdict};
 
@@ -168,14 +168,14 @@ impl Evidence {
     /// least `pause` from `now`, which is the time since 1970.
     pub fn refute(&mut self, cause: Cause, regions: [Region; 2], now: Duration, pause: Duration) {
         let earlier = match cause {
-            Cause::Cap { .. } | Cause::Width { .. } => &mut self.limit,
+            _ if cause.is_about_size() => &mut self.limit,
             Cause::Pages => &mut self.paging,
             _ => &mut self.stop,
         };
         *earlier = Some(Fault::after(earlier.as_ref(), cause, regions, now, pause));
         // No claim rests on a size that was never proved, nor on pages that were not.
         match cause {
-            Cause::Cap { .. } | Cause::Width { .. } => {}
+            _ if cause.is_about_size() => {}
             Cause::Pages if !self.claims.pages => {}
             _ => self.withdraw_claims(),
         }

@@ -7,7 +7,7 @@ use cellway_space::{Axes, Region, Space};
 use serde::{Deserialize, Serialize};
 
 /// A reply with fewer records than this could be thinned and not show it.
-const TELLING_RECORDS: usize = 8;
+pub const TELLING_RECORDS: usize = 8;
 /// Equal widths come out a little unequal, in floating point.
 const ROUNDING: f64 = 1.0 + 1e-9;
 
@@ -46,6 +46,12 @@ struct Reach {
 impl Size<'_> {
     pub fn volume(&self) -> f64 {
         self.ranges.iter().map(|axis| self.width(axis)).product::<f64>().min(f64::MAX)
+    }
+
+    /// Whether it has more records than `other`, and is at least as wide on every range.
+    pub fn exceeds(&self, other: Self) -> bool {
+        self.records > other.records
+            && self.ranges.iter().all(|it| self.width(it) >= other.width(it))
     }
 
     fn width(&self, axis: usize) -> f64 {

@@ -16,6 +16,7 @@ pub struct Standing {
     pub(super) is_trusted: bool,
     /// A disagreement is being looked into.
     pub(super) is_under_review: bool,
+    pub(super) is_probed: bool,
     /// Since 1970.
     pub(super) now: Duration,
 }
@@ -101,7 +102,13 @@ impl Doubt {
 impl Standing {
     /// For a variant that has to prove everything. `now` is the time since 1970.
     pub fn of(evidence: Evidence, now: Duration) -> Self {
-        Self { evidence: Arc::new(evidence), is_trusted: false, is_under_review: false, now }
+        Self {
+            evidence: Arc::new(evidence),
+            is_trusted: false,
+            is_under_review: false,
+            is_probed: false,
+            now,
+        }
     }
 
     pub fn evidence(&self) -> &Evidence {
@@ -155,8 +162,13 @@ impl Standing {
         if self.standing(&self.evidence.stop).is_some() {
             return Some(Doubt::Stopped);
         }
-        let limit = self.standing(&self.evidence.limit).filter(|limit| limit.befalls(size));
-        limit.filter(|_| !self.evidence.is_whole(size)).map(|_| Doubt::OverLimit)
+        let befalls = |limit: &Fault| limit.befalls(size, self.evidence.most_records(), self.now);
+        self.evidence.limit.as_ref().is_some_and(befalls).then_some(Doubt::OverLimit)
+    }
+
+    /// Whether calls are under way that may soon remove a doubt.
+    pub fn is_being_proved(&self) -> bool {
+        self.is_probed || self.is_under_review
     }
 
     /// Whether it is worth asking the origin for pages in order to prove them.

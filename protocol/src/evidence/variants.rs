@@ -70,8 +70,9 @@ pub enum Event {
     Filled,
     /// Evidence came without a call: from another router, the disk, or a reply that was fetched anyway.
     Learnt(Arc<Evidence>),
-    /// The end of an [`Action::Probe`], with the evidence as it then stood.
-    Probed(Arc<Evidence>),
+    /// The end of an [`Action::Probe`], with the evidence as it then stood. There may have been
+    /// nothing to probe, which costs no call.
+    Probed { evidence: Arc<Evidence>, has_called: bool },
     /// The end of an [`Action::Diagnose`].
     Diagnosed(Verdict, Arc<Evidence>),
 }
@@ -80,7 +81,7 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Saving {
     Whole,
-    /// Only the missing part would have been fetched.
+    /// Only a small missing part would have been fetched.
     Part,
 }
 
@@ -183,6 +184,7 @@ impl Variants {
             evidence: case.map_or(&self.blank, |case| &case.evidence).clone(),
             is_trusted: !self.policy.prove,
             is_under_review: case.is_some_and(|case| case.is_diagnosing),
+            is_probed: case.is_some_and(|case| case.is_probing),
             now,
         }
     }
@@ -211,7 +213,7 @@ impl Variants {
             Event::Lost(saving) => case.lose(saving, has_room),
             Event::Filled => case.fill(),
             Event::Learnt(evidence) => case.learn(&evidence),
-            Event::Probed(evidence) => case.end_probing(&evidence),
+            Event::Probed { evidence, has_called } => case.end_probing(&evidence, has_called),
             Event::Diagnosed(verdict, evidence) => case.end_diagnosis(verdict, &evidence),
         };
         self.inquiries = self.inquiries + case.inquiries() - was_busy;
@@ -352,12 +354,14 @@ impl Case {
         None
     }
 
-    fn end_probing(&mut self, evidence: &Evidence) -> Option<Action> {
+    fn end_probing(&mut self, evidence: &Evidence, has_called: bool) -> Option<Action> {
         let before = self.evidence.clone();
         self.learn(evidence);
-        let was_fruitful = !Arc::ptr_eq(&before, &self.evidence);
-        self.price =
-            if was_fruitful { PRICE_OF_PROBES } else { (4 * self.price).min(HIGHEST_PRICE) };
+        if !Arc::ptr_eq(&before, &self.evidence) {
+            self.price = PRICE_OF_PROBES;
+        } else if has_called {
+            self.price = (4 * self.price).min(HIGHEST_PRICE);
+        }
         self.lost = 0;
         self.is_probing = false;
         None

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use cellway_mapping::{Query, Records, Reply, Service, Unkept};
-use cellway_protocol::evidence::Doubt;
 use cellway_protocol::placement::Timing;
 use cellway_replica::{Answer, Assembly, Fetched, Lookup, Refusal, Snapshot, Wanted};
 use cellway_space::Region;
@@ -43,8 +42,8 @@ pub(super) struct Completed {
 /// What came of trying to fetch only the missing parts of a read.
 pub(super) enum Completion {
     Answered(Box<Completed>),
-    /// It would have been tried, but for this.
-    Doubted(Doubt),
+    /// It would have been tried, but for a doubt.
+    Doubted(Trial),
     Impossible,
 }
 
@@ -162,7 +161,7 @@ impl Node {
                 .iter()
                 .map(|gap| service.request_for(&outbound.request, gap, 0))
                 .collect::<Result<Vec<_>, _>>(),
-            Err(doubt) => return Ok(doubt.map_or(Completion::Impossible, Completion::Doubted)),
+            Err(lost) => return Ok(lost.map_or(Completion::Impossible, Completion::Doubted)),
         };
         let Ok(requests) = requests else { return Ok(Completion::Impossible) };
         let requests: Vec<_> = requests
@@ -195,15 +194,14 @@ impl Node {
             Lookup::Hit(answer) if self.sample_answer(read).is_ok() => {
                 Completion::Answered(Box::new(Completed { answer, is_vouched, status_above }))
             }
-            _ => proved
-                .doubt()
-                .filter(|it| it.is_open())
-                .map_or(Completion::Impossible, Completion::Doubted),
+            // The parts came to more than has been proved, so their calls were wasted.
+            _ => self.find_trial(read).map_or(Completion::Impossible, Completion::Doubted),
         })
     }
 
-    /// The regions to fetch so as to answer from what is held. The error is the doubt that alone is in the way, if one is.
-    fn plan_parts(&self, read: Read<'_>) -> Result<Vec<Region>, Option<Doubt>> {
+    /// The regions to fetch so as to answer from what is held. The error is the trial that is due
+    /// instead, if only a doubt is in the way.
+    fn plan_parts(&self, read: Read<'_>) -> Result<Vec<Region>, Option<Trial>> {
         let proved = read.entry.proved(read.query);
         let query = proved.query();
         let wanted = Wanted::new(&read.entry.service.name, query, self.now());
@@ -216,10 +214,10 @@ impl Node {
         {
             return Ok(gaps.iter().map(|gap| query.padded(gap)).collect());
         }
-        let is_possible = |doubt: &Doubt| {
-            doubt.is_open() && self.store.missing_trusting(wanted, &Hopeful(&proved)).is_some()
-        };
-        Err(doubt.or(proved.doubt()).filter(is_possible))
+        let doubt = doubt.or(proved.doubt()).filter(|doubt| doubt.is_open()).ok_or(None)?;
+        let gaps = self.store.missing_trusting(wanted, &Hopeful(&proved)).ok_or(None)?;
+        let missing = gaps.iter().map(|gap| gap.volume_over(&query.region, query.ranges)).sum();
+        Err(Some(Trial::Part { doubt, missing }))
     }
 
     /// Notes the moment before data is asked for.

@@ -20,8 +20,8 @@ const LARGE_ANSWER: usize = 256 << 10;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Unheld {
     Store(Miss),
-    /// Some of it might have, but for this.
-    Doubted(Doubt),
+    /// Some of it was passed over for this doubt, and the rest did not answer.
+    Doubted(Doubt, Miss),
     /// It is the turn of a sampled check, which a caller with credentials has to wait for.
     Sampled,
     ServerDeclined,
@@ -33,8 +33,7 @@ pub(super) enum Unheld {
 impl Unheld {
     pub(super) fn name(self) -> &'static str {
         match self {
-            Self::Store(miss) => miss.name(),
-            Self::Doubted(doubt) => doubt.name(),
+            Self::Store(miss) | Self::Doubted(_, miss) => miss.name(),
             Self::Sampled => "check",
             Self::ServerDeclined => "replica-server-declined",
             Self::StillOnDisk => "still-on-disk",
@@ -59,7 +58,7 @@ impl Node {
             Box::pin(self.load_replicas(service, replicas)).await;
             found = self.look_up(read, purpose);
         }
-        let (mut reply, expires, source, bytes, weight) = match found.map_err(Unheld::Doubted)? {
+        let (mut reply, expires, source, bytes, weight) = match found? {
             Lookup::Miss(miss) => return Err(Unheld::Store(miss)),
             Lookup::OnDisk(_) => return Err(Unheld::StillOnDisk),
             Lookup::Hit(answer) => {
@@ -87,13 +86,13 @@ impl Node {
         })
     }
 
-    /// The error is the doubt for which something was passed over, if nothing else answers.
-    fn look_up(&self, read: Read<'_>, purpose: Purpose) -> Result<Lookup, Doubt> {
+    /// It is an error if nothing answers and something was passed over for a doubt.
+    fn look_up(&self, read: Read<'_>, purpose: Purpose) -> Result<Lookup, Unheld> {
         let proved = read.entry.proved(read.query);
         let wanted =
             Wanted { purpose, ..Wanted::new(&read.entry.service.name, proved.query(), self.now()) };
         match (self.store.look_up_trusting(wanted, Vec::new(), &proved), proved.doubt()) {
-            (Lookup::Miss(Miss::NotHeld), Some(doubt)) => Err(doubt),
+            (Lookup::Miss(miss), Some(doubt)) => Err(Unheld::Doubted(doubt, miss)),
             (lookup, _) => Ok(lookup),
         }
     }
@@ -134,7 +133,7 @@ impl Node {
             };
         }
         match read.entry.proved(read.query).doubt_answer(assembly) {
-            Some(doubt) => Err(Unheld::Doubted(doubt)),
+            Some(doubt) => Err(Unheld::Doubted(doubt, Miss::NotHeld)),
             None => Ok(reply),
         }
     }

@@ -129,9 +129,12 @@ impl Node {
         {
             return Ok(measured);
         }
+        if let Unheld::Doubted(..) = why {
+            read.entry.proving.wait_for_inquiry(read.query.variant).await;
+        }
         let key =
             (read.query.variant, read.query.region.clone(), read.query.page, self.store.ticket());
-        let _leader = match self.flights.join(key) {
+        let leader = match self.flights.join(key) {
             Seat::Leader(leader) => Some(leader),
             Seat::Follower(follower) => {
                 follower.wait().await;
@@ -141,17 +144,20 @@ impl Node {
         // A flight may also have landed just before this one began.
         if !matches!(why, Unheld::StillOnDisk | Unheld::Sampled) {
             match self.answer_from_held(read).await {
+                Ok(held) if leader.is_some() && matches!(why, Unheld::Doubted(..)) => {
+                    return Ok(held);
+                }
                 Ok(mut held) => {
                     held.served.verdict = Verdict::Collapsed;
                     return Ok(held);
                 }
-                Err(again @ (Unheld::Doubted(_) | Unheld::Sampled)) => why = again,
+                Err(again @ (Unheld::Doubted(..) | Unheld::Sampled)) => why = again,
                 Err(_) => {}
             }
         }
         // A reply that was not fit to keep is not fit to share, so its followers go up alone.
         let mut trial = match why {
-            Unheld::Doubted(_) => self.find_trial(read),
+            Unheld::Doubted(..) => self.find_trial(read),
             Unheld::Sampled => Some(Trial::Sampled),
             _ => None,
         };
@@ -159,12 +165,12 @@ impl Node {
             if let Some(nearby) = self.fetch_nearby(read).await {
                 return Ok(nearby.into());
             }
-            if matches!(why, Unheld::Store(Miss::NotHeld) | Unheld::Doubted(_)) {
+            if matches!(why, Unheld::Store(Miss::NotHeld) | Unheld::Doubted(_, Miss::NotHeld)) {
                 match self.complete(read).await? {
                     Completion::Answered(completed) => {
                         return Ok(self.serve_completed(read, *completed));
                     }
-                    Completion::Doubted(doubt) => trial = Some(Trial::Part(doubt)),
+                    Completion::Doubted(lost) => trial = Some(lost),
                     Completion::Impossible => {}
                 }
             }
@@ -197,12 +203,11 @@ impl Node {
             .then(|| Outbound { sender: Sender::Check, ..read.outbound.clone() });
         let outbound = direct.as_ref().unwrap_or(read.outbound);
         let doubt = match why {
-            Unheld::Doubted(doubt) if !doubt.is_open() => Some(doubt),
+            Unheld::Doubted(doubt, _) if !doubt.is_open() => Some(doubt),
             _ => standing.doubt().filter(|doubt| !doubt.is_open()),
         };
-        let why = if let Unheld::Doubted(_) = why { Miss::NotHeld.name() } else { why.name() };
 
-        let mut upstream = self.fetch(Read { outbound, ..read }, why, trial).await?;
+        let mut upstream = self.fetch(Read { outbound, ..read }, why.name(), trial).await?;
         if let Some(doubt) = trial.and_then(Trial::doubt).or(doubt)
             && let Verdict::Miss { stored, .. } = upstream.served.verdict
             && upstream.records.is_some()

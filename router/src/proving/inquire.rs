@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use cellway_mapping::{Query, Records, Request, Unkept};
-use cellway_proof::{Findings, Inquiry, Origin, Unanswered, size_of};
+use cellway_proof::{Findings, Inquiry, Needs, Origin, Unanswered, size_of};
 use cellway_protocol::evidence::{Action, Event, Verdict};
 use cellway_replica::Snapshot;
 
@@ -24,7 +24,7 @@ const LONGEST_INQUIRY: Duration = Duration::from_secs(900);
 pub(super) enum Task {
     Prove {
         reply: Snapshot,
-        wants_pages: bool,
+        needs: Needs,
     },
     /// A held reply and a later one disagree.
     Diagnose(Snapshot, Snapshot),
@@ -40,6 +40,7 @@ struct Upstream {
     query: Query,
     /// Invalidations will reach this router for all that has come so far.
     is_vouched: AtomicBool,
+    has_called: AtomicBool,
 }
 
 impl Upstream {
@@ -51,6 +52,7 @@ impl Upstream {
             outbound: Outbound::own(request, outbound.spelling.clone(), Sender::Check),
             query: query.clone(),
             is_vouched: AtomicBool::new(true),
+            has_called: AtomicBool::new(false),
         }
     }
 
@@ -66,7 +68,7 @@ impl Upstream {
         let mut inquiry = Inquiry::new(findings, &self, &self.outbound.request, query);
         let calling = async {
             match &task {
-                Task::Prove { reply, wants_pages } => inquiry.prove(reply, *wants_pages).await,
+                Task::Prove { reply, needs } => inquiry.prove(reply, *needs).await,
                 Task::Diagnose(held, fresh) => _ = inquiry.diagnose(held, fresh).await,
                 Task::DiagnoseRefusal(held) => _ = inquiry.diagnose_refusal(held, query).await,
             }
@@ -77,15 +79,18 @@ impl Upstream {
         inquiry.verdicts().iter().for_each(|&it| entry.proving.variants.lock().count(it));
         let evidence = Arc::new(inquiry.findings().evidence().clone());
         let event = match task {
-            Task::Prove { .. } => Event::Probed(evidence),
+            Task::Prove { .. } => {
+                Event::Probed { evidence, has_called: self.has_called.load(Relaxed) }
+            }
             _ => Event::Diagnosed(verdict.unwrap_or(Verdict::Unknown), evidence),
         };
         node.weigh(entry, query, event);
-        if let Some(renewed) = inquiry.renewed().filter(|_| verdict == Some(Verdict::Changed))
+        if let Some(renewed) = inquiry.renewed().filter(|_| verdict != Some(Verdict::False))
             && self.is_vouched.load(Relaxed)
         {
             _ = node.keep_reply(entry, stamp, renewed.records().clone());
         }
+        entry.proving.inquiry_ended.notify_waiters();
     }
 
     /// Asks the origin for what the caller was just given from held data.
@@ -124,6 +129,7 @@ impl Origin for Upstream {
     async fn ask(&self, request: Request, query: &Query) -> Result<Arc<Records>, Unanswered> {
         let Self { node, entry, .. } = self;
         entry.proving.calls.fetch_add(1, Relaxed);
+        self.has_called.store(true, Relaxed);
         let outbound =
             Outbound::own(request, self.outbound.spelling.clone(), Sender::Check).signed();
         let forwarded = node.forward(entry, &outbound, Sending::READ_WHOLE).await;
@@ -188,7 +194,8 @@ impl Node {
         let can_be_proved = proved.standing().finding(size_of(cell.records())).is_none()
             && !(lacks_edges && cell.records().is_empty());
         if is_doubted && can_be_proved && self.weigh(entry, query, Event::Filled).is_some() {
-            _ = carry_out(Task::Prove { reply: cell, wants_pages: false }).await;
+            let needs = Needs { pages: query.fill_size().is_some(), ..Needs::default() };
+            _ = carry_out(Task::Prove { reply: cell, needs }).await;
         }
     }
 }

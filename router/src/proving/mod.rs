@@ -10,6 +10,7 @@ mod trust;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use cellway_mapping::{Query, Records, Service};
 use cellway_proof::size_of;
@@ -17,7 +18,7 @@ use cellway_protocol::evidence::{Action, Event, Policy, Standing, Variants};
 use cellway_protocol::placement;
 use cellway_space::Variant;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 
 pub(crate) use self::review::{Review, Trial};
 pub(crate) use self::sharing::Dossier;
@@ -27,12 +28,15 @@ use crate::clock::unix_time;
 use crate::node::Node;
 
 const MOST_CHECKS_AT_ONCE: usize = 4;
+/// How long a request waits for probes that may let held data answer it.
+const LONGEST_WAIT: Duration = Duration::from_millis(50);
 
 /// What one service's origin has shown about its variants.
 pub(crate) struct Proving {
     variants: Mutex<Variants>,
     /// A sampled check that finds no free slot is left out.
     check_slots: Arc<Semaphore>,
+    inquiry_ended: Notify,
     /// Calls made for evidence alone: probes, sampled checks and diagnoses.
     calls: AtomicU64,
 }
@@ -43,12 +47,27 @@ impl Proving {
         Self {
             variants: Mutex::new(Variants::new(policy)),
             check_slots: Arc::new(Semaphore::new(MOST_CHECKS_AT_ONCE)),
+            inquiry_ended: Notify::new(),
             calls: AtomicU64::new(0),
         }
     }
 
     pub(crate) fn standing(&self, variant: Variant) -> Standing {
         self.variants.lock().standing(unix_time(), variant)
+    }
+
+    /// Waits a moment if calls are under way that may remove a doubt about `variant`.
+    pub(crate) async fn wait_for_inquiry(&self, variant: Variant) {
+        let waiting = async {
+            loop {
+                let ended = self.inquiry_ended.notified();
+                if !self.standing(variant).is_being_proved() {
+                    break;
+                }
+                ended.await;
+            }
+        };
+        _ = tokio::time::timeout(LONGEST_WAIT, waiting).await;
     }
 }
 

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use cellway_mapping::Query;
-use cellway_proof::{Findings, size_of};
-use cellway_protocol::evidence::{Action, Doubt, Event, Saving, Verdict};
+use cellway_proof::{Findings, Needs, size_of};
+use cellway_protocol::evidence::{Action, Doubt, Event, Saving, TELLING_RECORDS, Verdict};
 use cellway_replica::{Assembly, Snapshot, Trust};
 
 use super::Hopeful;
@@ -17,6 +17,7 @@ use crate::path::Read;
 
 /// A reply that overlaps more held ones than this is compared with the replicas and the newest.
 const MOST_COMPARED: usize = 32;
+const SMALL_PART: f64 = 0.25;
 /// More records than this are compared off the I/O threads.
 const MOST_INLINE_RECORDS: usize = 4096;
 
@@ -25,8 +26,8 @@ const MOST_INLINE_RECORDS: usize = 4096;
 pub(crate) enum Trial {
     /// It would have been answered like this, but for a doubt.
     Whole(Assembly, Doubt),
-    /// Only a part of it would have been fetched, but for a doubt.
-    Part(Doubt),
+    /// Only the `missing` share of it would have been fetched, but for a doubt.
+    Part { doubt: Doubt, missing: f64 },
     /// It was answered, and this is the sampled check.
     Sampled,
 }
@@ -52,7 +53,7 @@ pub(super) enum Outcome {
 impl Trial {
     pub(crate) fn doubt(self) -> Option<Doubt> {
         match self {
-            Self::Whole(_, doubt) | Self::Part(doubt) => Some(doubt),
+            Self::Whole(_, doubt) | Self::Part { doubt, .. } => Some(doubt),
             Self::Sampled => None,
         }
     }
@@ -82,16 +83,15 @@ impl Node {
                 let was_sampled = matches!(review.trial, Some(Trial::Sampled));
                 match self.weigh(entry, query, Event::Disagreed { was_sampled }) {
                     Some(Action::Diagnose) => Some(Task::Diagnose(held, review.fresh.clone())),
-                    _ => self.count_loss(read, &review),
+                    _ => self.count_loss(read, &review, false),
                 }
             }
             Outcome::Agrees(count) => {
                 if count > 0 || matches!(review.trial, Some(Trial::Sampled)) {
                     self.weigh(entry, query, Event::Agreed);
                 }
-                (!self.credit_answer(read, &review))
-                    .then(|| self.count_loss(read, &review))
-                    .flatten()
+                let is_settled = self.credit_answer(read, &review);
+                if is_settled { None } else { self.count_loss(read, &review, true) }
             }
         };
         if let Some(task) = task {
@@ -146,6 +146,9 @@ impl Node {
     ) -> bool {
         let Some(Trial::Whole(assembly, _)) = review.trial else { return false };
         let proved = entry.proved(query);
+        if proved.doubt_answer(assembly).is_none() {
+            return false;
+        }
         let believed =
             review.held.iter().filter(|held| proved.doubt_reply(held.records()).is_none());
         let covers = believed.flat_map(|held| held.covers()).map(|covers| (covers, ()));
@@ -166,32 +169,57 @@ impl Node {
         entry.proved(query).doubt_answer(assembly).is_none()
     }
 
-    /// Counts what a trial has lost. If that now pays for probes, picks the reply that they would prove most with.
+    /// Counts what a trial has lost. If that now pays for probes, picks the reply that they would
+    /// prove most with.
     fn count_loss(
         self: &Arc<Self>,
         Read { entry, query, .. }: Read<'_>,
         review: &Review,
+        has_agreed: bool,
     ) -> Option<Task> {
-        let (saving, wants_pages) = match review.trial? {
+        let (saving, pages) = match review.trial? {
             Trial::Whole(assembly, _) => (Saving::Whole, assembly.is_page),
-            Trial::Part(_) => (Saving::Part, false),
-            Trial::Sampled => return None,
+            Trial::Part { missing, .. } if missing <= SMALL_PART => (Saving::Part, false),
+            // Fetching a large part would have cost about as much.
+            Trial::Part { .. } | Trial::Sampled => return None,
         };
         let proved = entry.proved(query);
-        let candidates = review.held.iter().chain([&review.fresh]).filter(|it| {
+        let is_usable = |it: &&Snapshot| {
             it.records().is_whole()
                 && !it.covers().is_empty()
                 && Hopeful(&proved).in_reply(it.records())
-        });
+        };
         let has_edges = proved.standing().evidence().has_edges(query.notation);
         let rank = |reply: &&Snapshot| {
             let size = size_of(reply.records());
             let is_doubted = has_edges && proved.doubt_reply(reply.records()).is_some();
             (is_doubted, size.records > 0, size.volume() * (1 + size.records) as f64)
         };
-        let reply =
-            candidates.max_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal))?;
+        let by_rank =
+            |a: &&Snapshot, b: &&Snapshot| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal);
+        let reply = review.held.iter().chain([&review.fresh]).filter(is_usable).max_by(by_rank)?;
         self.weigh(entry, query, Event::Lost(saving))?;
-        Some(Task::Prove { reply: reply.clone(), wants_pages })
+
+        // A larger reply elsewhere proves this one's size too, and those of many still to come.
+        let everywhere = query.over(entry.service.space.whole().clone());
+        let elsewhere = self.store.overlapping(&entry.service.name, &everywhere, self.now());
+        let larger = elsewhere
+            .iter()
+            .filter(|it| is_usable(it) && size_of(it.records()).exceeds(size_of(reply.records())));
+        let reply = larger.max_by(by_rank).unwrap_or(reply);
+
+        let fresh = &review.fresh;
+        let compared =
+            if std::ptr::eq(reply, fresh) { &review.held[..] } else { std::slice::from_ref(fresh) };
+        let shows_thinning = |other: &Snapshot| {
+            let shared = reply.covers().iter().map(|covers| other.within(covers).count());
+            proved.doubt_reply(other.records()).is_none()
+                && shared.sum::<usize>() >= TELLING_RECORDS
+        };
+        let is_unthinned = has_agreed && compared.iter().any(shows_thinning);
+        Some(Task::Prove {
+            reply: reply.clone(),
+            needs: Needs { pages, is_unthinned, headroom: !query.private },
+        })
     }
 }

@@ -78,8 +78,7 @@ async fn a_service_at_its_concurrency_refuses_until_a_request_ends() {
 async fn while_the_origin_is_full_misses_are_refused_and_hits_go_on() {
     let world = World::new().await;
     let [entry, _middle, root] =
-        chain(world.definition("1h", "[limits]\norigin_concurrency = 2\norigin_wait = '50ms'"))
-            .await;
+        chain(world.trusted("1h", "[limits]\norigin_concurrency = 2\norigin_wait = '50ms'")).await;
     world.find(&entry, PARIS).await;
     world.gate.send_replace(false);
     let slow =
@@ -133,7 +132,7 @@ async fn a_read_only_token_reads_and_does_nothing_else() {
 #[tokio::test]
 async fn trace_context_reaches_the_origin_on_whole_and_partial_fetches() {
     const PARENT: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
-    let it = Scripted::ranged(("", LIST), |call| {
+    let it = Scripted::ranged((TRUSTED, LIST), |call| {
         let is_traced =
             call.headers["traceparent"] == PARENT && call.headers["tracestate"] == "a=1";
         list(tens(&call).filter(|_| is_traced))

@@ -145,7 +145,7 @@ async fn expired_data_answers_for_a_failing_origin_only_if_allowed_and_never_onc
         let is_down = Arc::new(AtomicBool::new(false));
         let keys = if allowed { "ttl = '50ms'\nstale_if_error = '1h'" } else { "ttl = '50ms'" };
         let failing = is_down.clone();
-        let it = Scripted::ranged((keys, LIST), move |call| {
+        let it = Scripted::ranged((&format!("{TRUSTED}\n{keys}"), LIST), move |call| {
             if failing.load(Relaxed) { Err(StatusCode::BAD_GATEWAY) } else { Ok(list(tens(&call))) }
         })
         .await;

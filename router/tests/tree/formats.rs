@@ -15,7 +15,7 @@ async fn csv_rows_are_records_whatever_their_delimiter_and_line_ends() {
             format!("name{delimiter}x{end}{}", rows.collect::<String>())
         };
         let keys = "records = { each = 'csv:*', id = 'csv:x', order = 'x', at.x = 'csv:x' }";
-        let it = Scripted::ranged(("", keys), rows).await;
+        let it = Scripted::ranged((TRUSTED, keys), rows).await;
         for (from, to) in [(0, 50), (50, 100), (201, 202)] {
             it.range(from, to).await;
         }
@@ -36,7 +36,7 @@ async fn awkward_csv_is_served_as_the_origin_wrote_it_or_not_held() {
         let rows = move |call: Call| {
             tens(&call).fold(header.to_owned(), |text, x| format!("{text}{x}{rest}"))
         };
-        let it = Scripted::ranged(("", keys), rows).await;
+        let it = Scripted::ranged((TRUSTED, keys), rows).await;
         it.range(0, 90).await;
         it.range(200, 200).await;
         assert_has(it.range(10, 40).await, outcome);
@@ -64,7 +64,7 @@ async fn an_error_with_status_200_is_relayed_and_does_not_make_the_region_empty(
 
 #[tokio::test]
 async fn each_json_rpc_caller_gets_its_own_id_in_turn_and_at_once() {
-    let toml = "dimension = [{ name = 'x', min = 0, max = 1000 }]\n[[operation]]\nname = 'find'\n\
+    let toml = "prove = false\ndimension = [{ name = 'x', min = 0, max = 1000 }]\n[[operation]]\nname = 'find'\n\
         when = { from = 'json:$.method', equals = 'find' }\n\
         region.x = { low = 'json:$.params[0]', high = 'json:$.params[1]' }\n\
         records = { each = 'json:$.result[*]', id = 'json:@', order = 'id', at.x = 'json:@' }\n\

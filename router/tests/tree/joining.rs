@@ -51,7 +51,7 @@ const NAMES: [&str; 2] = ["oslo", "lima"];
 
 /// Asks `b` for new boxes inside one that only `a` holds, until `a` answers.
 async fn borrow(world: &World, [a, b, root]: &[Router; 3], detail: &str) {
-    world.find(a, PARIS).await;
+    world.prove(a, PARIS).await;
     let mut south = PARIS.south;
     until("the sibling answers", async || {
         south += 0.004;

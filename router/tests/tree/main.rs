@@ -2,6 +2,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod admission;
+mod callers;
+mod departures;
+mod evidence;
 mod failover;
 mod formats;
 mod holding;
@@ -11,6 +14,7 @@ mod mesh;
 mod observing;
 mod partial;
 mod plain;
+mod quirky;
 mod relay;
 mod replicas;
 mod restarts;

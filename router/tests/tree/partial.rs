@@ -10,12 +10,11 @@ use parking_lot::Mutex;
 use crate::scripted::*;
 use crate::world::*;
 
-const TIME: &str =
-    "dimension = [{ name = 'x', type = 'time', format = 'unix', min = 0, max = 4000000000 }]";
+const TIME: &str = "prove = false\ndimension = [{ name = 'x', type = 'time', format = 'unix', min = 0, max = 4000000000 }]";
 
 #[tokio::test]
 async fn only_the_missing_part_is_fetched_and_each_record_comes_once() {
-    let it = Scripted::ranged(("", LIST), |call| list(tens(&call))).await;
+    let it = Scripted::ranged((TRUSTED, LIST), |call| list(tens(&call))).await;
     for _ in 0..5 {
         it.range(0, 60).await;
     }
@@ -29,7 +28,7 @@ async fn only_the_missing_part_is_fetched_and_each_record_comes_once() {
 
 #[tokio::test]
 async fn fifty_gaps_cost_a_few_calls_at_most() {
-    let it = Scripted::ranged(("", LIST), |call| list(tens(&call))).await;
+    let it = Scripted::ranged((TRUSTED, LIST), |call| list(tens(&call))).await;
     for start in (0..51).map(|patch| patch * 100) {
         it.range(start, start + 90).await;
     }
@@ -41,11 +40,11 @@ async fn fifty_gaps_cost_a_few_calls_at_most() {
 #[tokio::test]
 async fn a_missing_part_that_may_not_be_held_stays_uncovered_and_the_client_sees_why() {
     let keys = format!("{}, incomplete = 'json:$.partial' }}", LIST.trim_end_matches('}'));
-    let flagged = Scripted::ranged(("", &keys), |call| match call.range().end() {
+    let flagged = Scripted::ranged((TRUSTED, &keys), |call| match call.range().end() {
         ..=100 => list(tens(&call)),
         _ => list(tens(&call)).replace("]}", r#"],"partial":true}"#),
     });
-    let unstorable = Scripted::ranged(("", LIST), |call| {
+    let unstorable = Scripted::ranged((TRUSTED, LIST), |call| {
         (
             [("cache-control", if *call.range().end() > 100 { "no-store" } else { "public" })],
             list(tens(&call)),
@@ -61,7 +60,7 @@ async fn a_missing_part_that_may_not_be_held_stays_uncovered_and_the_client_sees
 
 #[tokio::test]
 async fn a_gzipped_range_and_a_plain_one_make_one_answer() {
-    let it = Scripted::ranged(("", LIST), |call| {
+    let it = Scripted::ranged((TRUSTED, LIST), |call| {
         if !call.headers.contains_key("accept-encoding") {
             return list(tens(&call)).into_response();
         }
@@ -133,7 +132,7 @@ async fn a_line_across_two_held_ranges_comes_once_and_one_across_an_edge_is_left
         let keys = format!(
             "records = {{ each = 'json:$[*]', id = 'json:@.id', order = 'id', extent = '{extent}', at.x = {{ from = 'json:@.line', item = 1 }} }}"
         );
-        let it = Scripted::ranged(("", &keys), lines).await;
+        let it = Scripted::ranged((TRUSTED, &keys), lines).await;
         it.range(0, 50).await;
         it.range(50, 100).await;
         assert_has(it.range(5, 95).await, "hit");
@@ -144,7 +143,7 @@ async fn a_line_across_two_held_ranges_comes_once_and_one_across_an_edge_is_left
 #[tokio::test]
 async fn a_record_within_the_margin_of_an_edge_is_left_to_the_origin() {
     let keys = format!("{}, margin = 0.001 }}", LIST.trim_end_matches('}'));
-    let it = Scripted::ranged(("", &keys), |call| list(tens(&call))).await;
+    let it = Scripted::ranged((TRUSTED, &keys), |call| list(tens(&call))).await;
     it.range(5, 95).await;
     assert_has(it.range(15, 35).await, "hit");
     assert_has(it.range(15, 40).await, "on-the-edge");
@@ -167,7 +166,7 @@ const PAGING: &str = "paging = { limit = 'param:take', offset = 'param:skip', mo
 
 #[tokio::test]
 async fn a_capped_page_proves_nothing_and_a_fill_pages_on() {
-    let it = Scripted::ranged(("", &format!("{LIST}\n{PAGING}")), paged).await;
+    let it = Scripted::ranged((TRUSTED, &format!("{LIST}\n{PAGING}")), paged).await;
     it.range(0, 20).await;
     assert_has(it.range(11, 12).await, "not-held");
 
@@ -191,7 +190,7 @@ async fn a_capped_page_proves_nothing_and_a_fill_pages_on() {
 #[tokio::test]
 async fn a_mismatch_found_by_verification_stops_reuse() {
     // The origin leaves out its upper end, and the definition does not say so.
-    let it = Scripted::ranged(("verify = 1", LIST), |call| {
+    let it = Scripted::ranged(("prove = false\nverify = 1", LIST), |call| {
         list(tens(&call).filter(|x| x != call.range().end()))
     })
     .await;

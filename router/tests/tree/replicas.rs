@@ -20,11 +20,11 @@ async fn at_target_zero_hot_cells_come_to_the_entry_and_go_when_idle() {
     let world = World::new().await;
     let [entry, middle, root] = chain(world.definition("0ms", "")).await;
     world.pan_until_replicated(&entry, &entry).await;
-    let calls = world.origin.calls();
+    // It is taller than any one cell, so the origin has yet to show that it gives such a reply whole.
+    assert!(world.find(&entry, ACROSS_FOUR_CELLS).await.ends_with("detail=unproved-size"));
     for area in [ACROSS_FOUR_CELLS, NOWHERE, PARIS] {
         assert!(world.find(&entry, area).await.ends_with("detail=replica"));
     }
-    assert_eq!(world.origin.calls(), calls);
     assert!(replicas(&middle).is_empty() && replicas(&root).is_empty());
 
     world.rename(&root, "Lutetia").await;
@@ -223,7 +223,7 @@ async fn a_replica_server_holds_the_routers_replicas_and_its_loss_costs_only_spe
     let (listener, address) = listen().await;
     tokio::spawn(cellway_replica::server::serve(listener, token(), 1 << 30));
     let mut wire = Wire::to(address, 0).await;
-    let root = root(world.definition("0ms", "")).await;
+    let root = root(world.trusted("0ms", "")).await;
     let entry =
         below(root.mesh, Config { replica: Some(wire.address.into()), ..config("entry") }).await;
     world.pan_until_replicated(&entry, &entry).await;

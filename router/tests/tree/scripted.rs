@@ -13,6 +13,7 @@ use crate::world::*;
 
 pub(crate) struct Scripted {
     pub(crate) root: Router,
+    pub(crate) definition: Definition,
     origin: SocketAddr,
     /// The query string of each call that came through the router.
     calls: Arc<Mutex<Vec<String>>>,
@@ -26,7 +27,15 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn number(&self, name: &str) -> i64 {
-        self.params.get(name).map_or(0, |value| value.parse::<f64>().unwrap() as i64)
+        self.fraction(name) as i64
+    }
+
+    pub(crate) fn text(&self, name: &str) -> &str {
+        &self.params[name]
+    }
+
+    pub(crate) fn fraction(&self, name: &str) -> f64 {
+        self.params.get(name).map_or(0.0, |value| value.parse().unwrap())
     }
 
     pub(crate) fn range(&self) -> std::ops::RangeInclusive<i64> {
@@ -72,7 +81,8 @@ impl Scripted {
         let origin = serve(axum::Router::new().fallback(handle)).await;
         let target = if toml.contains("target_latency") { "" } else { "target_latency = '1h'" };
         let toml = format!("name = 'it'\norigin = 'http://{origin}'\npath = '/'\n{target}\n{toml}");
-        Self { root: root(Definition::new("it.toml", &toml)).await, origin, calls }
+        let definition = Definition::new("it.toml", &toml);
+        Self { root: root(definition.clone()).await, definition, origin, calls }
     }
 
     /// Checks the answer against the origin's, and returns `Cache-Status`.
@@ -112,6 +122,9 @@ impl Scripted {
         std::mem::take(&mut self.calls.lock())
     }
 }
+
+/// For stories about what is done with held data, whose every call counts.
+pub(crate) const TRUSTED: &str = "prove = false";
 
 /// The records of [`list`].
 pub(crate) const LIST: &str =

@@ -75,9 +75,26 @@ impl World {
         definition
     }
 
-    /// Three routers that keep past answers and never see a reason to replicate.
+    /// The same, for stories that count calls: it is trusted without evidence.
+    pub(crate) fn trusted(&self, target: &str, more: &str) -> Definition {
+        let definition = self.definition(target, more);
+        Definition { toml: format!("prove = false\n{}", definition.toml), ..definition }
+    }
+
+    /// Three routers that keep past answers, use them at once, and never see a reason to replicate.
     pub(crate) async fn calm_chain(&self) -> [Router; 3] {
-        chain(self.definition("1h", "")).await
+        chain(self.trusted("1h", "")).await
+    }
+
+    /// Asks for `area`, and then for strips along its northern edge until `router` answers one itself.
+    pub(crate) async fn prove(&self, router: &Router, area: Area) {
+        self.find(router, area).await;
+        let mut south = area.north - 0.1;
+        until("the variant is proved", async || {
+            south += 1e-6;
+            self.find(router, Area { south, ..area }).await.contains("hit")
+        })
+        .await;
     }
 
     /// Asks for `area`, checks the answer against the origin's data, and returns `Cache-Status`.

@@ -1,0 +1,60 @@
+//! Tries a new definition with a few GETs, and says on standard error what will be reused.
+
+use cellway_mapping::{Mapped, Service};
+use cellway_protocol::evidence::{Doubt, Rung};
+
+use crate::origin::{Origin, get};
+use crate::verify::{Effort, Report, try_variant};
+
+/// No more layers or collections than this are tried. A router proves the others as they are used.
+pub(super) const MOST_TRIED: usize = 8;
+/// Enough to meet the usual caps, and no burden on a server that is in use.
+const EFFORT: Effort = Effort { ranges: 0, seed: 0, widenings: 3, enough_records: 1000 };
+
+/// Something that a server offers, and the target of a request for part of it.
+pub(super) struct Offer {
+    pub(super) name: String,
+    /// Or else why it is left out of the definition.
+    pub(super) sample: Result<String, String>,
+}
+
+pub(super) async fn tell(service: &Service, origin: &Origin, offers: &[Offer]) {
+    let mut tried = 0;
+    for Offer { name, sample } in offers {
+        let outlook = match sample {
+            Err(why) => format!("will not be reused: {why}"),
+            Ok(_) if tried == MOST_TRIED => {
+                "was not tried; a router proves it before it reuses any".to_owned()
+            }
+            Ok(target) => {
+                tried += 1;
+                let outlook = outlook(service, origin, target).await;
+                outlook.unwrap_or_else(|why| format!("could not be tried: {why}"))
+            }
+        };
+        eprintln!("{name:?} {outlook}");
+    }
+}
+
+async fn outlook(service: &Service, origin: &Origin, target: &str) -> anyhow::Result<String> {
+    let sample = get(target)?;
+    let Mapped::Read(query) = service.map(&sample) else {
+        anyhow::bail!("its extent makes no usable request");
+    };
+    let Report { records, standing, .. } =
+        try_variant(service, origin, (&sample, &query), EFFORT).await?;
+    let departures = standing.evidence().departures(&service.space).join(". Also, ");
+    Ok(match standing.rung() {
+        Rung::Repeats if departures.is_empty() && records == 0 => {
+            "has no records where it was tried; a router proves it before it reuses any".to_owned()
+        }
+        Rung::Repeats if departures.is_empty() => {
+            "could not be proved, so only exact repeats may be reused".to_owned()
+        }
+        _ if standing.doubt() == Some(Doubt::Stopped) => {
+            format!("will be reused for exact repeats only: {departures}")
+        }
+        _ if departures.is_empty() => "will be reused for any range inside held data".to_owned(),
+        _ => format!("will be reused in part: {departures}"),
+    })
+}
