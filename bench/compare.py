@@ -90,15 +90,23 @@ def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
 
 
 def run(lab: Lab, name: str, contest: Contest, seconds: int, core: int) -> bool:
-    """Says whether the run counts: a hit must leave the origin idle."""
+    """Says whether the run counts: in a run of hits, every request must be one."""
     proxy, origin = contest.proxy, contest.origin
-    before, origin_before = proxy.cpu_seconds(), origin.cpu_seconds()
+
+    def misses() -> float:
+        """A router's sampled checks reach the origin too, so it is asked for its own count."""
+        forwarded = lab.forwarded(proxy)
+        return origin.cpu_seconds() if forwarded is None else forwarded
+
+    misses_before = misses()
+    before = proxy.cpu_seconds()
     load = lab.start_wrk(proxy.url, contest.script(), CONNECTIONS, seconds, core)()
     if load.refused or load.broken or abs(load.bytes / load.requests - 36_000) > 4000:
         sys.exit(f"{name}: some replies were errors or of the wrong size: {load}")
-    if not contest.is_relay and origin.cpu_seconds() > origin_before:
+    spent = proxy.cpu_seconds() - before
+    if not contest.is_relay and misses() > misses_before:
         return False
-    contest.rates.append(load.requests / (proxy.cpu_seconds() - before))
+    contest.rates.append(load.requests / spent)
     contest.loads.append(load)
     return True
 

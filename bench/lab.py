@@ -139,6 +139,19 @@ class Lab:
 
         return self.serve(command, core)
 
+    def forwarded(self, proxy: Server) -> int | None:
+        """How many requests a router has not answered itself; `None` for any other proxy."""
+        started = [
+            line for line in self.output(proxy.process).splitlines() if "router started" in line
+        ]
+        if not started:
+            return None
+        connection = http.client.HTTPConnection(json.loads(started[0])["admin"])
+        connection.request("GET", "/v1/status", headers={"Authorization": f"Bearer {TOKEN}"})
+        status = json.load(connection.getresponse())
+        connection.close()
+        return int(status["services"][0]["forwarded"])
+
     def start_wrk(
         self, url: str, script: str, connections: int, seconds: int, core: int | None = None
     ) -> Callable[[], Load]:

@@ -47,6 +47,7 @@ def test_the_openapi_document_has_every_route_and_describes_real_replies(lab):
         ("get", "status", "", None),
         ("get", "services/{name}", "", None),
         ("get", "services/{name}/cells", "", None),
+        ("get", "services/{name}/variants/{variant}", "", None),
         ("get", "services/{name}/region", "?shares=0,1,0,0.5", None),
         ("post", "services/{name}/invalidate", "", None),
         ("post", "try", "", {"method": "GET", "target": "/"}),
@@ -55,7 +56,8 @@ def test_the_openapi_document_has_every_route_and_describes_real_replies(lab):
         described = document["paths"][f"/v1/{path}"][method]["responses"]["200"]["content"]
         schema = {**described["application/json"]["schema"], "components": document["components"]}
         jsonschema.validate(
-            edge.call(method, path.format(name="maps") + query, json=body).json(), schema
+            edge.call(method, path.format(name="maps", variant="1") + query, json=body).json(),
+            schema,
         )
 
 

@@ -241,13 +241,14 @@ def test_a_sliding_window_fetches_only_its_new_edge(lab):
     def slide(end):
         return f"/api/v1/query_range?query=city_temperature_celsius&start={end - 21600}&end={end}&step=60"
 
-    pair.ask(slide(now - 20_000 // 60 * 60))
+    ends = iter(range(now - 20_000 // 60 * 60, now, 60))
+    pair.ask(slide(next(ends)))
     whole = bytes_sent() / 2
-    for minute in [1, 2]:
+    # The first few windows are fetched whole, until the variant is proved.
+    assert any("fwd=partial" in pair.ask(slide(next(ends))) for _ in range(20))
+    for _ in range(2):
         before = bytes_sent()
-        status = requests.get(pair.entry + slide(now - 20_000 // 60 * 60 + 60 * minute)).headers[
-            "Cache-Status"
-        ]
+        status = requests.get(pair.entry + slide(next(ends))).headers["Cache-Status"]
         assert "fwd=partial" in status
         assert 0 < bytes_sent() - before < whole / 10
     for end in [now, now + 60]:

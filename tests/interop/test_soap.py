@@ -8,6 +8,8 @@ import requests
 import zeep
 from lxml import etree
 
+from support import until
+
 # Paris, Tokyo, São Paulo; London lies on a cell border, and Bordeaux where four cells meet.
 CITIES = [(48.86, 2.35), (35.68, 139.69), (-23.55, -46.63), (51.51, -0.13), (44.84, -0.58)]
 
@@ -95,5 +97,11 @@ def test_origin_demos_wsdl_serves_a_real_client(lab, port):
     maps = zeep.Client(f"{entry}/maps?wsdl", transport=recorder).bind("Maps", port)
     wide, narrow = maps.PlacesAround(48.9, 2.4, 1, 1), maps.PlacesAround(48.9, 2.4, 0.5, 0.5)
     assert len(wide) > len(narrow) > 0
-    assert calls(origin) == 1
+
+    def is_held():
+        maps.PlacesAround(48.9, 2.4, random.uniform(0.2, 0.9), 0.5)
+        return "entry; hit" in recorder.exchanges[-1][-1].headers["Cache-Status"]
+
+    until("the variant is proved", is_held)
+    assert calls(origin) < 20
     recorder.check_against(origin, entry)

@@ -82,7 +82,9 @@ impl Upstream {
             Task::Prove { .. } => {
                 Event::Probed { evidence, has_called: self.has_called.load(Relaxed) }
             }
-            _ => Event::Diagnosed(verdict.unwrap_or(Verdict::Unknown), evidence),
+            Task::Diagnose(..) => Event::Diagnosed(verdict.unwrap_or(Verdict::Unknown), evidence),
+            // An origin that is down refuses everything, and that is when held data is needed most.
+            Task::DiagnoseRefusal(_) => Event::Learnt(evidence),
         };
         node.weigh(entry, query, event);
         if let Some(renewed) = inquiry.renewed().filter(|_| verdict != Some(Verdict::False))
@@ -113,11 +115,7 @@ impl Upstream {
                 node.review(self.read(), review).await;
             }
             Err(Unanswered::Refused(_)) => {
-                let held = held.into_iter().next()?;
-                let action = node.weigh(entry, &query, Event::Disagreed { was_sampled: true });
-                if action == Some(Action::Diagnose) {
-                    self.carry_out(Task::DiagnoseRefusal(held)).await;
-                }
+                self.carry_out(Task::DiagnoseRefusal(held.into_iter().next()?)).await;
             }
             Err(_) => {}
         }

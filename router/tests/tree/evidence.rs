@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use cellway_router::status::VariantStatus;
 use cellway_router::{Config, Router};
+use http::StatusCode;
 use serde_json::json;
 
 use crate::scripted::*;
@@ -258,4 +259,27 @@ async fn a_caller_with_credentials_is_probed_for_only_while_it_waits() {
     assert_has(it.get_from(&root, "from=7&to=500&api_key=a").await, "hit");
     root.drain(Default::default()).await;
     assert!(!data.path().join("routers/root/evidence").exists());
+}
+
+#[tokio::test]
+async fn an_origin_that_is_down_costs_no_rung_and_one_that_refuses_some_ranges_does() {
+    let narrowest = Arc::new(AtomicI64::new(0));
+    let least = narrowest.clone();
+    let it = Scripted::ranged(("verify = 1", LIST), move |call| {
+        let is_refused = call.number("to") - call.number("from") < least.load(Relaxed);
+        if is_refused { Err(StatusCode::INTERNAL_SERVER_ERROR) } else { Ok(list(tens(&call))) }
+    })
+    .await;
+    it.range(0, 1000).await;
+    ask_until(&it, &it.root, "", "hit").await;
+    let ask = async || get(it.root.listen, "/?from=5&to=25", &[]).await;
+
+    narrowest.store(i64::MAX, Relaxed);
+    until("some checks have failed", async || {
+        assert_eq!(ask().await.status, 200);
+        disagreements(&it.root, "unknown") > 4
+    })
+    .await;
+    narrowest.store(50, Relaxed);
+    until("the refusal is passed on", async || ask().await.status == 500).await;
 }
