@@ -128,7 +128,17 @@ fn is_random(stretch: &str) -> bool {
     let has_digit = stretch.bytes().any(|byte| byte.is_ascii_digit());
     let is_hex = changes > 0 && stretch.bytes().all(|byte| byte.is_ascii_hexdigit());
     let least_changes = if is_unbroken && has_digit { 4 } else { 2 + length / 4 };
-    length >= SHORTEST_TOKEN && (is_hex || changes >= least_changes)
+    length >= SHORTEST_TOKEN && (is_hex || changes >= least_changes && !is_camel_case(stretch))
+}
+
+/// Words of four letters or more on average, as in `RoadsOfTheRegion2020`.
+fn is_camel_case(stretch: &str) -> bool {
+    let letters = stretch.trim_end_matches(|c: char| c.is_ascii_digit()).as_bytes();
+    let capitals = letters.iter().filter(|byte| byte.is_ascii_uppercase()).count();
+    let is_word_start = |[a, b]: &[u8; 2]| !a.is_ascii_uppercase() || b.is_ascii_lowercase();
+    letters.iter().all(u8::is_ascii_alphabetic)
+        && letters.array_windows().all(is_word_start)
+        && capitals * 4 <= letters.len()
 }
 
 /// One word with letters, a digit, and a mark that names and queries have no use for.

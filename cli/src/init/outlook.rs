@@ -1,13 +1,19 @@
 //! Tries a new definition with a few GETs, and says on standard error what will be reused.
 
+use std::time::Duration;
+
 use cellway_mapping::{Mapped, Service};
 use cellway_protocol::evidence::{Doubt, Rung};
+use tokio::time::{Instant, timeout_at};
 
 use crate::origin::{Origin, get};
+use crate::progress;
 use crate::verify::{Effort, Report, try_variant};
 
 /// No more layers or collections than this are tried. A router proves the others as they are used.
 pub(super) const MOST_TRIED: usize = 8;
+/// All the trials together get this long, so that a slow server does not hold up the definition.
+const PATIENCE: Duration = Duration::from_secs(15);
 /// Enough to meet the usual caps, and no burden on a server that is in use.
 const EFFORT: Effort = Effort { ranges: 0, seed: 0, widenings: 3, enough_records: 1000 };
 
@@ -20,16 +26,23 @@ pub(super) struct Offer {
 
 pub(super) async fn tell(service: &Service, origin: &Origin, offers: &[Offer]) {
     let mut tried = 0;
+    let deadline = Instant::now() + PATIENCE;
     for Offer { name, sample } in offers {
         let outlook = match sample {
             Err(why) => format!("will not be reused: {why}"),
-            Ok(_) if tried == MOST_TRIED => {
+            Ok(_) if tried == MOST_TRIED || Instant::now() >= deadline => {
                 "was not tried; a router proves it before it reuses any".to_owned()
             }
             Ok(target) => {
                 tried += 1;
-                let outlook = outlook(service, origin, target).await;
-                outlook.unwrap_or_else(|why| format!("could not be tried: {why}"))
+                match timeout_at(deadline, outlook(service, origin, target)).await {
+                    Ok(Ok(outlook)) => outlook,
+                    Ok(Err(why)) => format!("could not be tried: {why}"),
+                    Err(_) => {
+                        progress("");
+                        "is too slow to try; a router proves it before it reuses any".to_owned()
+                    }
+                }
             }
         };
         eprintln!("{name:?} {outlook}");
