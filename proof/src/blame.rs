@@ -133,9 +133,15 @@ impl<'a> Findings<'a> {
             })
         };
         let is_excused = |margin: &_| {
-            let [first, second] = pair.map(|it| it.with_margin(&self.service.space, margin));
-            let left = compare(&first, &second, self.evidence.noise()).differences;
+            let narrowed = pair.map(|it| it.with_margin(&self.service.space, margin));
+            // Rounding explains a loss only near an edge of the reply that lacks the record.
+            let is_lost_inside = |side: usize| {
+                let (records, lacking) = (pair[side].records(), narrowed[1 - side].query());
+                unmatched(side).any(|record| records.answers(record, lacking) == Some(true))
+            };
+            let left = compare(&narrowed[0], &narrowed[1], self.evidence.noise()).differences;
             !left.iter().any(|it| comparison.differences.contains(it))
+                && !(0..2).any(is_lost_inside)
         };
         if let Some(margin) = self.margin_for(pair).filter(is_excused) {
             let misplaced = (0..2).flat_map(|side| {

@@ -80,6 +80,17 @@ async fn an_undeclared_end_or_cap_is_named_with_the_key_that_would_state_it() {
 }
 
 #[tokio::test]
+async fn a_cap_is_not_taken_for_rounding_when_the_lost_record_is_on_another_replys_edge() {
+    let it = Scripted::ranged(("", LIST), |call| list(tens(&call).take(50))).await;
+    // The first reply ends at 490, and the second has just one record more.
+    it.range(0, 1000).await;
+    it.range(455, 500).await;
+    until("the diagnosis", async || variant(&it.root).reason.contains("the origin")).await;
+    let reason = variant(&it.root).reason;
+    assert!(reason.contains("`limit = 50`") && !reason.contains("edge"), "{reason}");
+}
+
+#[tokio::test]
 async fn a_false_definition_lowers_that_variant_alone_on_every_router() {
     let numbers_rows = Arc::new(AtomicBool::new(false));
     let is_numbering = numbers_rows.clone();
