@@ -98,6 +98,16 @@ fn a_stopped_variant_is_tried_again_later_and_each_time_after_longer() {
 }
 
 #[test]
+fn replies_from_while_a_variant_was_stopped_are_dropped_once_it_is_proved_again() {
+    let mut evidence = proved();
+    evidence.refute(Cause::Altered, [range(0, 1000), range(10, 20)], NOW, TTL);
+    let mut variants = variants_with(evidence.clone());
+    evidence.prove_edges(Notation::default());
+    let probed = Event::Probed { evidence: Arc::new(evidence), has_called: true };
+    assert_eq!(variants.handle(IT, probed), [Action::DropAll, Action::Share]);
+}
+
+#[test]
 fn a_router_that_missed_a_refutation_cannot_bring_the_old_claims_back() {
     let mut refuted = proved();
     refuted.refute(Cause::Order, [range(0, 9), range(0, 9)], NOW, TTL);

@@ -226,6 +226,10 @@ impl Variants {
             } else if case.evidence.limit != before.limit {
                 actions.push(Action::DropOversized);
             }
+            // The origin has been mended, and what it said before that must not be sliced.
+            if before.counterexample().is_some() && case.evidence.counterexample().is_none() {
+                actions.push(Action::DropAll);
+            }
             if case.is_shared() {
                 actions.push(Action::Share);
                 self.has_unsaved = true;

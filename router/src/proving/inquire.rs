@@ -27,7 +27,7 @@ pub(super) enum Task {
         needs: Needs,
     },
     /// A held reply and a later one disagree.
-    Diagnose(Snapshot, Snapshot),
+    Diagnose(Box<Snapshot>, Snapshot),
     /// The origin refused the caller's request, which this held reply answers.
     DiagnoseRefusal(Snapshot),
 }

@@ -45,7 +45,7 @@ pub(crate) struct Review {
 pub(super) enum Outcome {
     /// It shows the definition to be false all by itself.
     Flawed,
-    Disagrees(Snapshot),
+    Disagrees(Box<Snapshot>),
     /// With this many, that are for other regions and have records.
     Agrees(usize),
 }
@@ -130,7 +130,7 @@ impl Node {
             return Outcome::Flawed;
         }
         if let Some(other) = held.iter().find(|held| !findings.compare(held, fresh).agrees()) {
-            return Outcome::Disagrees(other.clone());
+            return Outcome::Disagrees(Box::new(other.clone()));
         }
         let is_telling =
             |held: &&Snapshot| held.query().region != query.region && !held.records().is_empty();
