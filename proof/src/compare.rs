@@ -45,7 +45,9 @@ pub(crate) fn compare(first: &Snapshot, second: &Snapshot, noise: Noise) -> Comp
     let unmatched = comparison.match_records(pair);
     for (side, records) in unmatched.into_iter().enumerate() {
         let (own, other) = (pair[side].records(), pair[1 - side]);
-        if other.records().is_whole() || is_same_request(first, second) {
+        // Joined pages carry the query of the first one, and rightly have more records than it.
+        let is_same_page = !own.is_whole() && is_same_request(first, second);
+        if other.records().is_whole() || is_same_page {
             let is_due =
                 |&record: &usize| other.covers().iter().any(|it| own.belongs_in(record, it));
             let differ =
