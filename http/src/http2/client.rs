@@ -1,0 +1,96 @@
+//! The client's end, towards a parent or a peer: one connection for any number of requests.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use crate::Endpoint;
+use bytes::Bytes;
+use h2::client::{Builder, SendRequest};
+use http::header::CONTENT_LENGTH;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{LARGEST_HEAD, MESH_CONNECTION_WINDOW, MESH_WINDOW, put, read_body, take, write_body};
+use crate::message::{REASON, SPELLING};
+use crate::wire::{Io, Wait};
+use crate::{Body, Outgoing, Response, SendError, Spelling, Wording};
+
+/// Its connection lasts until this and all its streams are dropped.
+#[derive(Clone)]
+pub(crate) struct Session(SendRequest<Bytes>);
+
+impl Session {
+    pub(crate) async fn open(io: Box<dyn Io>) -> Result<Self, h2::Error> {
+        let (sender, connection) = Builder::new()
+            .enable_push(false)
+            .max_header_list_size(LARGEST_HEAD)
+            .initial_window_size(MESH_WINDOW)
+            .initial_connection_window_size(MESH_CONNECTION_WINDOW)
+            .handshake(io)
+            .await?;
+        tokio::spawn(connection);
+        Ok(Self(sender))
+    }
+
+    /// Whether the other end has neither closed it nor begun to.
+    pub(crate) fn is_open(&mut self) -> bool {
+        let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+        !matches!(self.0.poll_ready(context), Poll::Ready(Err(_)))
+    }
+
+    pub(crate) async fn exchange(
+        mut self,
+        server: Endpoint<'_>,
+        request: Outgoing<'_>,
+        timeout: Duration,
+    ) -> Result<Response, SendError> {
+        let broken = |error: h2::Error| SendError::Broken(error.to_string());
+        let mut head = http::Request::builder()
+            .method(request.method)
+            .uri(format!("{server}{}", request.target))
+            .body(())?;
+        let headers = head.headers_mut();
+        request.all_headers().for_each(|(name, value)| _ = headers.append(name, value.clone()));
+        headers.extend(request.stated_length().map(|length| (CONTENT_LENGTH, length.into())));
+        put(headers, SPELLING, &request.spelling.0);
+
+        let Outgoing { body, interims, .. } = request;
+        let (mut reply, mut outgoing) = self
+            .0
+            .send_request(head, body.length() == Some(0))
+            .map_err(|error| SendError::Connect(format!("{}: {error}", server.host())))?;
+        let mut upload = match body {
+            Body::Full(bytes) if bytes.is_empty() => None,
+            Body::Full(bytes) => outgoing.send_data(bytes, true).map(|()| None).map_err(broken)?,
+            body => Some(AbortOnDropHandle::new(tokio::spawn(write_body(outgoing, body, timeout)))),
+        };
+        let mut wait = Wait::default();
+        let waiting = poll_fn(|context| {
+            while let Poll::Ready(Some(Ok(interim))) = reply.poll_informational(context) {
+                let (parts, ()) = interim.into_parts();
+                interims.pass(parts.status, parts.headers, &Wording::default());
+            }
+            if let Poll::Ready(reply) = Pin::new(&mut reply).poll(context) {
+                return Poll::Ready(reply.map_err(broken));
+            }
+            // While the body is being sent, its own waits are what is limited.
+            upload.take_if(|upload| Pin::new(upload).poll(context).is_ready());
+            if upload.is_some() {
+                Poll::Pending
+            } else {
+                wait.poll(context, timeout).map(|silence| Err(silence.into()))
+            }
+        });
+        let (mut parts, incoming) = waiting.await?.into_parts();
+        upload.map(AbortOnDropHandle::detach);
+        if let Some(spelling) = take(&mut parts.headers, SPELLING) {
+            parts.extensions.insert(Wording {
+                spelling: Spelling(spelling),
+                reason: take(&mut parts.headers, REASON),
+            });
+        }
+        let body = read_body(incoming, &parts.headers, timeout);
+        Ok(Response::from_parts(parts, body))
+    }
+}

@@ -1,0 +1,97 @@
+//! HTTP/2 (RFC 9113), from clients and between routers: bodies under flow control, both ways.
+
+mod client;
+mod server;
+
+use std::future::poll_fn;
+use std::io;
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use h2::{Reason, RecvStream, SendStream};
+use http::header::CONTENT_LENGTH;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+pub(crate) use self::client::Session;
+pub(crate) use self::server::serve;
+use super::wire::Wait;
+use super::{Body, parsed};
+
+/// How much of one body may be on its way unread. Between routers it also sets the speed of a long link.
+const CLIENT_WINDOW: u32 = 256 << 10;
+const MESH_WINDOW: u32 = 512 << 10;
+/// So large that slow readers cannot stall the other streams of a link.
+const MESH_CONNECTION_WINDOW: u32 = 1 << 30;
+/// Twice that of HTTP/1, for what routers add.
+const LARGEST_HEAD: u32 = 128 << 10;
+
+/// The sender may go on only as pieces are taken.
+fn read_body(mut incoming: RecvStream, headers: &HeaderMap, timeout: Duration) -> Body {
+    if incoming.is_end_stream() {
+        return Body::default();
+    }
+    let mut wait = Wait::default();
+    let pieces = stream::poll_fn(move |context| match incoming.poll_data(context) {
+        Poll::Pending => wait.poll(context, timeout).map(|stalled| Some(Err(stalled))),
+        Poll::Ready(piece) => {
+            wait.clear();
+            let piece = piece.map(|piece| {
+                piece.inspect(|piece| _ = incoming.flow_control().release_capacity(piece.len()))
+            });
+            Poll::Ready(piece.map(|piece| piece.map_err(io::Error::other)))
+        }
+    });
+    Body::streaming(pieces, parsed(headers, &CONTENT_LENGTH))
+}
+
+/// The next piece is read only when the other end has room for the last.
+async fn write_body(
+    mut outgoing: SendStream<Bytes>,
+    mut body: Body,
+    timeout: Duration,
+) -> io::Result<()> {
+    let mut wait = Wait::default();
+    let writing = async {
+        loop {
+            let next = poll_fn(|context| match body.poll_next_unpin(context) {
+                Poll::Pending => outgoing
+                    .poll_reset(context)
+                    .map(|_| Some(Err(io::ErrorKind::ConnectionReset.into()))),
+                ready => ready,
+            });
+            let Some(mut piece) = next.await.transpose()? else {
+                return outgoing.send_data(Bytes::new(), true).map_err(io::Error::other);
+            };
+            while !piece.is_empty() {
+                outgoing.reserve_capacity(piece.len());
+                while outgoing.capacity() == 0 {
+                    let room = poll_fn(|context| match outgoing.poll_capacity(context) {
+                        Poll::Pending => wait.poll(context, timeout).map(Err),
+                        Poll::Ready(room) => Poll::Ready(
+                            room.and_then(Result::ok).ok_or(io::ErrorKind::ConnectionReset.into()),
+                        ),
+                    });
+                    room.await?;
+                }
+                wait.clear();
+                let part = piece.split_to(piece.len().min(outgoing.capacity()));
+                let is_last = piece.is_empty() && body.length() == Some(0);
+                outgoing.send_data(part, is_last).map_err(io::Error::other)?;
+                if is_last {
+                    return Ok(());
+                }
+            }
+        }
+    };
+    writing.await.inspect_err(|_| outgoing.send_reset(Reason::INTERNAL_ERROR))
+}
+
+fn put(headers: &mut HeaderMap, name: HeaderName, value: &Bytes) {
+    headers.extend(HeaderValue::from_maybe_shared(value.clone()).ok().map(|value| (name, value)));
+}
+
+fn take(headers: &mut HeaderMap, name: HeaderName) -> Option<Bytes> {
+    headers.remove(name).map(|value| Bytes::copy_from_slice(value.as_bytes()))
+}
