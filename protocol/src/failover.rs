@@ -50,6 +50,17 @@ pub struct Switch {
     pub after_failure: bool,
 }
 
+impl Health {
+    /// Its name in status.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Down => "down",
+            Self::Stranded => "stranded",
+            Self::Well => "well",
+        }
+    }
+}
+
 impl Parents {
     pub fn new(now: Duration, count: usize) -> Self {
         let unheard = Watched { health: None, heard: now, well_since: now, failures: 0 };

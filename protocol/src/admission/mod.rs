@@ -4,4 +4,4 @@ mod limit;
 mod quota;
 
 pub use self::limit::{Limit, Sample};
-pub use self::quota::{Quota, Quotas, Refused};
+pub use self::quota::{Account, Quota, Quotas, Refused};

@@ -100,6 +100,11 @@ impl Doubt {
 }
 
 impl Standing {
+    /// The same evidence at another time, since 1970.
+    pub fn at(&self, now: Duration) -> Self {
+        Self { now, ..self.clone() }
+    }
+
     /// For a variant that has to prove everything. `now` is the time since 1970.
     pub fn of(evidence: Evidence, now: Duration) -> Self {
         Self {

@@ -165,6 +165,16 @@ impl Verdict {
     }
 }
 
+impl Evidence {
+    /// The share of answers that are also asked of the origin. It is larger while evidence is thin.
+    pub fn checked_share(&self, policy: Policy) -> f64 {
+        let spare = self.claims.agreements.saturating_sub(self.agreements_needed());
+        let is_thin = policy.prove && policy.sampled > 0.0 && spare < AMPLE_AGREEMENTS;
+        let dense = if is_thin { 1.0 / f64::from(DENSEST_SAMPLING << spare) } else { 0.0 };
+        policy.sampled.max(dense)
+    }
+}
+
 impl Variants {
     pub fn new(policy: Policy) -> Self {
         Self {
@@ -238,6 +248,15 @@ impl Variants {
         actions
     }
 
+    /// How many variants something is known about.
+    pub fn known_count(&self) -> usize {
+        self.known.len()
+    }
+
+    pub fn is_known(&self, variant: Variant) -> bool {
+        self.known.contains_key(&variant)
+    }
+
     pub fn count(&mut self, verdict: Verdict) {
         *self.counts.verdicts.entry(verdict).or_default() += 1;
     }
@@ -301,11 +320,7 @@ impl Case {
     }
 
     fn sample(&mut self, policy: Policy) -> Option<Action> {
-        let spare =
-            self.evidence.claims.agreements.saturating_sub(self.evidence.agreements_needed());
-        let is_thin = policy.prove && policy.sampled > 0.0 && spare < AMPLE_AGREEMENTS;
-        let dense = if is_thin { 1.0 / f64::from(DENSEST_SAMPLING << spare) } else { 0.0 };
-        self.credit += policy.sampled.max(dense);
+        self.credit += self.evidence.checked_share(policy);
         let is_due = self.credit >= 1.0;
         self.credit -= f64::from(u8::from(is_due));
         is_due.then_some(Action::Check)

@@ -1,6 +1,4 @@
 //! What each child may hold, so that an invalidation goes only where it matters.
-//!
-//! A lease is a region that a child was given, and when. Leases err on the large side.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,11 +6,9 @@ use std::time::Duration;
 
 use cellway_space::Region;
 
-use super::{Peer, Scope, Terms};
+use super::{Leases, Peer, Scope, SharedLeases, Terms};
 use crate::ChildId;
 
-/// Beyond this many in one service, a child's leases are merged into larger ones.
-const MOST_LEASES: usize = 32;
 const MOST_DEPARTED: usize = 4096;
 
 pub(super) type Services = BTreeMap<Arc<str>, Terms>;
@@ -25,6 +21,7 @@ pub(super) struct Holders {
     departed: Vec<Departed>,
     /// Until when data may last that was given under a service's earlier, longer `ttl`.
     lingering: BTreeMap<Arc<str>, Duration>,
+    shared: Option<Arc<dyn SharedLeases>>,
 }
 
 #[derive(Debug)]
@@ -38,7 +35,7 @@ struct Departed {
 struct Holder {
     peer: Peer,
     had_children: bool,
-    leases: BTreeMap<Arc<str>, Vec<(Region, Duration)>>,
+    leases: BTreeMap<Arc<str>, Leases>,
     /// When it was last known to hold data that came some other way, and so could be any.
     blanket: Option<Duration>,
     /// A reading of its clock, and this router's when that arrived.
@@ -112,7 +109,7 @@ impl Holders {
     }
 
     fn may_last(&self, now: Duration, given: Duration, scope: &Scope, services: &Services) -> bool {
-        let mut named = services.iter().filter(|(name, _)| scope.covers_service(name));
+        let mut named = named_in(scope, services);
         self.lingers(now, scope) || named.any(|(_, terms)| now < given + terms.lifetime)
     }
 
@@ -127,22 +124,11 @@ impl Holders {
     pub(super) fn lease(&mut self, now: Duration, child: ChildId, of: Leased<'_>) {
         let Some(holder) = self.linked.get_mut(&child) else { return };
         let Leased { service, region, lifetime } = of;
-        let leases = holder.leases.entry(service.clone()).or_default();
-        leases.retain(|&(_, given)| now < given + lifetime);
-        if let Some((_, given)) = leases.iter_mut().find(|(held, _)| held.contains(region)) {
-            *given = now;
-        } else if leases.len() < MOST_LEASES {
-            leases.push((region.clone(), now));
-        } else {
-            let growth = |held: &Region| {
-                let axes = (0..held.intervals().len().min(region.intervals().len())).collect();
-                held.hull(region).volume_over(held, axes)
-            };
-            let grown = leases.iter_mut().map(|lease| (growth(&lease.0), lease));
-            if let Some((_, nearest)) = grown.min_by(|a, b| a.0.total_cmp(&b.0)) {
-                *nearest = (nearest.0.hull(region), now);
-            }
-        }
+        holder.leases.entry(service.clone()).or_default().add(now, region, oldest(now, lifetime));
+    }
+
+    pub(super) fn share_leases(&mut self, leases: Arc<dyn SharedLeases>) {
+        self.shared = Some(leases);
     }
 
     pub(super) fn lease_everything(&mut self, now: Duration, child: ChildId) {
@@ -156,20 +142,22 @@ impl Holders {
         scope: &Scope,
         services: &Services,
     ) -> BTreeMap<ChildId, Peer> {
-        let may_hold = |holder: &Holder| {
-            let mut named = services.iter().filter(|(name, _)| scope.covers_service(name));
+        let may_hold = |child: ChildId, holder: &Holder| {
             // A service that this router does not know may be one that the child does.
             scope.service.as_ref().is_none_or(|name| !services.contains_key(name))
                 || self.lingers(now, scope)
-                || named.any(|(name, terms)| {
-                    let lasts = |given: Duration| now < given + terms.lifetime;
-                    let mut leases = holder.leases.get(name).into_iter().flatten();
+                || named_in(scope, services).any(|(name, terms)| {
+                    let since = oldest(now, terms.lifetime);
                     terms.everywhere
-                        || holder.blanket.is_some_and(lasts)
-                        || leases.any(|(held, given)| lasts(*given) && scope.touches(name, held))
+                        || holder.blanket.is_some_and(|given| given >= since)
+                        || holder.leases.get(name).is_some_and(|it| it.touch(name, scope, since))
+                        || self
+                            .shared
+                            .as_ref()
+                            .is_some_and(|it| it.touch(child, name, scope, since))
                 })
         };
-        let holders = self.linked.iter().filter(|(_, holder)| may_hold(holder));
+        let holders = self.linked.iter().filter(|&(&child, holder)| may_hold(child, holder));
         holders.map(|(&child, holder)| (child, holder.peer.clone())).collect()
     }
 
@@ -185,6 +173,22 @@ impl Holders {
     pub(super) fn in_child_time(&self, child: ChildId, time: Duration) -> Option<Duration> {
         let (reading, arrived) = self.linked.get(&child)?.clock?;
         reading.checked_add(time)?.checked_sub(arrived)
+    }
+}
+
+/// The earliest time at which data can have been given that may still answer.
+fn oldest(now: Duration, lifetime: Duration) -> Duration {
+    (now + Duration::from_nanos(1)).saturating_sub(lifetime)
+}
+
+/// The services that `scope` is about.
+fn named_in<'a>(
+    scope: &Scope,
+    services: &'a Services,
+) -> impl Iterator<Item = (&'a Arc<str>, &'a Terms)> + use<'a> {
+    match &scope.service {
+        Some(name) => services.range::<Arc<str>, _>(name..=name),
+        None => services.range::<Arc<str>, _>(..),
     }
 }
 

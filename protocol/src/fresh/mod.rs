@@ -11,6 +11,7 @@ mod changes;
 mod errands;
 mod holders;
 mod journal;
+mod leases;
 mod outgoing;
 mod receipts;
 mod topics;
@@ -27,6 +28,7 @@ use self::changes::Resumer;
 use self::errands::Errands;
 use self::holders::{Holders, Leased};
 pub use self::journal::Journal;
+pub use self::leases::{Leases, SharedLeases};
 use self::outgoing::Outgoing;
 use self::receipts::{Receipts, Requester};
 use self::topics::Topics;
@@ -145,6 +147,20 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         self.services = services;
     }
 
+    /// Changes or removes one service, and leaves the others as they are.
+    pub fn define_one(&mut self, now: Duration, name: &Arc<str>, terms: Option<Terms>) {
+        let old = match terms {
+            Some(terms) => self.services.insert(name.clone(), terms),
+            None => self.services.remove(name),
+        };
+        if let Some(old) = old.filter(|old| terms.is_none_or(|new| new.lifetime < old.lifetime)) {
+            self.holders.linger(name, now + old.lifetime);
+        }
+        if terms.is_none() {
+            self.topics.0.retain(|key, _| key.service != *name);
+        }
+    }
+
     pub fn set_capacity(&mut self, capacity: f64) {
         self.outgoing.set_capacity(capacity);
     }
@@ -195,15 +211,22 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         service: &Arc<str>,
         region: &Region,
     ) -> Lease {
-        if !self.complete.is_some_and(|own| own.includes(seen)) {
-            return Lease::Behind;
+        let holder = self.holders.link_of(identity).zip(self.services.get(service));
+        let lease = Lease::of(self.complete, seen, holder.is_some());
+        if let Some((child, terms)) = holder.filter(|_| lease == Lease::Granted) {
+            self.holders.lease(now, child, Leased { service, region, lifetime: terms.lifetime });
         }
-        let Some((child, terms)) = self.holders.link_of(identity).zip(self.services.get(service))
-        else {
-            return Lease::Withheld;
-        };
-        self.holders.lease(now, child, Leased { service, region, lifetime: terms.lifetime });
-        Lease::Granted
+        lease
+    }
+
+    /// Has invalidations also heed leases that are noted elsewhere than by [`Self::lease`].
+    pub fn share_leases(&mut self, leases: Arc<dyn SharedLeases>) {
+        self.holders.share_leases(leases);
+    }
+
+    /// The link of each child, by the child's identity.
+    pub fn links(&self) -> impl Iterator<Item = (u64, ChildId)> {
+        self.holders.linked().map(|(child, peer)| (peer.identity, child))
     }
 
     /// Counts queries that this router's copy of a cell answered.

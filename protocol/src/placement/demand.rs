@@ -191,6 +191,10 @@ impl<S> Demand<S> {
         self.variants.get(&variant).map_or(CellId::ROOT, |usage| usage.tree.enclosing(region))
     }
 
+    pub(super) fn grid(&self, variant: Variant) -> Option<&Grid> {
+        Some(self.variants.get(&variant)?.tree.grid())
+    }
+
     pub(super) fn sample(&self, variant: Variant) -> Option<&S> {
         self.variants.get(&variant)?.sample.as_ref()
     }

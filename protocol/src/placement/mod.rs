@@ -93,6 +93,11 @@ impl<S> Placement<S> {
         demand.record(variant, hit, describe);
     }
 
+    /// The grid in which a variant's requests are counted.
+    pub fn grid(&self, service: &str, variant: Variant) -> Option<&Grid> {
+        self.services.get(service)?.grid(variant)
+    }
+
     /// Takes in how long one part of answering a request took.
     pub fn time(&mut self, now: Duration, service: &str, timing: Timing) {
         if let Some(demand) = self.services.get_mut(service) {
