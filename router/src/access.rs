@@ -10,14 +10,14 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 
+use cellway_http::Body;
 use cellway_mapping::{Mapped, Service};
 use cellway_space::{Region, Variant};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::Config;
-use crate::net::Body;
+use crate::config::Config;
 
 /// Lines beyond this are dropped while the disk is slow.
 const MOST_QUEUED: usize = 16_384;
@@ -61,13 +61,25 @@ pub enum Meaning {
 }
 
 pub(crate) struct AccessLog {
-    /// `None` has the file opened again.
-    file: Option<mpsc::SyncSender<Option<String>>>,
+    file: Option<mpsc::SyncSender<Command>>,
     /// The latest lines, and their size.
     remembered: Option<Mutex<(VecDeque<Arc<str>>, usize)>>,
     /// Hides the variants of private requests, from which a weak password could be guessed.
     key: [u8; 32],
-    pub(crate) dropped: AtomicU64,
+    dropped: AtomicU64,
+}
+
+/// For the thread that writes the file.
+enum Command {
+    Write(String),
+    Reopen,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write {path}: {cause}; choose another file with --access-log")]
+pub(crate) struct Unwritable {
+    path: PathBuf,
+    cause: io::Error,
 }
 
 /// A line that is added when its reply ends, however that happens.
@@ -121,17 +133,13 @@ impl Meaning {
 }
 
 impl AccessLog {
-    pub(crate) fn open(config: &Config) -> Result<Option<Arc<Self>>, String> {
+    pub(crate) fn open(config: &Config) -> Result<Option<Arc<Self>>, Unwritable> {
         let file = config.access_log.clone().map(|path| {
-            let file = append_to(&path).map_err(|error| {
-                format!(
-                    "cannot write {}: {error}; choose another file with --access-log",
-                    path.display()
-                )
-            })?;
+            let file =
+                append_to(&path).map_err(|cause| Unwritable { path: path.clone(), cause })?;
             let (lines, queued) = mpsc::sync_channel(MOST_QUEUED);
             std::thread::spawn(move || write_all(path, file, &queued));
-            Ok::<_, String>(lines)
+            Ok(lines)
         });
         let log = Self {
             file: file.transpose()?,
@@ -182,14 +190,19 @@ impl AccessLog {
                 *bytes -= oldest.len();
             }
         }
-        if self.file.as_ref().is_some_and(|file| file.try_send(Some(line)).is_err()) {
+        if self.file.as_ref().is_some_and(|file| file.try_send(Command::Write(line)).is_err()) {
             self.dropped.fetch_add(1, Relaxed);
         }
     }
 
     /// For after the file has been rotated.
     pub(crate) fn reopen(&self) {
-        self.file.as_ref().inspect(|file| _ = file.try_send(None));
+        self.file.as_ref().inspect(|file| _ = file.try_send(Command::Reopen));
+    }
+
+    /// How many lines the disk was too slow for.
+    pub(crate) fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
     }
 
     pub(crate) fn remembered(&self) -> Option<Vec<Arc<str>>> {
@@ -201,13 +214,13 @@ fn append_to(path: &Path) -> io::Result<BufWriter<File>> {
     File::options().create(true).append(true).open(path).map(BufWriter::new)
 }
 
-fn write_all(path: PathBuf, mut file: BufWriter<File>, queued: &mpsc::Receiver<Option<String>>) {
+fn write_all(path: PathBuf, mut file: BufWriter<File>, queued: &mpsc::Receiver<Command>) {
     let mut is_failing = false;
     while let Ok(first) = queued.recv() {
         let written =
             [first].into_iter().chain(queued.try_iter()).try_for_each(|line| match line {
-                Some(line) => file.write_all(line.as_bytes()),
-                None => append_to(&path).map(|new| file = new),
+                Command::Write(line) => file.write_all(line.as_bytes()),
+                Command::Reopen => append_to(&path).map(|new| file = new),
             });
         match written.and_then(|()| file.flush()) {
             Err(error) if !std::mem::replace(&mut is_failing, true) => {

@@ -1,89 +1,88 @@
 //! The Cellway router.
 //!
 //! This crate does the I/O: it listens, relays, links to other routers and carries out what
-//! `cellway-protocol` decides. [`Router::start`] runs one in the current Tokio runtime.
+//! `cellway-protocol` decides. `docs/architecture.md` shows how its modules fit together.
+//! [`Router::start`] runs a router in the current Tokio runtime:
+//!
+//! ```
+//! use cellway_mapping::Definition;
+//! use cellway_router::{Config, Router, Token};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let toml = "name = 'docs'\npath = '/docs'\norigin = 'http://127.0.0.1:9000'";
+//! let service = Definition::new("docs.toml", toml).compile()?;
+//! let config = Config { services: vec![service], ..Config::local("root", Token::new("secret")?) };
+//!
+//! let router = Router::start(config).await?;
+//! println!("clients call http://{}/docs", router.listen);
+//! assert_eq!(router.status().services[0].path, "/docs");
+//! router.stop().await;
+//! # Ok(())
+//! # }
+//! ```
 
 mod access;
 mod admin;
-mod catalog;
+mod caller;
+mod calls;
 mod clock;
 mod config;
-mod counts;
-mod data;
+mod context;
+mod control;
 mod disk;
-mod etcd;
-mod fresh;
+mod dividing;
+mod fetcher;
+mod filler;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod measuring;
-mod mesh;
-mod metrics;
-mod net;
-mod node;
-mod overlay;
-mod path;
-mod placing;
+mod membership;
+mod messages;
+mod neighbours;
+mod outbound;
+mod persistence;
+mod process;
 mod proving;
-mod registry;
-mod reload;
+mod proxy;
+mod reason;
+mod replica_servers;
+mod service;
 pub mod status;
+mod tasks;
+mod transport;
+mod tree;
+mod upstream;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use cellway_http::TlsFiles;
 pub use cellway_mapping::BaseUrl;
 pub use cellway_protocol::directory::Forwarding;
 pub use cellway_protocol::fresh::Kind as UpdateKind;
 pub use cellway_replica::Token;
 pub use ipnet::IpNet;
-use tokio::net::TcpListener;
 
 pub use crate::access::{AccessLine, Meaning};
-pub use crate::admin::{ErrorBody, Invalidation, Publication, UpdateRequest};
-pub use crate::config::Config;
-pub use crate::data::{DataError, saved_token, token_in};
-pub use crate::etcd::Etcd;
-pub use crate::measuring::Scrape;
+pub use crate::admin::{ErrorBody, Invalidation, Publication};
+pub use crate::caller::Caller;
+pub use crate::config::{Compress, Config, Etcd, Joining, Scrape, Tls};
+pub use crate::control::placement_policy;
+pub use crate::disk::{DataError, saved_token, token_in};
 pub use crate::measuring::query::{Measurement, Measurements, parse_label};
-pub use crate::mesh::{Compress, Outcome};
-use crate::net::Port;
-pub use crate::net::{Caller, Tls, TlsFiles};
-use crate::node::Node;
-pub use crate::overlay::Joining;
-pub use crate::placing::placement_policy;
-use crate::registry::Registry;
-pub use crate::reload::Reloaded;
-
-/// How long a stopping router goes on accepting, while children and load balancers turn away.
-const NOTICE: Duration = Duration::from_millis(500);
+pub use crate::messages::call::{Outcome, UpdateRequest};
+use crate::process::{ClientPort, MeshPort, Process};
+pub use crate::process::{Reloaded, StartError};
+use crate::transport::Port;
 
 /// A running router. It stops when dropped.
 pub struct Router {
-    node: Arc<Node>,
+    process: Arc<Process>,
     pub listen: SocketAddr,
     pub admin: SocketAddr,
     pub mesh: SocketAddr,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error(
-        "{0:?} cannot name a router; use up to 64 letters, digits, `-`, `_` and `.`, starting with a letter or digit"
-    )]
-    Name(String),
-    #[error("cannot listen on {address}: {cause}; choose another address with --{flag}")]
-    Bind { flag: &'static str, address: SocketAddr, cause: std::io::Error },
-    #[error("{0}")]
-    Services(String),
-    #[error("{0}")]
-    Tls(String),
-    #[error("{0}")]
-    AccessLog(String),
-    #[error("{0}")]
-    Settings(&'static str),
-    #[error(transparent)]
-    Data(#[from] DataError),
 }
 
 impl Router {
@@ -92,109 +91,48 @@ impl Router {
             return Err(StartError::Name(config.name));
         }
         config.check().map_err(StartError::Settings)?;
-        let keys = config.tls.load().map_err(StartError::Tls)?;
-        let from_files = reload::load_files(&config).map_err(StartError::Services)?;
-        let access_log = access::AccessLog::open(&config).map_err(StartError::AccessLog)?;
-        let (clients, listen) = bind("listen", config.listen)?;
-        let (operators, admin) = bind("admin", config.admin)?;
-        let (routers, mesh) = bind("mesh", config.mesh)?;
-        (config.listen, config.admin, config.mesh) = (listen, admin, mesh);
-        config.warn_of_exposed_tokens();
-
-        let fixed: Vec<_> = config.services.drain(..).map(Arc::new).collect();
-        let registry = match config.is_root() {
-            true => Some(Registry::open(config.data.as_deref(), config.etcd.is_some(), fixed)?),
-            _ if fixed.is_empty() && from_files.is_empty() => None,
-            _ => {
-                tracing::warn!(
-                    "--service is ignored below the root; give it to the root, use `cellway register`, or add --root to --join"
-                );
-                None
-            }
-        };
-        let node = Node::new(config, registry, keys, access_log)?;
-        match &node.registry {
-            Some(registry) => {
-                node.install(registry.lock().services(from_files).map_err(StartError::Services)?);
-            }
-            None => node.install_stored(),
+        let ports = process::bind(&mut config)?;
+        let Config { listen, admin, mesh, .. } = config;
+        let router = Self { process: Process::start(config)?, listen, admin, mesh };
+        let process = &router.process;
+        if let Err(error) = process.follow_etcd().await {
+            router.stop().await;
+            return Err(error);
         }
-        if let Some(etcd) = &node.config.etcd {
-            // With a copy from before, the root can do without etcd for now.
-            let has_copy = node.catalog().is_some_and(|catalog| !catalog.entries().is_empty());
-            node.copy_etcd(etcd)
-                .await
-                .or_else(|why| has_copy.then_some(()).ok_or(StartError::Services(why)))?;
-            node.spawn(node.clone().follow_etcd(etcd.clone()));
-        }
-        node.restore_evidence();
-        node.restore_replicas();
-        node.freshen(cellway_protocol::fresh::Event::Tick);
 
-        node.listen(clients, Port::Clients, Node::serve_client);
-        node.listen(routers, Port::Mesh, Node::serve_mesh);
-        let api = admin::api(node.clone());
-        node.listen(operators, Port::Admin, move |_, request| admin::serve(api.clone(), request));
-        node.run_tree();
-        node.start_measuring();
-        node.spawn(node.clone().keep_joined());
-        node.spawn(node.clone().keep_saving());
-        let dashboard = format!(
-            "http{}://{admin}/",
-            if node.config.tls.admin.cert.is_some() { "s" } else { "" }
-        );
-        tracing::info!(router = node.config.name, %listen, %admin, %mesh, dashboard, "router started");
-        Ok(Self { node, listen, admin, mesh })
+        process::serve(process, ports.clients, Port::Clients, ClientPort::new(process.clone()));
+        process::serve(process, ports.mesh, Port::Mesh, MeshPort::new(process.clone()));
+        admin::serve(process, ports.admin);
+        let config = process.context().config();
+        let scheme = if config.tls.admin.cert.is_some() { "https" } else { "http" };
+        let dashboard = format!("{scheme}://{admin}/");
+        tracing::info!(router = config.name, %listen, %admin, %mesh, dashboard, "router started");
+        Ok(router)
     }
 
     pub fn status(&self) -> status::Status {
-        self.node.status()
+        self.process.status()
     }
 
     /// Reads the certificates and service files again. After an error, all is as it was.
     pub async fn reload(&self) -> Result<Reloaded, String> {
-        self.node.reload().await
+        self.process.reload().await.map_err(|error| error.to_string())
     }
 
-    /// Lets the requests in progress end, for at most `patience`, saves what it holds, and stops.
-    pub async fn drain(self, patience: Duration) {
-        let node = &self.node;
-        tracing::info!(router = node.config.name, "draining");
-        node.end(&node.draining);
-        node.leave_mesh();
-        let drained = async {
-            tokio::time::sleep(NOTICE).await;
-            node.end(&node.closing);
-            node.connections.close();
-            node.connections.wait().await;
-        };
-        if tokio::time::timeout(patience, drained).await.is_err() && !patience.is_zero() {
-            let open = node.connections.len();
-            tracing::warn!(open, "some connections were still busy; raise --drain to wait longer");
-        }
-        node.save_all().await;
+    /// Lets the requests in progress end, for at most `timeout`, saves what it holds, and stops.
+    pub async fn drain(self, timeout: Duration) {
+        self.process.drain(timeout).await;
         self.stop().await;
     }
 
     /// Stops the router at once, and waits until its ports and data folder are free.
     pub async fn stop(self) {
-        self.node.end(&self.node.stopping);
-        self.node.tasks.close();
-        self.node.tasks.wait().await;
+        self.process.context().tasks().stop().await;
     }
 }
 
 impl Drop for Router {
     fn drop(&mut self) {
-        self.node.end(&self.node.stopping);
+        self.process.context().tasks().stopping().raise();
     }
-}
-
-fn bind(flag: &'static str, address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
-    let bound = net::bind(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
-    bound.map(|(address, listener)| (listener, address)).map_err(|cause| StartError::Bind {
-        flag,
-        address,
-        cause,
-    })
 }

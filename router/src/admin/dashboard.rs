@@ -1,16 +1,20 @@
 //! The dashboard's files, and what its heat map asks for.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::routing::get;
-use cellway_protocol::placement::Key;
+use cellway_mapping::Service;
+use cellway_protocol::placement::{Key, Placement};
 use cellway_space::Region;
 use http::Uri;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use serde_json::{Value, json};
 
-use super::{Shared, bad};
-use crate::mesh::Refusal;
+use super::{Shared, bad, gather};
+use crate::messages::call::Refusal;
+use crate::service::Sample;
 
 const MOST_CELLS: usize = 1500;
 const MOST_READS: usize = 300;
@@ -40,11 +44,16 @@ pub(super) fn files<S: Clone + Send + Sync + 'static>() -> axum::Router<S> {
 }
 
 pub(super) async fn cells(
-    State(node): Shared,
+    State(process): Shared,
     Path(name): Path<String>,
 ) -> Result<Json<Value>, Refusal> {
-    let node = node.tree_for_service(&name);
-    let (service, machine) = (node.service(&name)?, node.placing.machine.lock());
+    let router = process.forest().for_service(&name);
+    let service = router.tree().service(&name)?;
+    let read = move |_: &_| router.control().read_placement(|it| describe_cells(&service, it));
+    gather(process, read).await.map(Json)
+}
+
+fn describe_cells(service: &Service, machine: &Placement<Arc<Sample>>) -> Value {
     let describe = |key: &Key, region: &Region, heat: f64| {
         let sample = machine.sample(key);
         let region = sample.map_or_else(|| region.clone(), |sample| sample.narrow(region));
@@ -52,7 +61,7 @@ pub(super) async fn cells(
         json!({"operation": operation, "heat": heat, "shares": service.space.shares(&region), "region": service.space.describe(&region)})
     };
     let leaves = machine
-        .trees(&name)
+        .trees(&service.name)
         .flat_map(|(variant, tree)| tree.leaves().map(move |leaf| (variant, leaf)));
     let mut leaves: Vec<_> = leaves.filter(|(_, leaf)| leaf.heat >= 0.05).collect();
     leaves.sort_by(|a, b| b.1.heat.total_cmp(&a.1.heat));
@@ -65,20 +74,20 @@ pub(super) async fn cells(
     });
     let reads = leaves.iter().flat_map(|(_, leaf)| leaf.recent()).take(MOST_READS);
     let replicas = machine.replicas().filter(|replica| replica.order.key.service == service.name);
-    Ok(Json(json!({
+    json!({
         "dimensions": service.space.dimensions().iter().map(|dimension| dimension.name()).collect::<Vec<_>>(),
         "cells": cells.collect::<Vec<_>>(),
         "reads": reads.map(|region| service.space.shares(region)).collect::<Vec<_>>(),
         "replicas": replicas.map(|replica| describe(&replica.order.key, &replica.order.region, 0.0)).collect::<Vec<_>>(),
-    })))
+    })
 }
 
 pub(super) async fn region(
-    State(node): Shared,
+    State(process): Shared,
     Path(name): Path<String>,
     uri: Uri,
 ) -> Result<Json<Value>, Refusal> {
-    let space = node.tree_for_service(&name).service(&name)?.space.clone();
+    let space = process.forest().for_service(&name).tree().service(&name)?.space.clone();
     let listed = url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes())
         .find(|(key, _)| key == "shares");
     let share = |text: &str| text.parse::<f64>().ok().filter(|share| share.is_finite());

@@ -19,12 +19,10 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Shared, bad, malformed};
+use super::{Shared, bad, malformed, metrics};
 use crate::measuring::query::{LONGEST_NAME, Measurement, Query, Resolved};
-use crate::measuring::{OWN_NAMES, exposition};
-use crate::mesh::Refusal;
-use crate::metrics;
-use crate::node::Node;
+use crate::measuring::{Measuring, OWN_NAMES, exposition};
+use crate::messages::call::Refusal;
 
 /// A watch says something at least this often, so that each end notices if the other is gone.
 const LONGEST_SILENCE: Duration = Duration::from_secs(1);
@@ -41,7 +39,7 @@ pub struct Publication {
 
 /// Keeps a query's measurements in the cache until it is dropped.
 struct Pinned {
-    node: Arc<Node>,
+    measuring: Arc<Measuring>,
     number: u64,
     query: Query,
 }
@@ -56,27 +54,30 @@ struct Watch {
     told: Option<BTreeMap<Id, Option<Measurement>>>,
 }
 
-fn own_id(node: &Node, name: &str) -> Result<Id, Refusal> {
+fn own_id(measuring: &Measuring, name: &str) -> Result<Id, Refusal> {
     if name.len() > LONGEST_NAME || name.contains(|c: char| c.is_control() || c == '*') {
         return Err(bad(format!(
-            "a name has at most {LONGEST_NAME} bytes, with no `*` or control character; choose another"
+            "a name has at most {LONGEST_NAME} bytes, with no `*` or control character; choose \
+             another"
         )));
     } else if OWN_NAMES.contains(&name) {
         return Err(bad("the router takes this measurement itself; choose another name"));
     }
-    let id = node.own_id(name);
-    if node.measuring.state.lock().scraped.contains(&id) {
-        let why = "a --scrape endpoint gives this measurement, and would undo the change; choose another name";
+    let id = measuring.own_id(name);
+    if measuring.is_scraped(&id) {
+        let why = "a --scrape endpoint gives this measurement, and would undo the change; \
+                   choose another name";
         return Err(Refusal::new(StatusCode::CONFLICT, why));
     }
     Ok(id)
 }
 
 pub(super) async fn put(
-    State(node): Shared,
+    State(process): Shared,
     Path(name): Path<String>,
     body: Bytes,
 ) -> Result<Json<Value>, Refusal> {
+    let measuring = process.measuring();
     let Publication { value, ttl_s } =
         serde_json::from_slice(&body).map_err(|error| malformed(error, r#"{"value": 1.5}"#))?;
     if value.abs() > LARGEST || ttl_s.is_some_and(|seconds| !(0.001..=1e9).contains(&seconds)) {
@@ -84,8 +85,8 @@ pub(super) async fn put(
             "a number is out of range; give a `value` within ±1e300, and a `ttl_s` from 0.001 to 1e9",
         ));
     }
-    let id = own_id(&node, &name)?;
-    if !node.publish_value(&id, value, ttl_s.map(Duration::from_secs_f64)) {
+    let id = own_id(measuring, &name)?;
+    if !measuring.publish(&id, value, ttl_s.map(Duration::from_secs_f64)) {
         return Err(Refusal::new(
             StatusCode::CONFLICT,
             format!("a router owns at most {MOST_IDS} measurements; delete some"),
@@ -95,36 +96,44 @@ pub(super) async fn put(
 }
 
 pub(super) async fn delete(
-    State(node): Shared,
+    State(process): Shared,
     Path(name): Path<String>,
 ) -> Result<Json<Value>, Refusal> {
-    let id = own_id(&node, &name)?;
-    if !node.measuring.state.lock().machine.owns(&id) {
+    let measuring = process.measuring();
+    let id = own_id(measuring, &name)?;
+    if !measuring.read(|machine| machine.owns(&id)) {
         return Err(Refusal::new(
             StatusCode::NOT_FOUND,
             format!("there is no {id:?}; give the bare name, to the router that owns it"),
         ));
     }
-    node.measure(Event::Withdraw(id.clone()));
+    measuring.handle(Event::Withdraw(id.clone()));
     Ok(Json(json!({ "id": id })))
 }
 
-pub(super) async fn get(State(node): Shared, uri: Uri) -> Result<Response, Refusal> {
+pub(super) async fn get(State(process): Shared, uri: Uri) -> Result<Response, Refusal> {
+    let measuring = process.measuring();
     let query = Query::parse(uri.query().unwrap_or_default()).map_err(bad)?;
-    let resolved = node.resolve(&query).await.map_err(bad)?;
-    let all = query.conclude(&resolved, &node.read_values(&resolved.ids, query.bound).await);
-    Ok(match query.is_for_prometheus {
+    let resolved = measuring.resolve(&query).await.map_err(bad)?;
+    let all = query.conclude(&resolved, &measuring.read_values(&resolved.ids, query.bound()).await);
+    Ok(match query.is_for_prometheus() {
         true => ([(CONTENT_TYPE, metrics::MEDIA_TYPE)], exposition::write(&all)).into_response(),
         false => Json(all).into_response(),
     })
 }
 
-pub(super) async fn watch(State(node): Shared, uri: Uri) -> Result<Response, Refusal> {
+pub(super) async fn watch(State(process): Shared, uri: Uri) -> Result<Response, Refusal> {
+    let measuring = process.measuring();
     let query = Query::parse(uri.query().unwrap_or_default()).map_err(bad)?;
-    let changes = node.measuring.changed.subscribe();
-    let pinned = Arc::new(Pinned { node: node.clone(), number: rand::random(), query });
+    let changes = measuring.changes();
+    let pinned = Arc::new(Pinned { measuring: measuring.clone(), number: rand::random(), query });
     let (renew, resolved) = watch::channel(Ok(pinned.pin(&[]).await.map_err(bad)?));
-    let _resolving = AbortOnDropHandle::new(node.spawn(pinned.clone().keep_pinning(renew)));
+    let _resolving = AbortOnDropHandle::new(
+        process
+            .context()
+            .tasks()
+            .spawn(pinned.clone().keep_pinning(process.context().config().epoch, renew)),
+    );
     let mut watch = Watch { pinned, resolved, _resolving, changes, told: None };
     let first = watch.next().map_err(bad)?;
     let later = stream::unfold(Some(watch), |watch| async {
@@ -147,24 +156,29 @@ pub(super) async fn watch(State(node): Shared, uri: Uri) -> Result<Response, Ref
 impl Pinned {
     /// Returns once what is not among `before` is in the cache, or is known to be out of reach.
     async fn pin(&self, before: &[Id]) -> Result<Resolved, String> {
-        let (node, resolved) = (&self.node, self.node.resolve(&self.query).await?);
+        let measuring = &self.measuring;
+        let resolved = measuring.resolve(&self.query).await?;
         if resolved.ids != before {
-            if !node.measuring.state.lock().machine.has_room_to_watch(self.number, &resolved.ids) {
+            if !measuring.read(|machine| machine.has_room_to_watch(self.number, &resolved.ids)) {
                 return Err(
                     "the cache has no room for these; watch fewer, or raise --measure-entries"
                         .to_owned(),
                 );
             }
-            node.measure(Event::Watch(self.number, resolved.ids.clone(), self.query.bound));
+            measuring.handle(Event::Watch(self.number, resolved.ids.clone(), self.query.bound()));
             // A read follows the subscriptions down the same links, so its answer follows theirs.
-            node.read_values(&resolved.ids, self.query.bound).await;
+            measuring.read_values(&resolved.ids, self.query.bound()).await;
         }
         Ok(resolved)
     }
 
-    async fn keep_pinning(self: Arc<Self>, renew: watch::Sender<Result<Resolved, String>>) {
+    async fn keep_pinning(
+        self: Arc<Self>,
+        period: Duration,
+        renew: watch::Sender<Result<Resolved, String>>,
+    ) {
         loop {
-            tokio::time::sleep(self.node.config.epoch).await;
+            tokio::time::sleep(period).await;
             let before = renew.borrow().clone().unwrap_or_default();
             renew.send_replace(self.pin(&before.ids).await).ok();
         }
@@ -175,19 +189,14 @@ impl Watch {
     /// An event with what has left the interval that the client was told, or else a comment.
     fn next(&mut self) -> Result<String, String> {
         // This drops whatever rests on a link that has fallen silent.
-        self.pinned.node.measure(Event::Tick);
-        let (Pinned { node, query, .. }, resolved) =
-            (&*self.pinned, self.resolved.borrow().clone()?);
-        let (is_first, mut told) = (self.told.is_none(), self.told.take().unwrap_or_default());
-        let (bound, mut news) = (query.bound, Vec::new());
-        let mut values: BTreeMap<_, _> = {
-            let machine = &mut node.measuring.state.lock().machine;
-            resolved
-                .ids
-                .iter()
-                .map(|id| (id.clone(), machine.peek(id, bound).map(Measurement::from)))
-                .collect()
-        };
+        self.pinned.measuring.handle(Event::Tick);
+        let Pinned { measuring, query, .. } = &*self.pinned;
+        let resolved = self.resolved.borrow().clone()?;
+        let is_first = self.told.is_none();
+        let mut told = self.told.take().unwrap_or_default();
+        let bound = query.bound();
+        let mut news = Vec::new();
+        let mut values = measuring.peek_values(&resolved.ids, bound);
         for (id, value) in &mut values {
             match (told.remove(id), value) {
                 (Some(None), None) => {}
@@ -217,6 +226,6 @@ impl Watch {
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        self.node.measure(Event::Watch(self.number, Vec::new(), self.query.bound));
+        self.measuring.handle(Event::Watch(self.number, Vec::new(), self.query.bound()));
     }
 }

@@ -2,34 +2,34 @@
 
 mod dashboard;
 mod measurements;
+mod metrics;
+mod server;
 mod trial;
 
 use std::sync::Arc;
 
 use axum::Json;
-use axum::body::HttpBody;
 use axum::extract::{DefaultBodyLimit, Path, Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use bytes::Bytes;
 use cellway_mapping::Definition;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::StreamExt;
 use http::StatusCode;
 use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use serde::{Deserialize, Serialize};
-use tower_service::Service as _;
 
 pub use self::measurements::Publication;
-use crate::catalog::MOST_DEFINITION_BYTES;
-use crate::mesh::{Call, Outcome, Refusal};
-use crate::node::Node;
-use crate::status::VariantStatus;
-use crate::{Reloaded, UpdateKind, metrics, net};
+pub(crate) use self::server::serve;
+use crate::messages::MOST_DEFINITION_BYTES;
+use crate::messages::call::{Call, Outcome, Refusal};
+use crate::process::{Process, Reloaded};
+use crate::status::{ServiceStatus, Status, VariantStatus};
 
 const OPENAPI: &str = include_str!("../../../schemas/openapi.json");
 
-type Shared = State<Arc<Node>>;
+type Shared = State<Arc<Process>>;
 type Changed = Result<Json<Outcome>, Refusal>;
 
 /// The body of `POST /v1/services/NAME/invalidate`.
@@ -40,31 +40,18 @@ pub struct Invalidation {
     pub region: Option<String>,
 }
 
-/// The body of `POST /v1/services/NAME/update`.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct UpdateRequest {
-    pub kind: UpdateKind,
-    pub region: Option<String>,
-    /// A record's id, as the service's replies write it.
-    pub id: Option<String>,
-}
-
 /// The body of every error reply.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ErrorBody {
     pub error: String,
 }
 
-pub(crate) fn api(node: Arc<Node>) -> axum::Router {
+fn api(process: Arc<Process>) -> axum::Router {
     let unknown =
         || async { Refusal::new(StatusCode::NOT_FOUND, "there is no such route; try /v1/status") };
     axum::Router::new()
-        .route("/v1/status", get(|State(node): Shared| async move { Json(node.status()) }))
-        .route(
-            "/v1/services",
-            get(|State(node): Shared| async move { Json(node.status().services) }).post(register),
-        )
+        .route("/v1/status", get(status))
+        .route("/v1/services", get(services).post(register))
         .route("/v1/services/{name}", get(definition).delete(unregister))
         .route("/v1/services/{name}/invalidate", post(invalidate))
         .route("/v1/services/{name}/update", post(update))
@@ -77,12 +64,7 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
         .route("/v1/measurements", get(measurements::get))
         .route("/v1/measurements/{*name}", put(measurements::put).delete(measurements::delete))
         .route("/v1/watch", get(measurements::watch))
-        .route(
-            "/metrics",
-            get(|State(node): Shared| async move {
-                ([(CONTENT_TYPE, metrics::MEDIA_TYPE)], metrics::render(node))
-            }),
-        )
+        .route("/metrics", get(scrape))
         .fallback(unknown)
         .method_not_allowed_fallback(|| async {
             Refusal::new(
@@ -91,32 +73,24 @@ pub(crate) fn api(node: Arc<Node>) -> axum::Router {
             )
         })
         .layer(DefaultBodyLimit::max(MOST_DEFINITION_BYTES))
-        .layer(middleware::from_fn_with_state(node.clone(), guard))
+        .layer(middleware::from_fn_with_state(process.clone(), guard))
         .merge(dashboard::files())
         .route("/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], OPENAPI)))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
-        .with_state(node)
+        .with_state(process)
 }
 
-pub(crate) async fn serve(mut api: axum::Router, arrived: net::Arrived) -> net::Response {
-    let mut request = Request::new(axum::body::Body::from_stream(arrived.body));
-    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-        (arrived.method, arrived.uri, arrived.headers);
-    let Ok(response) = api.call(request).await;
-    let (head, body) = response.into_parts();
-    let body = match body.size_hint().exact() {
-        Some(_) => net::full(axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default()),
-        None => net::Body::streaming(body.into_data_stream().map_err(std::io::Error::other), None),
-    };
-    net::Response::from_parts(head, body)
-}
-
-async fn guard(State(node): Shared, request: Request, next: Next) -> Response {
-    let may_read =
-        node.config.read_token.as_ref().is_some_and(|token| token.authorizes(request.headers()));
-    if node.config.token.authorizes(request.headers()) || may_read && request.method().is_safe() {
+/// Checks the token. A change runs to its end, even if the caller hangs up.
+async fn guard(State(process): Shared, request: Request, next: Next) -> Response {
+    let config = process.context().config();
+    let may_change = config.token.authorizes(request.headers());
+    let may_read = config.read_token.as_ref().is_some_and(|it| it.authorizes(request.headers()));
+    if request.method().is_safe() && (may_read || may_change) {
         return next.run(request).await;
+    } else if may_change {
+        let changing = process.context().tasks().complete(next.run(request));
+        return changing.await.map_err(Refusal::from).into_response();
     } else if may_read {
         let message = "this token may only read; changes need the router's CELLWAY_TOKEN";
         return Refusal::new(StatusCode::FORBIDDEN, message).into_response();
@@ -127,33 +101,58 @@ async fn guard(State(node): Shared, request: Request, next: Next) -> Response {
         .into_response()
 }
 
-async fn readiness(State(node): Shared) -> (StatusCode, &'static str) {
-    match node.is_ready() {
-        true => (StatusCode::OK, "ready\n"),
-        false if node.draining.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the services from the parent\n"),
+async fn readiness(State(process): Shared) -> (StatusCode, &'static str) {
+    if process.forest().first().tree().is_ready() {
+        (StatusCode::OK, "ready\n")
+    } else if process.context().tasks().draining().is_raised() {
+        (StatusCode::SERVICE_UNAVAILABLE, "stopping\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "waiting for the services from the parent\n")
     }
 }
 
+/// Gathers a report off the async threads, since it goes through every cell of every service.
+async fn gather<T: Send + 'static>(
+    process: Arc<Process>,
+    report: impl FnOnce(&Process) -> T + Send + 'static,
+) -> Result<T, Refusal> {
+    let tree = process.forest().first().tree().clone();
+    Ok(tree.tasks().blocking(move || report(&process)).await?)
+}
+
+async fn status(State(process): Shared) -> Result<Json<Status>, Refusal> {
+    gather(process, Process::status).await.map(Json)
+}
+
+async fn services(State(process): Shared) -> Result<Json<Vec<ServiceStatus>>, Refusal> {
+    Ok(Json(gather(process, Process::status).await?.services))
+}
+
+async fn scrape(State(process): Shared) -> Result<Response, Refusal> {
+    let page = gather(process, metrics::render).await?;
+    Ok(([(CONTENT_TYPE, metrics::MEDIA_TYPE)], page).into_response())
+}
+
 async fn definition(
-    State(node): Shared,
+    State(process): Shared,
     Path(name): Path<String>,
 ) -> Result<Json<Definition>, Refusal> {
-    Ok(Json(node.tree_for_service(&name).service(&name)?.definition.clone()))
+    Ok(Json(process.forest().for_service(&name).tree().service(&name)?.definition.clone()))
 }
 
 async fn variant(
-    State(node): Shared,
+    State(process): Shared,
     Path((name, variant)): Path<(String, String)>,
 ) -> Result<Json<VariantStatus>, Refusal> {
     let variant = variant
         .try_into()
         .map_err(|_| bad("this is no variant; `cellway explain` shows a request's"))?;
-    Ok(Json(node.tree_for_service(&name).entry(&name)?.variant_status(variant)))
+    let service = process.forest().for_service(&name).tree().service(&name)?;
+    Ok(Json(service.evidence().variant_status(&service.space, variant)))
 }
 
 /// Takes a definition with its stylesheets as JSON, or one without as plain TOML.
-async fn register(State(node): Shared, body: Bytes) -> Changed {
+async fn register(State(process): Shared, body: Bytes) -> Changed {
     let definition = if body.trim_ascii_start().starts_with(b"{") {
         serde_json::from_slice(&body)
             .map_err(|error| malformed(error, r#"{"toml": "…", "stylesheets": {}}"#))?
@@ -161,41 +160,69 @@ async fn register(State(node): Shared, body: Bytes) -> Changed {
         Definition::decode("definition", &body)
             .map_err(|error| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, error))?
     };
-    let name = definition.clone().compile().map(|service| service.name).unwrap_or_default();
-    node.tree_for_service(&name).call(Call::Register(definition)).await.map(Json)
+    // Only a router with several trees needs the name, to choose among them.
+    let mut name = Arc::default();
+    if process.forest().all().len() > 1 {
+        let unnamed = definition.clone();
+        let compiled = process.context().tasks().compute(move || unnamed.compile()).await?;
+        name = compiled.map(|service| service.name).unwrap_or_default();
+    }
+    process.forest().for_service(&name).calls().call(Call::Register(definition)).await.map(Json)
 }
 
-async fn unregister(State(node): Shared, Path(service): Path<String>) -> Changed {
-    node.tree_for_service(&service).call(Call::Unregister { service }).await.map(Json)
+async fn unregister(State(process): Shared, Path(service): Path<String>) -> Changed {
+    process
+        .forest()
+        .for_service(&service)
+        .calls()
+        .call(Call::Unregister { service })
+        .await
+        .map(Json)
 }
 
-async fn invalidate(State(node): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
+async fn invalidate(State(process): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
     let Invalidation { region } = match body.trim_ascii() {
         b"" => Invalidation::default(),
         json => serde_json::from_slice(json)
             .map_err(|error| malformed(error, r#"{"region": "lat=1..2"}"#))?,
     };
-    node.tree_for_service(&service).call(Call::Invalidate { service, region }).await.map(Json)
+    process
+        .forest()
+        .for_service(&service)
+        .calls()
+        .call(Call::Invalidate { service, region })
+        .await
+        .map(Json)
 }
 
-async fn update(State(node): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
+async fn update(State(process): Shared, Path(service): Path<String>, body: Bytes) -> Changed {
     let update = serde_json::from_slice(&body)
         .map_err(|error| malformed(error, r#"{"kind": "append", "region": "lat=1,lon=2"}"#))?;
-    node.tree_for_service(&service).call(Call::Update { service, update }).await.map(Json)
+    process
+        .forest()
+        .for_service(&service)
+        .calls()
+        .call(Call::Update { service, update })
+        .await
+        .map(Json)
 }
 
-async fn reload(State(node): Shared) -> Result<Json<Reloaded>, Refusal> {
-    node.reload().await.map(Json).map_err(|why| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why))
+async fn reload(State(process): Shared) -> Result<Json<Reloaded>, Refusal> {
+    process
+        .reload()
+        .await
+        .map(Json)
+        .map_err(|why| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why))
 }
 
-async fn observed(State(node): Shared) -> Result<Response, Refusal> {
+async fn observed(State(process): Shared) -> Result<Response, Refusal> {
     let unobserved = || {
         Refusal::new(
             StatusCode::CONFLICT,
             "this router is not observing; start it with --observe, or analyze a log file",
         )
     };
-    let lines = node.access_log.as_ref().and_then(|log| log.remembered()).ok_or_else(unobserved)?;
+    let lines = process.access_log().and_then(|log| log.remembered()).ok_or_else(unobserved)?;
     let pieces = futures_util::stream::iter(lines)
         .chunks(256)
         .map(|lines| Ok::<_, std::io::Error>(lines.concat()));

@@ -5,6 +5,7 @@ use std::time::Instant;
 use axum::Json;
 use axum::extract::State;
 use bytes::Bytes;
+use cellway_http::{ConnectionInfo, Handler, Incoming};
 use futures_util::StreamExt;
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Deserialize;
@@ -12,8 +13,8 @@ use serde_json::{Value, json};
 
 use super::{Shared, bad, malformed};
 use crate::clock::millis;
-use crate::mesh::Refusal;
-use crate::net::{self, Arrival, Arrived};
+use crate::messages::call::Refusal;
+use crate::process::ClientPort;
 
 const LARGEST_SHOWN: usize = 64 << 10;
 
@@ -30,14 +31,15 @@ struct Trial {
 }
 
 /// Serves a request as if a client had sent it.
-pub(super) async fn attempt(State(node): Shared, body: Bytes) -> Result<Json<Value>, Refusal> {
+pub(super) async fn attempt(State(process): Shared, body: Bytes) -> Result<Json<Value>, Refusal> {
     let trial: Trial = serde_json::from_slice(&body)
         .map_err(|error| malformed(error, r#"{"method": "GET", "target": "/maps"}"#))?;
     let header = |(name, value): &(String, String)| {
         Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_str(value).ok()?))
     };
+    let config = process.context().config();
     let request =
-        Arrived {
+        Incoming {
             method: trial
                 .method
                 .parse()
@@ -52,16 +54,17 @@ pub(super) async fn attempt(State(node): Shared, body: Bytes) -> Result<Json<Val
                 .collect::<Option<_>>()
                 .ok_or_else(|| bad("a header is not valid; write each as Name: value"))?,
             spelling: Default::default(),
-            body: net::full(trial.body),
-            arrival: Arrival {
-                local: node.config.listen,
-                remote: node.config.admin,
-                is_tls: node.config.tls.listen.cert.is_some(),
+            body: cellway_http::full(trial.body),
+            connection: ConnectionInfo {
+                local: config.listen,
+                remote: config.admin,
+                is_tls: config.tls.listen.cert.is_some(),
             },
             interims: Default::default(),
         };
     let began = Instant::now();
-    let ((head, mut body), mut shown) = (node.serve_client(request).await.into_parts(), Vec::new());
+    let (head, mut body) = ClientPort::new(process).handle(request).await.into_parts();
+    let mut shown = Vec::new();
     while shown.len() <= LARGEST_SHOWN
         && let Some(piece) = body.next().await
     {

@@ -15,13 +15,6 @@ use super::Disk;
 
 const NAME: &str = "history";
 
-#[derive(Default)]
-pub(super) struct History {
-    /// `None` after a failure, until the file has been written afresh.
-    file: Option<File>,
-    appended: usize,
-}
-
 /// Each stands on a line, after a digest of itself.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -55,47 +48,51 @@ impl Disk {
             _ = File::open(&self.folder).and_then(|folder| folder.sync_all());
             Ok(file)
         });
-        self.set_history(written, 0);
+        self.set_history(written);
     }
 
-    /// Adds the entry that `journal` ends with.
-    pub(crate) fn record(&self, scope: &Scope, journal: &Journal) {
-        let History { file, appended } = std::mem::take(&mut *self.history.lock());
-        match file {
-            Some(_) if appended >= Journal::MOST_ENTRIES => self.save_journal(journal),
-            Some(mut file) => self.set_history(
-                append(&mut file, &Line::Entry(scope.clone())).map(|()| file),
-                appended + 1,
-            ),
-            None => _ = fs::remove_file(self.folder.join(NAME)),
-        }
+    /// Adds entries to the file. If it is not open, it is removed, since it would lack them.
+    pub(crate) fn append_to_journal(&self, scopes: Vec<Scope>) {
+        let open = self.history.lock().take();
+        let Some(mut file) = open else {
+            _ = fs::remove_file(self.folder.join(NAME));
+            return;
+        };
+        let lines: io::Result<String> =
+            scopes.into_iter().map(|scope| sealed_line(&Line::Entry(scope))).collect();
+        self.set_history(lines.and_then(|lines| file.write_all(lines.as_bytes())).map(|()| file));
     }
 
-    pub(super) fn has_history(&self) -> bool {
-        self.history.lock().file.is_some()
+    pub(crate) fn is_journal_open(&self) -> bool {
+        self.history.lock().is_some()
     }
 
     /// An entry after this removes the file.
-    pub(super) fn close_history(&self) {
-        if let Some(mut file) = self.history.lock().file.take() {
+    pub(crate) fn close_journal(&self) {
+        let open = self.history.lock().take();
+        if let Some(mut file) = open {
             self.check(NAME, append(&mut file, &Line::Closed).and_then(|()| file.sync_data()));
         }
     }
 
-    fn set_history(&self, written: io::Result<File>, appended: usize) {
+    fn set_history(&self, written: io::Result<File>) {
         let file = self.check(NAME, written);
         if file.is_none() {
             for name in [NAME, "history.draft"] {
                 _ = fs::remove_file(self.folder.join(name));
             }
         }
-        *self.history.lock() = History { file, appended };
+        *self.history.lock() = file;
     }
 }
 
 fn append(file: &mut File, line: &Line) -> io::Result<()> {
+    file.write_all(sealed_line(line)?.as_bytes())
+}
+
+fn sealed_line(line: &Line) -> io::Result<String> {
     let json = serde_json::to_string(line)?;
-    file.write_all(format!("{} {json}\n", digest(&json)).as_bytes())
+    Ok(format!("{} {json}\n", digest(&json)))
 }
 
 fn replay(bytes: &[u8]) -> Option<Journal> {

@@ -3,7 +3,9 @@
 //! None of it is precious. A file that is damaged or cannot be written costs cached data, and the
 //! router goes on.
 
+mod folder;
 mod history;
+mod registry;
 mod replicas;
 mod sealed;
 
@@ -19,17 +21,20 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::proving::Dossier;
-use crate::{Config, DataError, data};
+pub use self::folder::{DataError, saved_token, token_in};
+pub(crate) use self::registry::Registry;
+pub(crate) use self::replicas::{Index, Listed, Replies, replica_file};
+use crate::config::Config;
+use crate::messages::link::Dossier;
 
+/// Its methods wait for the disk, so once a router runs they are called off the async threads.
 pub(crate) struct Disk {
     folder: PathBuf,
     _lock: File,
     identity: u64,
-    history: Mutex<history::History>,
-    replicas: replicas::Replicas,
-    /// Files that could not be read or written.
-    pub(crate) errors: AtomicU64,
+    /// The journal, open for appending. It is `None` after a failure, until it is written afresh.
+    history: Mutex<Option<File>>,
+    errors: AtomicU64,
     /// The last write failed, which has been logged.
     is_failing: AtomicBool,
 }
@@ -38,7 +43,7 @@ impl Disk {
     /// `None` if there is no data folder, or this router's part of it cannot be used.
     pub(crate) fn open(config: &Config) -> Result<Option<Self>, DataError> {
         let Some(data) = &config.data else { return Ok(None) };
-        data::prepare(data)?;
+        folder::prepare(data)?;
         let folder = data.join("routers").join(&config.name);
         let lock = lock(&folder).inspect_err(|cause| {
             tracing::warn!(?folder, cause, "nothing will be kept across a restart");
@@ -49,7 +54,6 @@ impl Disk {
             _lock: lock,
             identity: 0,
             history: Mutex::default(),
-            replicas: replicas::Replicas::default(),
             errors: AtomicU64::new(0),
             is_failing: AtomicBool::new(false),
         };
@@ -58,12 +62,16 @@ impl Disk {
             disk.write("identity", &identity);
             identity
         });
-        disk.read_index(config.disk_budget > 0 && !config.is_grouped_root());
         Ok(Some(disk))
     }
 
     pub(crate) fn identity(&self) -> u64 {
         self.identity
+    }
+
+    /// How many files could not be read or written.
+    pub(crate) fn errors(&self) -> u64 {
+        self.errors.load(Relaxed)
     }
 
     pub(crate) fn services(&self) -> Option<Vec<Definition>> {
@@ -139,7 +147,12 @@ impl Disk {
     fn check<T>(&self, name: &str, written: io::Result<T>) -> Option<T> {
         if let (false, Err(error)) = (self.is_failing.swap(written.is_err(), Relaxed), &written) {
             let file = self.folder.join(name);
-            tracing::warn!(?file, %error, "cannot write to the data folder, so less will outlast a restart; free some space, or lower --disk-budget");
+            tracing::warn!(
+                ?file,
+                %error,
+                "cannot write to the data folder, so less will outlast a restart; free some \
+                 space, or lower --disk-budget"
+            );
         }
         self.errors.fetch_add(written.is_err().into(), Relaxed);
         written.ok()

@@ -4,101 +4,92 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use cellway_http::{Incoming, Response, Upgraded, parsed};
 use cellway_mapping::BaseUrl;
 use cellway_protocol::bounds::{Event, LinkId, Side};
 use http::StatusCode;
 use tokio::sync::mpsc;
 
-use crate::mesh::{self, MOST_LINKS, header, link};
-use crate::net::{self, Arrived, Response, Upgraded};
-use crate::node::Node;
+use super::Measuring;
+use crate::messages::framing::{self, MOST_LINKS};
+use crate::messages::{Channel, header, text_reply};
 
 const RETRY: Duration = Duration::from_millis(250);
+/// How often the parent is looked up, to see whether it has changed.
+const REVIEW: Duration = Duration::from_millis(50);
 
-impl Node {
-    /// Keeps a link to whichever router is this one's parent.
-    pub(super) async fn follow_parent(self: Arc<Self>) {
-        let mut changes = self.relinked.subscribe();
+impl Measuring {
+    /// Keeps a link to whichever router `parent` gives.
+    pub(crate) async fn follow_parent(self: Arc<Self>, parent: impl Fn() -> Option<BaseUrl>) {
         loop {
-            let Some(parent) = self.measuring_parent() else {
-                _ = tokio::time::timeout(RETRY, changes.changed()).await;
+            let Some(url) = parent() else {
+                tokio::time::sleep(REVIEW).await;
                 continue;
             };
-            let (id, linking) = (rand::random(), self.clone());
+            let id = rand::random();
             let carrying = async {
-                if let Some(link) = linking.open_measuring_link(&parent, id, Side::Parent).await {
-                    linking.carry_measurements(link, id, Side::Parent).await;
+                if let Some(link) = self.open_link(&url, id, Side::Parent).await {
+                    self.carry(link, id, Side::Parent).await;
                 }
                 tokio::time::sleep(RETRY).await;
             };
             let moved = async {
-                while self.measuring_parent().as_ref() == Some(&parent) {
-                    _ = tokio::time::timeout(RETRY, changes.changed()).await;
+                while parent().as_ref() == Some(&url) {
+                    tokio::time::sleep(REVIEW).await;
                 }
             };
             tokio::select! {
                 () = carrying => {}
-                () = moved => self.measure(Event::Unlinked(id)),
+                () = moved => self.handle(Event::Unlinked(id)),
             }
         }
     }
 
-    pub(crate) fn has_measuring_link(&self, link: LinkId) -> bool {
-        self.measuring.state.lock().outboxes.contains_key(&link)
+    pub(crate) fn accept_link(self: &Arc<Self>, request: &Incoming, side: Side) -> Response {
+        let has_space = self.state.lock().outboxes.len() < MOST_LINKS;
+        let id = parsed(&request.headers, &header::LINK_ID).filter(|_| has_space);
+        let upgraded = id.and_then(|id| Some((id, request.upgrade(framing::UPGRADE_TO)?)));
+        let Some((id, link)) = upgraded else {
+            let why = "the link has no number, or there are too many";
+            return text_reply(StatusCode::SERVICE_UNAVAILABLE, why);
+        };
+        self.tree.tasks().spawn(self.carry(link, id, side));
+        Response::default()
     }
 
-    fn measuring_parent(self: &Arc<Self>) -> Option<BaseUrl> {
-        let tree = self.tree_for_measurements();
-        tree.way_up().filter(|_| tree.is_linked()).map(|way| way.url)
+    pub(super) fn has_link(&self, link: LinkId) -> bool {
+        self.state.lock().outboxes.contains_key(&link)
     }
 
-    pub(crate) async fn open_measuring_link(
+    pub(super) async fn open_link(
         &self,
         url: &BaseUrl,
         id: LinkId,
         side: Side,
     ) -> Option<Upgraded> {
-        let channel = if side == Side::Aside { header::MEASURE_ASIDE } else { header::MEASURE };
-        let headers = self.mesh_headers(channel).chain([(header::LINK_ID, id.into())]);
-        self.keys()
-            .routers
-            .upgrade(url, headers.collect(), link::UPGRADE_TO, link::HANDSHAKE_TIMEOUT)
-            .await
-            .ok()?
-            .ok()
-    }
-
-    pub(crate) fn accept_measuring_link(
-        self: Arc<Self>,
-        request: &Arrived,
-        side: Side,
-    ) -> Response {
-        let has_room = self.measuring.state.lock().outboxes.len() < MOST_LINKS;
-        let id = net::parsed(&request.headers, &header::LINK_ID).filter(|_| has_room);
-        let Some((id, link)) = id.and_then(|id| Some((id, request.upgrade(link::UPGRADE_TO)?)))
-        else {
-            return mesh::text(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the link has no number, or there are too many".to_owned(),
-            );
-        };
-        self.spawn(self.carry_measurements(link, id, side));
-        Response::default()
+        let channel = if side == Side::Aside { Channel::MeasureAside } else { Channel::Measure };
+        let number = (header::LINK_ID, id.into());
+        self.upstream.routers().open_link(url, channel, Some(number)).await.ok()?.ok()
     }
 
     /// The machine knows of the link before this returns.
-    pub(crate) fn carry_measurements(
+    pub(super) fn carry(
         self: &Arc<Self>,
         link: Upgraded,
         id: LinkId,
         side: Side,
     ) -> impl Future<Output = ()> + use<> {
-        let ((outbox, queued), node) = (mpsc::channel(link::OUTBOX), self.clone());
-        self.measuring.state.lock().outboxes.insert(id, outbox);
-        self.measure(Event::Linked(id, side));
+        let (outbox, queued) = mpsc::channel(framing::OUTBOX);
+        self.state.lock().outboxes.insert(id, outbox);
+        self.handle(Event::Linked(id, side));
+        let this = self.clone();
         async move {
-            link::run(link, queued, |messages| node.measure(Event::Received(id, messages))).await;
-            node.measure(Event::Unlinked(id));
+            let receive = |messages| {
+                this.handle(Event::Received(id, messages));
+                std::future::ready(())
+            };
+            framing::carry(this.tree.tasks(), link, queued, receive).await;
+            this.handle(Event::Unlinked(id));
         }
     }
 }

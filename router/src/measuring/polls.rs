@@ -1,130 +1,128 @@
 //! The root's polls of an origin whose replies carry a measurement.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{Query, Reply};
+use cellway_mapping::{Reply, Unkept};
 use cellway_protocol::bounds::{Event, Id, Reading};
 use cellway_replica::wire::Message;
+use parking_lot::Mutex;
 
-use super::reading_of;
-use crate::catalog::Entry;
-use crate::node::Node;
-use crate::path::{Outbound, Sender, Sending};
+use super::{Measuring, reading_of};
+use crate::outbound::Sender;
+use crate::reason::Reason;
+use crate::service::{Read, Sample};
+use crate::upstream::Sending;
 
 const MOST_POLLS: usize = 1024;
+const LARGEST_REQUEST: usize = 64 << 10;
 const LARGEST_REPLY: usize = 16 << 10;
 /// Polling ends when no cache has the measurement, and nobody has read it for this many epochs.
 const IDLE_EPOCHS: u32 = 12;
 
-impl Node {
-    /// Takes the origin's reply to a client as the first poll, and says whether more follow. The error says why it cannot be.
-    pub(crate) fn begin_polling(
+pub(crate) struct Poller {
+    measuring: Arc<Measuring>,
+    /// Where both are held, this lock is taken before that of the measurements.
+    polls: Mutex<Polls>,
+}
+
+#[derive(Default)]
+struct Polls {
+    running: HashSet<Id>,
+    /// Requests with a tolerance that have come once. Polling begins at the second.
+    asked_once: HashSet<Id>,
+}
+
+impl Poller {
+    pub(crate) fn new(measuring: Arc<Measuring>) -> Arc<Self> {
+        Arc::new(Self { measuring, polls: Mutex::default() })
+    }
+
+    /// Takes the origin's reply to a client as the first poll, and says whether more will follow.
+    pub(crate) fn begin(
         self: &Arc<Self>,
         id: &Id,
-        (entry, outbound, query): (&Arc<Entry>, &Outbound, &Query),
+        read: Read<'_>,
         reply: &Reply,
-    ) -> Result<(Reading, bool), &'static str> {
-        let reading = self.read_reply(entry, query, reply)?;
-        let state = &mut *self.measuring.state.lock();
-        if state.asked_once.len() >= 4 * MOST_POLLS {
-            state.asked_once.clear();
+    ) -> Result<(Reading, bool), Reason> {
+        let reading = self.read_reply(read, reply).map_err(Reason::Unkept)?;
+        let mut polls = self.polls.lock();
+        if polls.asked_once.len() >= 4 * MOST_POLLS {
+            polls.asked_once.clear();
         }
-        if !state.polled.contains(id) && !state.asked_once.remove(id) {
-            state.asked_once.insert(id.clone());
+        if !polls.running.contains(id) && !polls.asked_once.remove(id) {
+            polls.asked_once.insert(id.clone());
             return Ok((reading, false));
-        } else if state.polled.len() >= MOST_POLLS
-            || outbound.request.body.len() > 4 * LARGEST_REPLY
-        {
-            return Err("no-room");
-        } else if state.polled.insert(id.clone()) {
-            self.step_measuring(state, Event::Publish(id.clone(), reading.clone()));
-            let sample = Outbound::own(
-                entry.service.sample(&outbound.request),
-                outbound.spelling.clone(),
-                Sender::Check,
-            );
-            self.spawn(self.clone().keep_polling(id.clone(), entry.clone(), sample, query.clone()));
+        }
+        if polls.running.len() >= MOST_POLLS || read.outbound.request.body.len() > LARGEST_REQUEST {
+            return Err(Reason::NoRoom);
+        }
+        if polls.running.insert(id.clone()) {
+            self.measuring.handle(Event::Publish(id.clone(), reading.clone()));
+            let polling = self.clone().keep_polling(id.clone(), read.to_sample(Sender::Check));
+            self.measuring.tree.tasks().spawn(polling);
         }
         Ok((reading, true))
     }
 
     /// Withdraws what was polled under a definition that has changed.
-    pub(crate) fn end_polls(self: &Arc<Self>, service: &str) {
-        let (state, prefix) = (&mut *self.measuring.state.lock(), format!("@{service}/"));
-        for id in
-            state.polled.iter().filter(|id| id.starts_with(&prefix)).cloned().collect::<Vec<_>>()
-        {
-            self.step_measuring(state, Event::Withdraw(id));
+    pub(crate) fn withdraw(&self, service: &str) {
+        let prefix = format!("@{service}/");
+        for id in self.polls.lock().running.iter().filter(|id| id.starts_with(&prefix)) {
+            self.measuring.handle(Event::Withdraw(id.clone()));
         }
     }
 
-    async fn keep_polling(
-        self: Arc<Self>,
-        id: Id,
-        entry: Arc<Entry>,
-        sample: Outbound,
-        query: Query,
-    ) {
-        let period = query.operation.poll_period().unwrap_or_default();
-        let is_wanted = || {
-            let is_defined =
-                self.service(&entry.service.name).is_ok_and(|it| Arc::ptr_eq(&it, &entry.service));
-            is_defined
-                && self
-                    .measuring
-                    .state
-                    .lock()
-                    .machine
-                    .is_of_interest(&id, self.now() - IDLE_EPOCHS * self.config.epoch)
-        };
+    async fn keep_polling(self: Arc<Self>, id: Id, sample: Sample) {
+        let period = sample.query.operation.poll_period().unwrap_or_default();
+        // An origin that hangs must not leave its last value standing.
+        let timeout = (2 * period).max(Duration::from_secs(5));
         loop {
             tokio::time::sleep(period).await;
-            let polling = async {
-                let sending = Sending { read_up_to: Some(LARGEST_REPLY), ..Sending::READ };
-                let (request, _) = entry.service.request_again(&sample.request).ok()?;
-                let poll = Outbound { request, ..sample.clone() };
-                let reply = self.forward(&entry, &poll, sending).await.ok()?.reply.ok()?;
-                self.read_reply(&entry, &query, &reply).ok()
-            };
-            // An origin that hangs must not leave its last value standing.
-            let patience = (2 * period).max(Duration::from_secs(5));
-            let reading = if is_wanted() {
-                tokio::time::timeout(patience, polling).await.ok().flatten()
-            } else {
-                None
-            };
-            let Some(reading) = reading else { break };
-            self.measure(Event::Publish(id.clone(), reading));
+            if !self.is_wanted(&id, &sample) {
+                break;
+            }
+            match tokio::time::timeout(timeout, self.poll(&sample)).await {
+                Ok(Some(reading)) => self.measuring.handle(Event::Publish(id.clone(), reading)),
+                _ => break,
+            }
         }
-        let state = &mut *self.measuring.state.lock();
-        state.polled.remove(&id);
-        self.step_measuring(state, Event::Withdraw(id));
+        let mut polls = self.polls.lock();
+        polls.running.remove(&id);
+        self.measuring.handle(Event::Withdraw(id));
     }
 
-    /// The edition changes twice a `ttl`, so that the rest of a cached reply gets no older than that.
-    fn read_reply(
-        &self,
-        entry: &Entry,
-        query: &Query,
-        reply: &Reply,
-    ) -> Result<Reading, &'static str> {
+    fn is_wanted(&self, id: &Id, Sample { service, .. }: &Sample) -> bool {
+        let tree = &self.measuring.tree;
+        let is_defined = tree.service(&service.name).is_ok_and(|it| Arc::ptr_eq(&it, service));
+        let since = tree.now() - IDLE_EPOCHS * tree.config().epoch;
+        is_defined && self.measuring.read(|machine| machine.is_of_interest(id, since))
+    }
+
+    async fn poll(&self, sample: &Sample) -> Option<Reading> {
+        let Sample { service, outbound, .. } = sample;
+        let (request, _) = service.request_again(&outbound.request).ok()?;
+        let sending = Sending { read_up_to: Some(LARGEST_REPLY), ..Sending::READ };
+        let outbound = outbound.with_request(request);
+        let forwarded = self.measuring.upstream.forward(service, &outbound, sending).await;
+        self.read_reply(sample.read(), &forwarded.ok()?.reply.ok()?).ok()
+    }
+
+    /// The edition changes twice a `ttl`, so the rest of a cached reply gets no older than that.
+    fn read_reply(&self, read: Read<'_>, reply: &Reply) -> Result<Reading, Unkept> {
+        let Read { service, query, .. } = read;
         if reply.body.len() > LARGEST_REPLY {
-            return Err("reply-too-large");
+            return Err(Unkept::TooLarge);
         }
-        let (value, reply) = entry.service.measurement(query, reply).map_err(|why| {
-            tracing::debug!(
-                service = &*entry.service.name,
-                why = why.to_string(),
-                "reply has no measurement"
-            );
-            why.name()
+        let (value, reply) = service.measurement(query, reply).inspect_err(|why| {
+            let service = &*service.name;
+            tracing::debug!(service, why = why.to_string(), "reply has no measurement");
         })?;
+        let attachment = serde_json::to_string(&Message::new(&reply.headers, &reply.body));
         Ok(Reading {
-            edition: (2.0 * self.now().div_duration_f64(entry.service.ttl)) as u64,
-            attachment: serde_json::to_string(&Message::new(&reply.headers, &reply.body))
-                .ok()
-                .map(Into::into),
+            edition: (2.0 * self.measuring.tree.now().div_duration_f64(service.ttl)) as u64,
+            attachment: attachment.ok().map(Into::into),
             ..reading_of(value)
         })
     }

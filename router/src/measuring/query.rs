@@ -6,13 +6,15 @@ use std::time::{Duration, SystemTime};
 
 use cellway_mapping::is_valid_name;
 use cellway_protocol::bounds::{
-    self, Aggregates, Bound, Condition, Found, Id, Interval, MOST_IDS, Selection, Selector, Wanted,
+    self, Aggregates, Bound, Condition, Found, Id, Interval, MOST_IDS, Selection, Selector,
     owner_of,
 };
+use cellway_protocol::overlay::members::Members;
+use cellway_protocol::overlay::vivaldi;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
-use crate::node::Node;
+use super::Measuring;
 
 pub(crate) const LONGEST_NAME: usize = 512;
 const MOST_TERMS: usize = 32;
@@ -49,12 +51,12 @@ pub(crate) struct Query {
     conditions: Vec<Condition>,
     vicinity: Option<Vicinity>,
     radius: Option<f64>,
-    pub(crate) bound: Bound,
-    pub(crate) is_for_prometheus: bool,
+    bound: Bound,
+    is_for_prometheus: bool,
 }
 
 /// What owners must be close to.
-pub(crate) enum Vicinity {
+enum Vicinity {
     Near(Arc<str>),
     Like(Vec<f64>),
 }
@@ -134,7 +136,8 @@ impl Query {
                 }
                 _ => {
                     return Err(format!(
-                        "cannot use {:?}; give id, match (of up to {LONGEST_NAME} bytes), label, near, like, radius, where, within, or format=prometheus",
+                        "cannot use {:?}; give id, match (of up to {LONGEST_NAME} bytes), label, \
+                         near, like, radius, where, within, or format=prometheus",
                         format!("{key:.40}={value:.40}")
                     ));
                 }
@@ -158,6 +161,14 @@ impl Query {
             ));
         }
         Ok(query)
+    }
+
+    pub(crate) fn bound(&self) -> Bound {
+        self.bound
+    }
+
+    pub(crate) fn is_for_prometheus(&self) -> bool {
+        self.is_for_prometheus
     }
 
     /// `values` has `None` for what is missing.
@@ -189,13 +200,14 @@ impl Query {
     }
 }
 
-impl Node {
+impl Measuring {
+    /// Finds out which measurements a query is about now.
     pub(crate) async fn resolve(self: &Arc<Self>, query: &Query) -> Result<Resolved, String> {
         let close = query
             .vicinity
             .as_ref()
             .zip(query.radius)
-            .map(|(vicinity, radius)| self.members_in(vicinity, radius))
+            .map(|(vicinity, radius)| self.membership.read(|all| members_in(all, vicinity, radius)))
             .transpose()?;
         let matching = async |patterns: Vec<String>| {
             let selectors = patterns
@@ -238,25 +250,30 @@ impl Node {
         }
         Ok(Resolved { ids: ids.into_iter().collect(), owners })
     }
+}
 
-    async fn list(self: &Arc<Self>, selector: Selector) -> Vec<Id> {
-        let epoch = self.config.epoch;
-        if let Some(ids) = self.measuring.state.lock().listings.recent(self.now(), epoch, &selector)
-        {
-            return ids;
+/// The members within `radius` of a router, in milliseconds, or of a point in the space of features.
+fn members_in(
+    members: &Members,
+    vicinity: &Vicinity,
+    radius: f64,
+) -> Result<Vec<Arc<str>>, String> {
+    let mut close = Vec::new();
+    for member in members.all() {
+        let distance = match vicinity {
+            Vicinity::Near(name) if member.card.name == *name => 0.0,
+            Vicinity::Near(name) => {
+                let unknown = "`near` names no member of the mesh; `cellway status` lists them";
+                members.get(name).ok_or(unknown)?.coordinate.distance_ms(&member.coordinate)
+            }
+            Vicinity::Like(point) => match member.site().features {
+                own if own.len() == point.len() => vivaldi::distance(&own, point),
+                _ => f64::INFINITY,
+            },
+        };
+        if distance <= radius {
+            close.push(member.card.name.clone());
         }
-        let names = self.ask_for(Wanted::Names(selector.clone())).await.names;
-        self.measuring.state.lock().listings.renew(self.now(), epoch, selector, names)
     }
-
-    pub(crate) async fn read_values(
-        self: &Arc<Self>,
-        ids: &[Id],
-        bound: Bound,
-    ) -> BTreeMap<Id, Option<Measurement>> {
-        let found = self.ask_for(Wanted::Values(ids.to_vec(), bound)).await.found;
-        let mut values: BTreeMap<_, _> = ids.iter().map(|id| (id.clone(), None)).collect();
-        values.extend(found.into_iter().map(|found| (found.id.clone(), Some(found.into()))));
-        values
-    }
+    Ok(close)
 }

@@ -12,11 +12,12 @@ use cellway_protocol::evidence::{Action, Event, Verdict};
 use cellway_replica::Snapshot;
 
 use super::review::Outcome;
-use super::{Review, Trial};
-use crate::catalog::Entry;
+use super::{Prover, Review, Trial};
 use crate::clock::unix_time;
-use crate::node::Node;
-use crate::path::{Outbound, Read, Sender, Sending};
+use crate::dividing::{Strays, divide};
+use crate::outbound::Sender;
+use crate::service::{Read, Sample};
+use crate::upstream::Sending;
 
 /// However slow the origin is, an inquiry ends after this.
 const LONGEST_INQUIRY: Duration = Duration::from_secs(900);
@@ -32,40 +33,32 @@ pub(super) enum Task {
     DiagnoseRefusal(Snapshot),
 }
 
-/// A caller's read, kept for as long as calls are made from it.
-struct Upstream {
-    node: Arc<Node>,
-    entry: Arc<Entry>,
-    outbound: Outbound,
-    query: Query,
+/// Calls the origin with requests that are made from one caller's read.
+struct Caller {
+    prover: Arc<Prover>,
+    sample: Sample,
     /// Invalidations will reach this router for all that has come so far.
     is_vouched: AtomicBool,
     has_called: AtomicBool,
 }
 
-impl Upstream {
-    fn new(node: &Arc<Node>, Read { entry, outbound, query }: Read<'_>) -> Self {
-        let request = entry.service.sample(&outbound.request);
+impl Caller {
+    fn new(prover: &Arc<Prover>, read: Read<'_>) -> Self {
         Self {
-            node: node.clone(),
-            entry: entry.clone(),
-            outbound: Outbound::own(request, outbound.spelling.clone(), Sender::Check),
-            query: query.clone(),
+            prover: prover.clone(),
+            sample: read.to_sample(Sender::Check),
             is_vouched: AtomicBool::new(true),
             has_called: AtomicBool::new(false),
         }
     }
 
-    fn read(&self) -> Read<'_> {
-        Read { entry: &self.entry, outbound: &self.outbound, query: &self.query }
-    }
-
     async fn carry_out(self, task: Task) {
-        let Self { node, entry, query, .. } = &self;
-        let stamp = node.stamp(&entry.service);
-        let evidence = entry.proving.standing(query.variant).evidence().clone();
-        let findings = Findings::new(&entry.service, evidence, unix_time());
-        let mut inquiry = Inquiry::new(findings, &self, &self.outbound.request, query);
+        let Sample { service, outbound, query } = &self.sample;
+        let held = self.prover.tree.held();
+        let stamp = held.stamp(service);
+        let evidence = service.evidence().standing(query.variant).evidence().clone();
+        let findings = Findings::new(service, evidence, unix_time());
+        let mut inquiry = Inquiry::new(findings, &self, &outbound.request, query);
         let calling = async {
             match &task {
                 Task::Prove { reply, needs } => inquiry.prove(reply, *needs).await,
@@ -76,7 +69,7 @@ impl Upstream {
         _ = tokio::time::timeout(LONGEST_INQUIRY, calling).await;
 
         let verdict = inquiry.verdicts().last().copied();
-        inquiry.verdicts().iter().for_each(|&it| entry.proving.variants.lock().count(it));
+        inquiry.verdicts().iter().for_each(|&it| service.evidence().count_verdict(it));
         let evidence = Arc::new(inquiry.findings().evidence().clone());
         let event = match task {
             Task::Prove { .. } => {
@@ -86,25 +79,27 @@ impl Upstream {
             // An origin that is down refuses everything, and that is when held data is needed most.
             Task::DiagnoseRefusal(_) => Event::Learnt(evidence),
         };
-        node.weigh(entry, query, event);
+        self.prover.weigh(service, query, event);
         if let Some(renewed) = inquiry.renewed().filter(|_| verdict != Some(Verdict::False))
             && self.is_vouched.load(Relaxed)
         {
-            _ = node.keep_reply(entry, stamp, renewed.records().clone());
+            _ = held.keep(service, stamp, renewed.records());
         }
-        entry.proving.inquiry_ended.notify_waiters();
+        service.evidence().end_inquiry();
     }
 
     /// Asks the origin for what the caller was just given from held data.
     async fn check(self) -> Option<()> {
-        let Self { node, entry, .. } = &self;
-        let (request, query) = entry.service.request_again(&self.outbound.request).ok()?;
-        let stamp = node.stamp(&entry.service);
+        let Sample { service, outbound, .. } = &self.sample;
+        let prover = &self.prover;
+        let (request, query) = service.request_again(&outbound.request).ok()?;
+        let stamp = prover.tree.held().stamp(service);
         let answered = self.ask(request, &query).await;
-        let held = node.held_around(entry, &query);
+        let held = prover.held_around(service, &query);
         match answered {
             Ok(records) => {
-                let mut forms = Arc::unwrap_or_clone(node.store.forms(stamp.service, &query));
+                let forms = prover.tree.held().store().forms(stamp.service, &query);
+                let mut forms = Arc::unwrap_or_clone(forms);
                 let learnt = forms.learn(&records, stamp.sent, stamp.expires);
                 let review = Review {
                     fresh: Snapshot::new(records, stamp.as_of),
@@ -112,7 +107,7 @@ impl Upstream {
                     trial: Some(Trial::Sampled),
                     has_false_envelope: matches!(learnt, Err(Unkept::Mismatch(_))),
                 };
-                node.review(self.read(), review).await;
+                prover.review(self.sample.read(), review).await;
             }
             Err(Unanswered::Refused(_)) => {
                 self.carry_out(Task::DiagnoseRefusal(held.into_iter().next()?)).await;
@@ -123,19 +118,20 @@ impl Upstream {
     }
 }
 
-impl Origin for Upstream {
+impl Origin for Caller {
     async fn ask(&self, request: Request, query: &Query) -> Result<Arc<Records>, Unanswered> {
-        let Self { node, entry, .. } = self;
-        entry.proving.calls.fetch_add(1, Relaxed);
+        let Sample { service, outbound, .. } = &self.sample;
+        service.evidence().count_call();
         self.has_called.store(true, Relaxed);
-        let outbound =
-            Outbound::own(request, self.outbound.spelling.clone(), Sender::Check).signed();
-        let forwarded = node.forward(entry, &outbound, Sending::READ_WHOLE).await;
+        let outbound = outbound.with_request(request).signed();
+        let forwarded = self.prover.upstream.forward(service, &outbound, Sending::READ_WHOLE).await;
         let forwarded = forwarded.map_err(|error| Unanswered::Failed(error.to_string()))?;
         self.is_vouched.fetch_and(forwarded.is_vouched, Relaxed);
         let reply =
             forwarded.reply.map_err(|_| Unanswered::Failed(Unkept::TooLarge.to_string()))?;
-        node.divide_leniently(entry, query, reply).await.map_err(Unanswered::from)
+        divide(self.prover.tree.context(), service, query, reply, Strays::Accept)
+            .await
+            .map_err(Unanswered::from)
     }
 
     fn now(&self) -> Duration {
@@ -143,13 +139,13 @@ impl Origin for Upstream {
     }
 }
 
-impl Node {
+impl Prover {
     /// Sends the sampled check of an answer, in the background.
     pub(crate) fn check_later(self: &Arc<Self>, read: Read<'_>) {
-        let Ok(slot) = read.entry.proving.check_slots.clone().try_acquire_owned() else { return };
-        let upstream = Upstream::new(self, read);
-        self.spawn(async move {
-            upstream.check().await;
+        let Some(slot) = read.service.evidence().take_check_slot() else { return };
+        let caller = Caller::new(self, read);
+        self.tree.tasks().spawn(async move {
+            caller.check().await;
             drop(slot);
         });
     }
@@ -157,7 +153,7 @@ impl Node {
     /// A caller's credentials are used only while that caller waits. Others need not wait.
     pub(super) async fn inquire(self: &Arc<Self>, read: Read<'_>, task: Task) {
         // In a task of its own, so that the evidence hears of its end even if the caller hangs up.
-        let inquiry = self.spawn(Upstream::new(self, read).carry_out(task));
+        let inquiry = self.tree.tasks().spawn(Caller::new(self, read).carry_out(task));
         if read.query.private {
             _ = inquiry.await;
         }
@@ -165,33 +161,32 @@ impl Node {
 
     /// Compares a cell with the past answers in it, and probes what its use would rest on.
     pub(crate) async fn vet_fill(self: &Arc<Self>, read: Read<'_>, cell: Snapshot) {
-        let Read { entry, query, .. } = read;
-        let held = self.held_around(entry, cell.query());
+        let Read { service, query, .. } = read;
+        let held = self.held_around(service, cell.query());
         let review = Review { fresh: cell.clone(), held, trial: None, has_false_envelope: false };
-        let carry_out = |task| self.spawn(Upstream::new(self, read).carry_out(task));
-        match self.compare(entry, &Arc::new(review)).await {
+        let carry_out = |task| self.tree.tasks().spawn(Caller::new(self, read).carry_out(task));
+        match self.compare(service, &Arc::new(review)).await {
             Outcome::Flawed => return,
             Outcome::Agrees(count) => {
-                (0..count).for_each(|_| _ = self.weigh(entry, query, Event::Agreed))
+                (0..count).for_each(|_| _ = self.weigh(service, query, Event::Agreed))
             }
             // A replica that is filled again differs from its old copy as a matter of course.
             Outcome::Disagrees(held) if held.query().region == cell.query().region => {}
             Outcome::Disagrees(held) => {
-                let was_sampled = !entry.service.prove;
-                if self.weigh(entry, query, Event::Disagreed { was_sampled })
+                let was_sampled = !service.prove;
+                if self.weigh(service, query, Event::Disagreed { was_sampled })
                     == Some(Action::Diagnose)
                 {
                     _ = carry_out(Task::Diagnose(held, cell.clone())).await;
                 }
             }
         }
-        let proved = entry.proved(query);
-        let lacks_edges =
-            entry.service.prove && !proved.standing().evidence().has_edges(query.notation);
+        let proved = service.proved(query);
+        let lacks_edges = service.prove && !proved.standing().evidence().has_edges(query.notation);
         let is_doubted = lacks_edges || proved.doubt_reply(cell.records()).is_some();
         let can_be_proved = proved.standing().finding(size_of(cell.records())).is_none()
             && !(lacks_edges && cell.records().is_empty());
-        if is_doubted && can_be_proved && self.weigh(entry, query, Event::Filled).is_some() {
+        if is_doubted && can_be_proved && self.weigh(service, query, Event::Filled).is_some() {
             let needs = Needs { pages: query.fill_size().is_some(), ..Needs::default() };
             _ = carry_out(Task::Prove { reply: cell, needs }).await;
         }

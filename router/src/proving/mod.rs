@@ -1,113 +1,87 @@
 //! Feeds each service's evidence with what the origin's replies show, and carries out what it decides.
 //!
 //! `cellway_protocol::evidence` makes the decisions, and `cellway_proof` compares and probes.
+//!
+//! Evidence is passed to linked routers and to the disk, so that nothing is proved twice. A router
+//! tells all its links of each change, and a router that learns something passes it on. Evidence
+//! only ever merges upwards, so this ends even where links form a ring.
 
 mod inquire;
 mod review;
-mod sharing;
-mod status;
-mod trust;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::time::Duration;
 
-use cellway_mapping::{Query, Records, Service};
+use cellway_mapping::{Query, Records};
 use cellway_proof::size_of;
-use cellway_protocol::evidence::{Action, Event, Policy, Standing, Variants};
-use cellway_protocol::placement;
+use cellway_protocol::evidence::{Action, Event, Report};
 use cellway_space::Variant;
-use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
 
 pub(crate) use self::review::{Review, Trial};
-pub(crate) use self::sharing::Dossier;
-pub(crate) use self::trust::Hopeful;
-use crate::catalog::Entry;
-use crate::clock::unix_time;
-use crate::node::Node;
+use crate::messages::link::Dossier;
+use crate::service::{ServiceState, Subject};
+use crate::tree::{self, Tree};
+use crate::upstream::Upstream;
 
-const MOST_CHECKS_AT_ONCE: usize = 4;
-/// How long a request waits for probes that may let held data answer it.
-const LONGEST_WAIT: Duration = Duration::from_millis(50);
-
-/// What one service's origin has shown about its variants.
-pub(crate) struct Proving {
-    variants: Mutex<Variants>,
-    /// A sampled check that finds no free slot is left out.
-    check_slots: Arc<Semaphore>,
-    inquiry_ended: Notify,
-    /// Calls made for evidence alone: probes, sampled checks and diagnoses.
-    calls: AtomicU64,
+/// Gathers the evidence for the services of one tree.
+pub(crate) struct Prover {
+    tree: Arc<Tree>,
+    upstream: Arc<Upstream>,
 }
 
-impl Proving {
-    pub(crate) fn new(service: &Service) -> Self {
-        let policy = Policy { prove: service.prove, sampled: service.verify };
-        Self {
-            variants: Mutex::new(Variants::new(policy)),
-            check_slots: Arc::new(Semaphore::new(MOST_CHECKS_AT_ONCE)),
-            inquiry_ended: Notify::new(),
-            calls: AtomicU64::new(0),
+impl Prover {
+    pub(crate) fn new(tree: Arc<Tree>, upstream: Arc<Upstream>) -> Arc<Self> {
+        Arc::new(Self { tree, upstream })
+    }
+
+    /// Takes in evidence from another router or from the disk.
+    pub(crate) fn take_in(&self, dossier: &Dossier) {
+        let Ok(service) = self.tree.service(&dossier.service) else { return };
+        if service.revision.to_string() != dossier.revision {
+            return;
+        }
+        for Report { variant, operation, evidence } in &dossier.reports {
+            let is_known = service.operations.iter().any(|known| known.name == **operation);
+            if is_known && evidence.fits(&service.space) {
+                let subject = Subject { variant: *variant, operation, is_private: false };
+                self.weigh_about(&service, subject, Event::Learnt(evidence.clone()));
+            }
         }
     }
 
-    pub(crate) fn standing(&self, variant: Variant) -> Standing {
-        self.variants.lock().standing(unix_time(), variant)
+    /// Tells the evidence of an event about `query`'s variant. Returns any call that it asks for.
+    fn weigh(&self, service: &ServiceState, query: &Query, event: Event) -> Option<Action> {
+        self.weigh_about(service, query.into(), event)
     }
 
-    /// Waits a moment if calls are under way that may remove a doubt about `variant`.
-    pub(crate) async fn wait_for_inquiry(&self, variant: Variant) {
-        let waiting = async {
-            loop {
-                let ended = self.inquiry_ended.notified();
-                if !self.standing(variant).is_being_proved() {
-                    break;
-                }
-                ended.await;
-            }
-        };
-        _ = tokio::time::timeout(LONGEST_WAIT, waiting).await;
-    }
-}
-
-impl Node {
-    /// Tells the evidence of an event about `query`'s variant. Returns the call that it asks for, if any.
-    pub(crate) fn weigh(
-        self: &Arc<Self>,
-        entry: &Entry,
-        query: &Query,
+    fn weigh_about(
+        &self,
+        service: &ServiceState,
+        subject: Subject<'_>,
         event: Event,
     ) -> Option<Action> {
-        self.weigh_for(entry, (query.variant, &query.operation.name, query.private), event)
-    }
-
-    fn weigh_for(
-        self: &Arc<Self>,
-        entry: &Entry,
-        about: (Variant, &str, bool),
-        event: Event,
-    ) -> Option<Action> {
-        let (variant, operation, _) = about;
-        let actions = entry.proving.variants.lock().handle(about, event);
+        let variant = subject.variant;
         let mut call = None;
-        for action in actions {
+        for action in service.evidence().handle(subject, event) {
             match action {
                 Action::Check | Action::Probe | Action::Diagnose => call = Some(action),
-                Action::Share => self.share_evidence(entry, variant),
-                Action::DropAll => self.withdraw(entry, variant, |_, _| true),
+                Action::Share => {
+                    let dossier =
+                        service.dossier(Vec::from_iter(service.evidence().report(variant)));
+                    self.tree.post(tree::Event::EvidenceChanged(Arc::new(dossier)));
+                }
+                Action::DropAll => self.withdraw(service, variant, |_, _| true),
                 Action::Withdraw => {
-                    self.log_departure(entry, variant, operation);
-                    self.save_soon();
-                    // Below the root, even a past answer may have been put together on the old claims.
-                    let are_answers_own = self.is_root() && !self.overlay.is_joined();
-                    self.withdraw(entry, variant, |is_replica, _| is_replica || !are_answers_own);
+                    self.log_departure(service, subject);
+                    self.tree.save_soon();
+                    // Below the root, even a past answer may have been assembled on the old claims.
+                    let are_answers_own = self.tree.is_root() && !self.tree.is_joined();
+                    self.withdraw(service, variant, |is_replica, _| is_replica || !are_answers_own);
                 }
                 Action::DropOversized => {
-                    self.log_departure(entry, variant, operation);
-                    let standing = entry.proving.standing(variant);
+                    self.log_departure(service, subject);
+                    let standing = service.evidence().standing(variant);
                     let is_over = |records: &Records| standing.finding(size_of(records)).is_some();
-                    self.withdraw(entry, variant, |is_replica, held| {
+                    self.withdraw(service, variant, |is_replica, held| {
                         is_replica && held.is_some_and(is_over)
                     });
                 }
@@ -117,27 +91,27 @@ impl Node {
     }
 
     fn withdraw(
-        self: &Arc<Self>,
-        entry: &Entry,
+        &self,
+        service: &ServiceState,
         variant: Variant,
         is_doomed: impl Fn(bool, Option<&Records>) -> bool,
     ) {
-        let service = &entry.service;
-        let lost = self.store.withdraw(&service.name, variant, is_doomed);
-        if let Some(margin) = entry.proving.standing(variant).evidence().margin() {
-            self.store.apply_margin(&service.name, variant, &service.space, margin);
+        let store = self.tree.held().store();
+        let lost = store.withdraw(&service.name, variant, is_doomed);
+        if let Some(margin) = service.evidence().standing(variant).evidence().margin() {
+            store.apply_margin(&service.name, variant, &service.space, margin);
         }
-        lost.into_iter().for_each(|id| self.place(placement::Event::Lost(id)));
+        self.tree.report_lost(lost);
     }
 
-    fn log_departure(&self, entry: &Entry, variant: Variant, operation: &str) {
-        let (service, standing) = (&entry.service, entry.proving.standing(variant));
+    fn log_departure(&self, service: &ServiceState, subject: Subject<'_>) {
+        let standing = service.evidence().standing(subject.variant);
         let departures = standing.evidence().departures(&service.space);
         if !departures.is_empty() {
             tracing::warn!(
-                router = self.config.name,
+                router = self.tree.config().name,
                 service = &*service.name,
-                operation,
+                operation = subject.operation,
                 rung = standing.rung().name(),
                 why = departures.join(". Also, "),
                 "the origin differs from the definition"

@@ -8,17 +8,15 @@ use cellway_proof::{Findings, Needs, size_of};
 use cellway_protocol::evidence::{Action, Doubt, Event, Saving, TELLING_RECORDS, Verdict};
 use cellway_replica::{Assembly, Snapshot, Trust};
 
-use super::Hopeful;
+use super::Prover;
 use super::inquire::Task;
-use crate::catalog::Entry;
 use crate::clock::unix_time;
-use crate::node::Node;
-use crate::path::Read;
+use crate::service::{Hopeful, Read, ServiceState};
 
 /// A reply that overlaps more held ones than this is compared with the replicas and the newest.
 const MOST_COMPARED: usize = 32;
 const SMALL_PART: f64 = 0.25;
-/// More records than this are compared off the I/O threads.
+/// More records than this are compared off the async threads.
 const MOST_INLINE_RECORDS: usize = 4096;
 
 /// Why a request goes to the origin, though held data could answer it.
@@ -59,11 +57,11 @@ impl Trial {
     }
 }
 
-impl Node {
+impl Prover {
     /// The held replies that a reply to `query` can be compared with.
-    pub(crate) fn held_around(&self, entry: &Entry, query: &Query) -> Vec<Snapshot> {
-        let standing = entry.proving.standing(query.variant);
-        let mut held = self.store.overlapping(&entry.service.name, query, self.now());
+    pub(crate) fn held_around(&self, service: &ServiceState, query: &Query) -> Vec<Snapshot> {
+        let standing = service.evidence().standing(query.variant);
+        let mut held = self.tree.held().store().overlapping(&service.name, query, self.tree.now());
         held.retain(|held| standing.finding(size_of(held.records())).is_none());
         held.truncate(MOST_COMPARED);
         held
@@ -71,24 +69,24 @@ impl Node {
 
     /// Learns from a reply, and starts the probes or the diagnosis that it calls for.
     pub(crate) async fn review(self: &Arc<Self>, read: Read<'_>, review: Review) {
-        let Read { entry, query, .. } = read;
-        let standing = entry.proving.standing(query.variant);
+        let Read { service, query, .. } = read;
+        let standing = service.evidence().standing(query.variant);
         if standing.finding(size_of(review.fresh.records())).is_some() {
             return;
         }
         let review = Arc::new(review);
-        let task = match self.compare(entry, &review).await {
+        let task = match self.compare(service, &review).await {
             Outcome::Flawed => None,
             Outcome::Disagrees(held) => {
                 let was_sampled = matches!(review.trial, Some(Trial::Sampled));
-                match self.weigh(entry, query, Event::Disagreed { was_sampled }) {
+                match self.weigh(service, query, Event::Disagreed { was_sampled }) {
                     Some(Action::Diagnose) => Some(Task::Diagnose(held, review.fresh.clone())),
                     _ => self.count_loss(read, &review, false),
                 }
             }
             Outcome::Agrees(count) => {
                 if count > 0 || matches!(review.trial, Some(Trial::Sampled)) {
-                    self.weigh(entry, query, Event::Agreed);
+                    self.weigh(service, query, Event::Agreed);
                 }
                 let is_settled = self.credit_answer(read, &review);
                 if is_settled { None } else { self.count_loss(read, &review, true) }
@@ -102,31 +100,29 @@ impl Node {
     /// What the reply disproves all by itself is entered in the evidence at once.
     pub(super) async fn compare(
         self: &Arc<Self>,
-        entry: &Arc<Entry>,
+        service: &Arc<ServiceState>,
         review: &Arc<Review>,
     ) -> Outcome {
-        let is_small = review.fresh.records().len() <= MOST_INLINE_RECORDS;
-        let (node, entry, review) = (self.clone(), entry.clone(), review.clone());
-        let compare = move || node.compare_now(&entry, &review);
-        if is_small {
-            compare()
-        } else {
-            tokio::task::spawn_blocking(compare).await.unwrap_or(Outcome::Agrees(0))
-        }
+        let is_heavy = review.fresh.records().len() > MOST_INLINE_RECORDS;
+        let prover = self.clone();
+        let service = service.clone();
+        let review = review.clone();
+        let compare = move || prover.compare_now(&service, &review);
+        self.tree.tasks().compute_if(is_heavy, compare).await.unwrap_or(Outcome::Agrees(0))
     }
 
-    fn compare_now(self: &Arc<Self>, entry: &Entry, review: &Review) -> Outcome {
+    fn compare_now(&self, service: &ServiceState, review: &Review) -> Outcome {
         let Review { fresh, held, .. } = review;
         let query = fresh.query();
-        let evidence = entry.proving.standing(query.variant).evidence().clone();
-        let mut findings = Findings::new(&entry.service, evidence, unix_time());
+        let evidence = service.evidence().standing(query.variant).evidence().clone();
+        let mut findings = Findings::new(service, evidence, unix_time());
         let is_sound = findings.examine(fresh);
         if is_sound && review.has_false_envelope {
             findings.blame_envelope(fresh);
         }
         if !is_sound || review.has_false_envelope {
-            entry.proving.variants.lock().count(Verdict::False);
-            self.weigh(entry, query, Event::Learnt(Arc::new(findings.evidence().clone())));
+            service.evidence().count_verdict(Verdict::False);
+            self.weigh(service, query, Event::Learnt(Arc::new(findings.evidence().clone())));
             return Outcome::Flawed;
         }
         if let Some(other) = held.iter().find(|held| !findings.compare(held, fresh).agrees()) {
@@ -139,13 +135,9 @@ impl Node {
 
     /// A reply that is just what proved ones add up to is whole, and proves that they can be joined.
     /// Says whether that was all that the answer lacked.
-    fn credit_answer(
-        self: &Arc<Self>,
-        Read { entry, query, .. }: Read<'_>,
-        review: &Review,
-    ) -> bool {
+    fn credit_answer(&self, Read { service, query, .. }: Read<'_>, review: &Review) -> bool {
         let Some(Trial::Whole(assembly, _)) = review.trial else { return false };
-        let proved = entry.proved(query);
+        let proved = service.proved(query);
         if proved.doubt_answer(assembly).is_none() {
             return false;
         }
@@ -165,15 +157,15 @@ impl Node {
         if pieces.len() > 1 && records.len() > 1 {
             evidence.prove_joins();
         }
-        self.weigh(entry, query, Event::Learnt(Arc::new(evidence)));
-        entry.proved(query).doubt_answer(assembly).is_none()
+        self.weigh(service, query, Event::Learnt(Arc::new(evidence)));
+        service.proved(query).doubt_answer(assembly).is_none()
     }
 
     /// Counts what a trial has lost. If that now pays for probes, picks the reply that they would
     /// prove most with.
     fn count_loss(
-        self: &Arc<Self>,
-        Read { entry, query, .. }: Read<'_>,
+        &self,
+        Read { service, query, .. }: Read<'_>,
         review: &Review,
         has_agreed: bool,
     ) -> Option<Task> {
@@ -183,7 +175,7 @@ impl Node {
             // Fetching a large part would have cost about as much.
             Trial::Part { .. } | Trial::Sampled => return None,
         };
-        let proved = entry.proved(query);
+        let proved = service.proved(query);
         let is_usable = |it: &&Snapshot| {
             it.records().is_whole()
                 && !it.covers().is_empty()
@@ -198,11 +190,12 @@ impl Node {
         let by_rank =
             |a: &&Snapshot, b: &&Snapshot| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal);
         let reply = review.held.iter().chain([&review.fresh]).filter(is_usable).max_by(by_rank)?;
-        self.weigh(entry, query, Event::Lost(saving))?;
+        self.weigh(service, query, Event::Lost(saving))?;
 
         // A larger reply elsewhere proves this one's size too, and those of many still to come.
-        let everywhere = query.over(entry.service.space.whole().clone());
-        let elsewhere = self.store.overlapping(&entry.service.name, &everywhere, self.now());
+        let everywhere = query.over(service.space.whole().clone());
+        let elsewhere =
+            self.tree.held().store().overlapping(&service.name, &everywhere, self.tree.now());
         let larger = elsewhere
             .iter()
             .filter(|it| is_usable(it) && size_of(it.records()).exceeds(size_of(reply.records())));

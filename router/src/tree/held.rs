@@ -1,0 +1,114 @@
+//! A tree's held data: the store of regions, and the HTTP cache.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use cellway_cache::{Cache, Now};
+use cellway_mapping::Records;
+use cellway_protocol::fresh::{Reach, Scope};
+use cellway_protocol::placement::CopyId;
+use cellway_replica::{Fetched, Refusal, Spot, Store, Ticket};
+
+use super::Catalog;
+use crate::clock::Clock;
+use crate::service::ServiceState;
+
+pub(crate) struct HeldData {
+    clock: Clock,
+    store: Store,
+    cache: Cache,
+}
+
+/// A [`Fetched`] that borrows nothing, so that it can go to another thread.
+pub(crate) struct Stamp {
+    service: Arc<str>,
+    ticket: Ticket,
+    sent: Duration,
+    expires: Duration,
+    stale_for: Duration,
+    as_of: i64,
+}
+
+impl From<Fetched<'_>> for Stamp {
+    fn from(Fetched { service, ticket, sent, expires, stale_for, as_of }: Fetched<'_>) -> Self {
+        Self { service: service.clone(), ticket, sent, expires, stale_for, as_of }
+    }
+}
+
+impl Stamp {
+    pub(crate) fn fetched(&self) -> Fetched<'_> {
+        let Self { ref service, ticket, sent, expires, stale_for, as_of } = *self;
+        Fetched { service, ticket, sent, expires, stale_for, as_of }
+    }
+}
+
+impl HeldData {
+    pub(super) fn new(clock: Clock, budget: u64) -> Self {
+        Self { clock, store: Store::new(budget), cache: Cache::new(budget) }
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.store.usage().bytes + self.cache.bytes()
+    }
+
+    /// The time, as the HTTP cache takes it.
+    pub(crate) fn cache_time(&self) -> Now {
+        Now { steady: self.clock.now(), wall: SystemTime::now() }
+    }
+
+    /// Each of the two may use what the other leaves, and the HTTP cache can always have a quarter.
+    pub(crate) fn set_budget(&self, all: u64) {
+        let regions = self.store.set_budget(all - self.cache.bytes().min(all / 4));
+        self.cache.set_budget(all.saturating_sub(regions).max(all / 4));
+    }
+
+    /// Notes the moment before data is asked for.
+    pub(crate) fn stamp<'a>(&self, service: &'a ServiceState) -> Fetched<'a> {
+        let fetched =
+            Fetched::at(&service.name, self.store.ticket(), self.clock.now(), service.ttl);
+        Fetched { stale_for: service.stale_if_error, ..fetched }
+    }
+
+    /// Keeps a past answer. One that is in doubt does not take the place of those inside it.
+    pub(crate) fn keep(
+        &self,
+        service: &ServiceState,
+        fetched: Fetched<'_>,
+        records: &Arc<Records>,
+    ) -> Result<(), Refusal> {
+        self.store.keep_trusting(fetched, records.clone(), &service.proved(&records.query))
+    }
+
+    /// Drops what is in `scope`, and returns the replicas lost.
+    pub(crate) fn invalidate(&self, catalog: &Catalog, scope: &Scope) -> Vec<CopyId> {
+        let name = scope.service.as_ref();
+        let service = name.and_then(|name| catalog.named(name));
+        // A region from another version of the definition could mean anything.
+        let is_understood = |region: &&_| service.is_some_and(|it| it.space.admits(region));
+        match (&scope.reach, service, scope.region.as_ref().filter(is_understood)) {
+            (Reach::Part, Some(service), Some(region)) => {
+                self.store.cut(&service.name, Spot::Region(region))
+            }
+            (Reach::Record(id), Some(service), _) => {
+                self.store.cut(&service.name, Spot::Record(&service.space, id))
+            }
+            (_, _, Some(region)) => self.store.invalidate(name, Some(region)),
+            (_, _, None) => self.clear(name),
+        }
+    }
+
+    /// Drops all of one service, or of every service, and returns the replicas lost. The HTTP
+    /// cache knows no regions, so only this reaches it.
+    pub(crate) fn clear(&self, service: Option<&Arc<str>>) -> Vec<CopyId> {
+        self.cache.clear(service.map(|name| &**name));
+        self.store.invalidate(service, None)
+    }
+}
