@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 /// Messages up to this size are always read: the limit on connections bounds them, and large ones
 /// cannot then keep them out.
-const FREE: usize = 16 << 10;
+const UNCOUNTED_SIZE: usize = 16 << 10;
 
 /// A number of bytes, from which reservations are made.
 #[derive(Debug)]
@@ -29,12 +29,14 @@ pub(crate) struct Buffer {
     reservation: Option<Reservation>,
 }
 
+/// Bytes that hold their reservation for as long as they live.
 struct Counted {
     bytes: Bytes,
     _reservation: Reservation,
 }
 
 impl BufferBudget {
+    /// A budget of `size` bytes.
     pub fn new(size: u64) -> Arc<Self> {
         Arc::new(Self { size, used: AtomicU64::new(0) })
     }
@@ -53,16 +55,18 @@ impl BufferBudget {
         Some(Bytes::from_owner(Counted { bytes, _reservation: reservation }))
     }
 
-    /// A message that is larger than the budget is admitted while the budget is half empty, since
-    /// it could otherwise never be sent.
+    /// Whether a message of `size` bytes fits now. One that is larger than half the budget fits
+    /// while the budget is half empty, since it might otherwise never be sent.
     pub fn would_admit(&self, size: usize) -> bool {
         self.fits_beside(self.used(), size as u64)
     }
 
+    /// The bytes that are reserved now.
     pub fn used(&self) -> u64 {
         self.used.load(Relaxed)
     }
 
+    /// The bytes that may be reserved in all.
     pub fn size(&self) -> u64 {
         self.size
     }
@@ -87,10 +91,10 @@ impl Reservation {
     /// Gives back all but `bytes`.
     fn shrink_to(&mut self, bytes: usize) {
         let reserved = self.bytes.get_mut();
-        let spare = reserved.saturating_sub(bytes as u64);
-        *reserved -= spare;
-        if spare > 0 {
-            self.budget.used.fetch_sub(spare, Relaxed);
+        let excess = reserved.saturating_sub(bytes as u64);
+        *reserved -= excess;
+        if excess > 0 {
+            self.budget.used.fetch_sub(excess, Relaxed);
         }
     }
 }
@@ -106,13 +110,13 @@ impl Buffer {
         Self { bytes: Vec::new(), reservation: budget.map(BufferBudget::reservation) }
     }
 
-    /// Makes room for `capacity` bytes in all, if the budget has them.
+    /// Grows to `capacity` bytes in all, if the budget has them.
     pub(crate) fn reserve(&mut self, capacity: usize) -> bool {
         if capacity <= self.bytes.capacity() {
             return true;
         }
         // While the bytes move, the old allocation and the new one both exist.
-        let mut reservation = self.reservation.as_mut().filter(|_| capacity > FREE);
+        let mut reservation = self.reservation.as_mut().filter(|_| capacity > UNCOUNTED_SIZE);
         if reservation.as_ref().is_some_and(|reservation| !reservation.grow(capacity)) {
             return false;
         }
@@ -123,13 +127,15 @@ impl Buffer {
         true
     }
 
-    /// Adds `data` to a message of at most `most` bytes. If there is no room, it adds nothing.
-    pub(crate) fn extend(&mut self, data: &[u8], most: usize) -> bool {
+    /// Adds `data` to a message of at most `max_size` bytes, and says whether the budget allowed
+    /// it.
+    pub(crate) fn extend(&mut self, data: &[u8], max_size: usize) -> bool {
         let needed = self.bytes.len() + data.len();
         if needed > self.bytes.capacity() {
             // A sender is trusted with twice what it has sent, not with all that it announces.
-            let most = if needed <= FREE { most.min(FREE) } else { most };
-            if !self.reserve((2 * needed).min(most).max(needed)) {
+            let max_size =
+                if needed <= UNCOUNTED_SIZE { max_size.min(UNCOUNTED_SIZE) } else { max_size };
+            if !self.reserve((2 * needed).min(max_size).max(needed)) {
                 return false;
             }
         }

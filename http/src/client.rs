@@ -1,61 +1,61 @@
 //! The pooled HTTP client for origins, parents, providers and replica servers.
 
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use crate::Endpoint;
 use http::header::{CONNECTION, UPGRADE};
-use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use parking_lot::{Mutex, RwLock};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
 
-use super::http1::{self, Pool};
-use super::http2::Session;
-use super::tls::Trust;
-use super::wire::{Connection, Io};
-use super::{Outgoing, Response, Upgraded};
+use crate::connection::{Connection, Io};
+use crate::http1::{self, Pool};
+use crate::http2::Session;
+use crate::servers::Servers;
+use crate::tls::{Connectors, Trust};
+use crate::{Endpoint, Outgoing, Response, Upgraded};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Under the time after which a router closes an idle connection.
-const SESSION_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Sends requests, and keeps connections open for later ones. It neither retries nor follows
+/// redirects. Its owner should call [`Client::sweep`] every few seconds.
 pub struct Client {
-    servers: RwLock<Vec<Arc<Server>>>,
+    servers: Servers,
     trust: Trust,
-    /// For HTTP/1.1, and for HTTP/2.
-    connectors: OnceLock<Result<[TlsConnector; 2], String>>,
+    /// These are made when TLS is first needed.
+    connectors: OnceLock<Result<Connectors, String>>,
 }
 
-struct Server {
-    host: Authority,
-    is_tls: bool,
-    pool: Arc<Pool>,
-    /// The HTTP/2 connection, and when it last carried a request.
-    session: Mutex<Option<(Session, Instant)>>,
-    /// Held while a session is opened, with when that last failed and why.
-    opening: tokio::sync::Mutex<Option<(Instant, String)>>,
-}
+/// An HTTP/1.1 client over one given stream, such as one in memory, for tests and fuzzing.
+#[doc(hidden)]
+pub struct SingleConnection(Arc<Pool>);
 
+/// Why a request got no response.
 #[derive(Debug, thiserror::Error)]
 pub enum SendError {
-    /// Nothing was sent.
+    /// No connection could be made, so nothing was sent.
     #[error("cannot connect to {0}")]
     Connect(String),
+    /// The server neither read nor sent anything for too long.
     #[error("no reply: {0}")]
     Timeout(String),
+    /// The connection failed. The server may have acted on the request.
     #[error("the connection broke: {0}")]
     Broken(String),
+    /// The request cannot be written, or the response breaks the rules of HTTP.
     #[error("{0}")]
     Invalid(String),
-    /// The fault is with whoever was supplying it.
+    /// The request's own body failed, so the fault is with whoever was supplying it.
     #[error("the request's body failed: {0}")]
     Body(String),
-    /// Nothing was sent.
+    /// The caller's own limit on calls was reached, so nothing was sent.
     #[error("the origin has all the calls that it can take")]
-    Busy { retry_after: Duration },
+    Busy {
+        /// How long to wait before trying again.
+        retry_after: Duration,
+    },
 }
 
 impl From<io::Error> for SendError {
@@ -75,47 +75,50 @@ impl From<http::Error> for SendError {
 }
 
 impl Client {
+    /// A client with no connections yet.
     pub fn new(trust: Trust) -> Self {
-        Self { servers: RwLock::default(), trust, connectors: OnceLock::new() }
+        Self { servers: Servers::default(), trust, connectors: OnceLock::new() }
     }
 
-    /// Sends a request over HTTP/1.1, giving up once neither it nor its reply has moved for `timeout`.
+    /// Sends a request over HTTP/1.1, and returns when the head of the response has come. It gives
+    /// up once neither the request nor the response has moved for `timeout`.
     pub async fn send(
         &self,
         url: Endpoint<'_>,
         request: Outgoing<'_>,
         timeout: Duration,
     ) -> Result<Response, SendError> {
-        let server = self.server(url);
-        let connection = match server.pool.take() {
+        http1::check_target(request.target)?;
+        let server = self.servers.get(url);
+        let connection = match server.pool().take() {
             Some(connection) => connection,
-            None => Connection::new(
-                Box::pin(self.connect(url, false)).await.map_err(SendError::Connect)?,
-            ),
+            // The rare path is boxed, so that it does not enlarge every request's future.
+            None => Box::pin(self.connect_http1(url)).await?,
         };
-        let response = http1::exchange(&connection, &server.pool, url, request, timeout).await?;
-        let is_final = !response.status().is_informational();
-        is_final
-            .then_some(response)
-            .ok_or_else(|| SendError::Invalid("it switched protocols unasked".to_owned()))
+        let response = http1::exchange(&connection, server.pool(), url, request, timeout).await?;
+        http1::refuse_upgrade(response)
     }
 
-    /// The same over HTTP/2, which the server must be known to speak.
+    /// Like [`Self::send`], but over one HTTP/2 connection that all requests to the server share.
+    /// The server must be known to speak HTTP/2.
     pub async fn send_shared(
         &self,
         url: Endpoint<'_>,
         request: Outgoing<'_>,
         timeout: Duration,
     ) -> Result<Response, SendError> {
-        let server = self.server(url);
+        let server = self.servers.get(url);
         let session = match server.session() {
             Some(session) => session,
-            None => Box::pin(self.open_session(&server)).await.map_err(SendError::Connect)?,
+            None => {
+                let opening = Box::pin(server.open_session(self.connect_http2(url)));
+                opening.await.map_err(SendError::Connect)?
+            }
         };
         session.exchange(url, request, timeout).await
     }
 
-    /// Asks for a new connection to carry `protocol`. The inner error is the refusal.
+    /// Asks for a new connection to carry `protocol`. The inner error is the server's refusal.
     pub async fn upgrade(
         &self,
         url: Endpoint<'_>,
@@ -123,12 +126,9 @@ impl Client {
         protocol: &'static str,
         timeout: Duration,
     ) -> Result<Result<Upgraded, Response>, SendError> {
-        headers.extend(
-            [(CONNECTION, "upgrade"), (UPGRADE, protocol)]
-                .map(|(name, value)| (name, HeaderValue::from_static(value))),
-        );
-        let connection =
-            Connection::new(self.connect(url, false).await.map_err(SendError::Connect)?);
+        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+        headers.insert(UPGRADE, HeaderValue::from_static(protocol));
+        let connection = self.connect_http1(url).await?;
         let request = Outgoing::new(&Method::POST, "/", &headers, "");
         let response = http1::exchange(&connection, &Arc::default(), url, request, timeout).await?;
         Ok(if response.status() == StatusCode::SWITCHING_PROTOCOLS {
@@ -140,122 +140,94 @@ impl Client {
 
     /// Has later requests to `url` make new connections, since the old ones may lead nowhere.
     pub fn forget(&self, url: Endpoint<'_>) {
-        self.servers.write().retain(|server| !server.is(url));
+        self.servers.forget(url);
     }
 
-    /// Closes the connections that have been idle too long.
+    /// Closes the connections that have been idle too long, and forgets the servers that have had
+    /// no request for two minutes.
     pub fn sweep(&self) {
-        self.servers.read().iter().for_each(|server| server.pool.sweep());
+        self.servers.sweep(Instant::now());
     }
 
-    fn server(&self, url: Endpoint<'_>) -> Arc<Server> {
-        let find = |servers: &[Arc<Server>]| servers.iter().find(|server| server.is(url)).cloned();
-        if let Some(server) = find(&self.servers.read()) {
-            return server;
-        }
-        let mut servers = self.servers.write();
-        find(&servers).unwrap_or_else(|| {
-            let server = Arc::new(Server {
-                host: url.host().clone(),
-                is_tls: url.is_tls(),
-                pool: Arc::default(),
-                session: Mutex::default(),
-                opening: Default::default(),
-            });
-            servers.push(server.clone());
-            server
-        })
+    async fn connect_http1(&self, url: Endpoint<'_>) -> Result<Connection, SendError> {
+        self.connect(url, Version::HTTP_11).await.map(Connection::new).map_err(SendError::Connect)
     }
 
-    /// Requests that come together share one attempt.
-    async fn open_session(&self, server: &Server) -> Result<Session, String> {
-        let (asked, mut failure) = (Instant::now(), server.opening.lock().await);
-        if let Some(session) = server.session() {
-            return Ok(session);
-        } else if let Some((_, why)) = failure.as_ref().filter(|(when, _)| *when > asked) {
-            return Err(why.clone());
-        }
-        let opening = async {
-            Session::open(self.connect(Endpoint::new(&server.host, server.is_tls), true).await?)
-                .await
-                .map_err(|error| error.to_string())
+    async fn connect_http2(&self, url: Endpoint<'_>) -> Result<Session, String> {
+        let stream = self.connect(url, Version::HTTP_2).await?;
+        Session::open(stream).await.map_err(|error| error.to_string())
+    }
+
+    /// Connects within the time allowed. The error is a message for the operator.
+    async fn connect(&self, url: Endpoint<'_>, version: Version) -> Result<Box<dyn Io>, String> {
+        let error = match tokio::time::timeout(CONNECT_TIMEOUT, self.open(url, version)).await {
+            Ok(Ok(stream)) => return Ok(stream),
+            Ok(Err(error)) => error,
+            Err(_) => ErrorKind::TimedOut.into(),
         };
-        let session =
-            opening.await.inspect_err(|why| *failure = Some((Instant::now(), why.clone())))?;
-        *server.session.lock() = Some((session.clone(), Instant::now()));
-        Ok(session)
-    }
-
-    async fn connect(&self, url: Endpoint<'_>, is_http2: bool) -> Result<Box<dyn Io>, String> {
-        let connecting = async {
-            let stream = connect_tcp(url).await?;
-            stream.set_nodelay(true)?;
-            if !url.is_tls() {
-                return io::Result::<Box<dyn Io>>::Ok(Box::new(stream));
-            }
-            let connectors = self
-                .connectors
-                .get_or_init(|| self.trust.connectors().map_err(|error| error.to_string()));
-            let connector = &connectors.as_ref().map_err(|why| io::Error::other(why.clone()))?
-                [usize::from(is_http2)];
-            let name = url.name().to_owned().try_into().map_err(io::Error::other)?;
-            Ok(Box::new(connector.connect(name, stream).await?))
-        };
-        let connected = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await;
-        connected.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).map_err(|error| {
-            let cause = error.get_ref().and_then(|cause| cause.downcast_ref::<rustls::Error>());
-            let is_about_trust = matches!(
-                cause,
-                Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented)
-            );
-            let hint = if is_about_trust {
+        let hint = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented) => {
                 "; check its name, and give its authority with the matching -ca flag"
-            } else {
-                ""
-            };
-            format!("{}: {error}{hint}", url.host())
-        })
+            }
+            _ => "",
+        };
+        Err(format!("{}: {error}{hint}", url.host()))
+    }
+
+    async fn open(&self, url: Endpoint<'_>, version: Version) -> io::Result<Box<dyn Io>> {
+        let stream = connect_tcp(url).await?;
+        stream.set_nodelay(true)?;
+        if !url.is_tls() {
+            return Ok(Box::new(stream));
+        }
+        let make = || self.trust.connectors().map_err(|error| error.to_string());
+        let connectors = self.connectors.get_or_init(make).as_ref();
+        let connectors = connectors.map_err(|why| io::Error::other(why.clone()))?;
+        let connector =
+            if version == Version::HTTP_2 { &connectors.http2 } else { &connectors.http1 };
+        let name = url.name().to_owned().try_into().map_err(io::Error::other)?;
+        Ok(Box::new(connector.connect(name, stream).await?))
     }
 }
 
-impl Server {
-    /// Compares spellings, which is quicker than ignoring case.
-    fn is(&self, url: Endpoint<'_>) -> bool {
-        self.is_tls == url.is_tls() && self.host.as_str() == url.host().as_str()
+impl SingleConnection {
+    /// A client whose only connection is `stream`.
+    pub fn over(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Self {
+        let pool = Pool::default();
+        pool.put(Connection::new(Box::new(stream)));
+        Self(Arc::new(pool))
     }
 
-    fn session(&self) -> Option<Session> {
-        let mut known = self.session.lock();
-        known
-            .take_if(|(session, used)| used.elapsed() > SESSION_IDLE_TIMEOUT || !session.is_open());
-        let (session, used) = known.as_mut()?;
-        *used = Instant::now();
-        Some(session.clone())
+    /// Like [`Client::send`], but it fails with [`SendError::Connect`] where that would make a
+    /// new connection.
+    pub async fn send(
+        &self,
+        url: Endpoint<'_>,
+        request: Outgoing<'_>,
+        timeout: Duration,
+    ) -> Result<Response, SendError> {
+        http1::check_target(request.target)?;
+        let spent = || SendError::Connect(format!("{}: its one connection is spent", url.host()));
+        let connection = self.0.take().ok_or_else(spent)?;
+        let response = http1::exchange(&connection, &self.0, url, request, timeout).await?;
+        http1::refuse_upgrade(response)
     }
 }
 
-/// A name's addresses are tried a quarter of a second apart, so that a dead one costs little.
+/// Tries a name's addresses a quarter of a second apart, so that a dead one costs little.
 async fn connect_tcp(url: Endpoint<'_>) -> io::Result<TcpStream> {
-    let addresses = tokio::net::lookup_host((url.name(), url.port())).await?;
-    let attempts: Vec<_> = (0..)
-        .zip(addresses)
-        .map(|(turn, address)| {
-            Box::pin(async move {
-                if turn > 0 {
-                    // The other loopback address of `localhost` answers at once if the first refuses.
-                    tokio::time::sleep(
-                        if address.ip().is_loopback() {
-                            Duration::from_millis(1)
-                        } else {
-                            Duration::from_millis(250)
-                        } * turn,
-                    )
-                    .await;
-                }
-                TcpStream::connect(address).await
-            })
+    let attempt = |(index, address): (u32, SocketAddr)| {
+        Box::pin(async move {
+            if index > 0 {
+                // If one address of `localhost` refuses, it does so at once.
+                let step = Duration::from_millis(if address.ip().is_loopback() { 1 } else { 250 });
+                tokio::time::sleep(step * index).await;
+            }
+            TcpStream::connect(address).await
         })
-        .collect();
+    };
+    let addresses = tokio::net::lookup_host((url.name(), url.port())).await?;
+    let attempts: Vec<_> = (0..).zip(addresses).map(attempt).collect();
     if attempts.is_empty() {
         return Err(ErrorKind::NotFound.into());
     }

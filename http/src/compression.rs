@@ -9,24 +9,27 @@ use futures_util::{StreamExt, stream};
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue};
 
-use super::{Body, Response, parsed};
+use crate::{Body, Response, parsed};
 
-/// On a request: the child wants this. On a reply: it is compressed, with its true length if known.
+/// The header that asks for compression, on a request. On a reply, it says that the body is
+/// compressed, and gives its true length if that is known.
 pub const DEFLATE: HeaderName = HeaderName::from_static("cellway-deflate");
-const SMALLEST: u64 = 1024;
-/// How much is worked on before other tasks get a turn. Inflating makes up to a thousand times more.
-const PLAIN_STEP: usize = 64 << 10;
-const PACKED_STEP: usize = 2 << 10;
+const MIN_SIZE: u64 = 1024;
+/// How much is worked on before other tasks get a turn.
+const DEFLATE_STEP: usize = 64 << 10;
+/// The same for inflating, which makes up to a thousand times more than it is given.
+const INFLATE_STEP: usize = 2 << 10;
 
-/// Text is compressed, unless it is short or already is.
+/// Compresses a text reply, unless it is short or compressed already.
 pub fn deflate(mut response: Response) -> Response {
-    let (headers, length) = (response.headers(), response.body().length());
+    let headers = response.headers();
+    let length = response.body().length();
     let media = headers.get(CONTENT_TYPE).and_then(|media| media.to_str().ok()).unwrap_or_default();
     let is_text =
         ["text/", "xml", "json", "gml", "javascript"].iter().any(|word| media.contains(word));
     if !is_text
         || headers.contains_key(CONTENT_ENCODING)
-        || length.is_some_and(|length| length < SMALLEST)
+        || length.is_some_and(|length| length < MIN_SIZE)
     {
         return response;
     }
@@ -34,16 +37,17 @@ pub fn deflate(mut response: Response) -> Response {
         .headers_mut()
         .insert(DEFLATE, length.map_or(HeaderValue::from_static("unknown"), HeaderValue::from));
     let mut encoder = DeflateEncoder::new(Vec::new(), Compression::fast());
-    // Flushed after each piece, so that what the origin has sent reaches the client without waiting for more.
+    // Each piece is flushed, so that it reaches the client without waiting for the next.
     let pack = move |plain: &[u8]| {
         encoder
             .write_all(plain)
             .and_then(|()| encoder.flush())
             .map(|()| std::mem::take(encoder.get_mut()))
     };
-    response.map(|body| transform(body, PLAIN_STEP, None, pack))
+    response.map(|body| transform(body, DEFLATE_STEP, None, pack))
 }
 
+/// Restores a reply that [`deflate`] compressed, and leaves any other as it is.
 pub fn inflate(mut response: Response) -> Response {
     let length = parsed(response.headers(), &DEFLATE);
     if response.headers_mut().remove(DEFLATE).is_none() {
@@ -56,9 +60,10 @@ pub fn inflate(mut response: Response) -> Response {
             .and_then(|()| decoder.flush())
             .map(|()| std::mem::take(decoder.get_mut()))
     };
-    response.map(|body| transform(body, PACKED_STEP, length, unpack))
+    response.map(|body| transform(body, INFLATE_STEP, length, unpack))
 }
 
+/// Passes a body through `work`, at most `step` bytes at a time.
 fn transform(
     body: Body,
     step: usize,

@@ -12,6 +12,7 @@ pub struct Endpoint<'a> {
 }
 
 impl<'a> Endpoint<'a> {
+    /// A `host` without a port means port 443 with TLS, and port 80 without.
     pub fn new(host: &'a Authority, is_tls: bool) -> Self {
         Self { host, is_tls }
     }

@@ -11,11 +11,11 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
-use crate::wire::{Connection, Io};
+use crate::connection::{Connection, Io};
 use crate::{Incoming, Response, Signal, http1, http2};
 
 /// Further connections wait in the kernel's queue.
-const MOST_CONNECTIONS: usize = 16_384;
+const MAX_CONNECTIONS: usize = 16_384;
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a request's head may take to arrive, and so how long a connection may stay idle.
@@ -25,6 +25,8 @@ pub(crate) const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Answers the requests that arrive on a port.
 pub trait Handler: Send + Sync + 'static {
+    /// Answers one request. If the client goes away, the future may be dropped, but only for a safe
+    /// method such as GET.
     fn handle(&self, request: Incoming) -> impl Future<Output = Response> + Send;
 }
 
@@ -32,14 +34,14 @@ pub trait Handler: Send + Sync + 'static {
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    slots: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 /// A connection that has been accepted, and has not begun TLS yet.
 pub struct Accepted {
     stream: TcpStream,
     remote: SocketAddr,
-    slot: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 }
 
 /// A connection that is ready for HTTP.
@@ -47,46 +49,51 @@ pub struct Established {
     stream: Box<dyn Io>,
     info: ConnectionInfo,
     has_chosen_http2: bool,
-    slot: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 /// The connection on which a request arrived.
 #[derive(Clone, Copy, Debug)]
 pub struct ConnectionInfo {
+    /// The address that the client connected to.
     pub local: SocketAddr,
+    /// The client's address.
     pub remote: SocketAddr,
+    /// Whether the connection is encrypted.
     pub is_tls: bool,
 }
 
 /// How a port's connections are served.
 #[derive(Clone, Debug, Default)]
 pub struct ServerOptions {
-    /// The clients are routers. Over HTTP/2 they get larger windows, and header spellings are kept.
+    /// Whether the clients are routers. Over HTTP/2 they get larger windows, and header spellings
+    /// are kept.
     pub is_for_routers: bool,
-    /// After this, each connection closes with its next response.
+    /// Once this is raised, each HTTP/1 connection closes with its next response.
     pub draining: Signal,
-    /// After this, idle connections close too.
+    /// Once this is raised, idle connections close too.
     pub closing: Signal,
 }
 
 /// What the codecs need to serve one connection.
-pub(crate) struct Serving<H> {
+pub(crate) struct ServerContext<H> {
     handler: Arc<H>,
     pub(crate) options: ServerOptions,
     pub(crate) info: ConnectionInfo,
 }
 
 impl Listener {
-    /// Must be called in a Tokio runtime.
+    /// Listens on `address`. This must be called in a Tokio runtime.
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
         let socket = socket.listen(BACKLOG)?;
         let address = socket.local_addr()?;
-        Ok(Self { socket, address, slots: Arc::new(Semaphore::new(MOST_CONNECTIONS)) })
+        Ok(Self { socket, address, permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)) })
     }
 
+    /// The address that is listened on, with the port that the system chose if it was 0.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
@@ -95,9 +102,10 @@ impl Listener {
     pub async fn accept(&self) -> Accepted {
         loop {
             let accepting = async {
-                let slot = self.slots.clone().acquire_owned().await.map_err(io::Error::other)?;
+                let permit =
+                    self.permits.clone().acquire_owned().await.map_err(io::Error::other)?;
                 let (stream, remote) = self.socket.accept().await?;
-                io::Result::Ok(Accepted { stream, remote, slot })
+                io::Result::Ok(Accepted { stream, remote, permit })
             };
             match accepting.await {
                 Ok(accepted) => return accepted,
@@ -112,22 +120,27 @@ impl Listener {
 }
 
 impl Accepted {
+    /// The client's address.
     pub fn remote(&self) -> SocketAddr {
         self.remote
     }
 
     /// Completes the TLS handshake, if the port speaks TLS.
     pub async fn establish(self, tls: Option<TlsAcceptor>) -> io::Result<Established> {
-        let Self { stream, remote, slot } = self;
+        let Self { stream, remote, permit } = self;
         stream.set_nodelay(true)?;
         let info = ConnectionInfo { local: stream.local_addr()?, remote, is_tls: tls.is_some() };
         let Some(tls) = tls else {
-            return Ok(Established { slot: Some(slot), ..Established::over(stream, info) });
+            return Ok(Established { permit: Some(permit), ..Established::over(stream, info) });
         };
         let stream =
             Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream))).await??;
         let has_chosen_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        Ok(Established { slot: Some(slot), has_chosen_http2, ..Established::over(stream, info) })
+        Ok(Established {
+            permit: Some(permit),
+            has_chosen_http2,
+            ..Established::over(stream, info)
+        })
     }
 }
 
@@ -137,28 +150,29 @@ impl Established {
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         info: ConnectionInfo,
     ) -> Self {
-        Self { stream: Box::new(stream), info, has_chosen_http2: false, slot: None }
+        Self { stream: Box::new(stream), info, has_chosen_http2: false, permit: None }
     }
 
     /// Serves requests until the connection ends.
     pub async fn serve(self, handler: Arc<impl Handler>, options: ServerOptions) {
-        let serving = Serving { handler, options, info: self.info };
+        let server = ServerContext { handler, options, info: self.info };
         if self.has_chosen_http2 {
-            Box::pin(http2::serve(self.stream, serving)).await;
+            Box::pin(http2::serve(self.stream, server)).await;
         } else {
-            http1::serve(Connection::new(self.stream), serving).await;
+            http1::serve(Connection::new(self.stream), server).await;
         }
-        drop(self.slot);
+        drop(self.permit);
     }
 
     /// The bare stream, for another server. It counts as open until the second value is dropped.
     pub fn into_stream(self) -> (impl AsyncRead + AsyncWrite + Send + Unpin, impl Send) {
-        (self.stream, self.slot)
+        (self.stream, self.permit)
     }
 }
 
-impl<H: Handler> Serving<H> {
-    /// Boxed, so that an idle connection does not carry room for a request in progress.
+impl<H: Handler> ServerContext<H> {
+    /// Calls the handler. The future is boxed, so that an idle connection does not carry the memory
+    /// of a request in progress.
     pub(crate) fn handle(
         &self,
         request: Incoming,

@@ -8,34 +8,50 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use parking_lot::Mutex;
 
-use super::wire::{Connection, Phase, Upgraded};
-use super::{Body, ConnectionInfo, http1};
+use crate::connection::{Connection, Phase, Upgraded};
+use crate::{Body, ConnectionInfo, http1};
 
 /// How spellings and reason phrases cross an HTTP/2 hop between routers.
 pub(crate) const SPELLING: HeaderName = HeaderName::from_static("cellway-spelling");
 pub(crate) const REASON: HeaderName = HeaderName::from_static("cellway-reason");
 
+/// A request, as a [`Handler`](crate::Handler) gets it.
 pub struct Incoming {
+    /// The method.
     pub method: Method,
+    /// The target: a path and query, or a whole URL.
     pub uri: Uri,
+    /// The headers, including the hop-by-hop ones.
     pub headers: HeaderMap,
+    /// How the client spelt the header names, for passing on in [`Outgoing::spelling`].
     pub spelling: Spelling,
+    /// The body. Over HTTP/1, a response that comes before it has been read closes the connection.
     pub body: Body,
+    /// The connection on which the request arrived.
     pub connection: ConnectionInfo,
+    /// The way back to the client for interim responses, for passing on in [`Outgoing::interims`].
     pub interims: Interims,
 }
 
-/// Its `Host` and framing are written afresh.
+/// A request for a [`Client`](crate::Client) to send.
+///
+/// `Host`, `Content-Length` and `Transfer-Encoding` are written afresh, whatever the headers say.
 pub struct Outgoing<'a> {
+    /// The method.
     pub method: &'a Method,
+    /// The path and query, percent-encoded.
     pub target: &'a str,
-    /// Written in place of the server's own name, over HTTP/1.1.
+    /// The `Host` to send in place of the server's own name. It applies to HTTP/1.1 only.
     pub host: Option<&'a HeaderValue>,
+    /// The headers.
     pub headers: &'a HeaderMap,
-    /// Written after those.
+    /// Further headers, so that a caller can add some without copying `headers`.
     pub more: &'a [(HeaderName, HeaderValue)],
+    /// How to spell the header names.
     pub spelling: &'a Spelling,
+    /// The body. Over HTTP/1.1, one of unknown length is sent in chunks.
     pub body: Body,
+    /// Where the server's interim responses go.
     pub interims: &'a Interims,
 }
 
@@ -44,10 +60,11 @@ pub struct Outgoing<'a> {
 #[derive(Clone, Debug, Default)]
 pub struct Spelling(pub(super) Bytes);
 
-/// In a response's extensions, if either is unusual.
+/// How a server spelt its response. It travels in the response's extensions, if it is unusual.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Wording {
-    pub(crate) spelling: Spelling,
+pub(crate) struct ResponseSpelling {
+    pub(crate) names: Spelling,
+    /// The reason phrase, if it is not the usual one for the status.
     pub(crate) reason: Option<Bytes>,
 }
 
@@ -71,18 +88,22 @@ impl Incoming {
         absolute.or_else(|| self.headers.get(http::header::HOST).cloned())
     }
 
-    /// Answers 101, and hands the connection over. Any other response is then dropped.
+    /// Answers 101, and hands the connection over. The handler's own response is then dropped. Only
+    /// an HTTP/1.1 connection can be upgraded.
     pub fn upgrade(&self, protocol: &str) -> Option<Upgraded> {
         let InterimSink::Http1(connection) = &self.interims.0 else { return None };
-        let mut wire = connection.lock();
-        wire.queue(format!("HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: {protocol}\r\n\r\n").as_bytes());
-        wire.phase = Phase::TakenOver;
+        let head = format!(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: {protocol}\r\n\r\n"
+        );
+        let mut state = connection.lock();
+        state.queue(head.as_bytes());
+        state.phase = Phase::Upgraded;
         Some(Upgraded(connection.clone()))
     }
 }
 
 impl<'a> Outgoing<'a> {
-    /// A request of the router's own.
+    /// A request with the usual spelling, whose interim responses are dropped.
     pub fn new(
         method: &'a Method,
         target: &'a str,
@@ -102,6 +123,7 @@ impl<'a> Outgoing<'a> {
         }
     }
 
+    /// The headers to send, without those that are written afresh.
     pub(crate) fn all_headers(
         &self,
     ) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> + use<'a> {
@@ -113,9 +135,11 @@ impl<'a> Outgoing<'a> {
 
     /// The length to state, unless the body is of unknown length or plainly absent.
     pub(crate) fn stated_length(&self) -> Option<u64> {
-        let is_absent = self.method.is_safe() || self.method == Method::DELETE;
+        let is_usually_bodiless = self.method.is_safe() || self.method == Method::DELETE;
         self.body.length().filter(|&length| {
-            length > 0 || !is_absent || self.headers.contains_key(http::header::CONTENT_LENGTH)
+            length > 0
+                || !is_usually_bodiless
+                || self.headers.contains_key(http::header::CONTENT_LENGTH)
         })
     }
 }
@@ -123,57 +147,72 @@ impl<'a> Outgoing<'a> {
 impl Spelling {
     /// Writes `name` as it was spelt, or else in the usual way.
     pub(crate) fn write(&self, name: &str, out: &mut Vec<u8>) {
-        let is_it = |odd: &&[u8]| odd.eq_ignore_ascii_case(name.as_bytes());
-        let odd =
-            if self.0.is_empty() { None } else { self.0.split(|&byte| byte == b',').find(is_it) };
-        if let Some(odd) = odd.or_else(|| irregular(name.as_bytes())) {
-            return out.extend_from_slice(odd);
+        let is_this_name = |unusual: &&[u8]| unusual.eq_ignore_ascii_case(name.as_bytes());
+        let unusual = if self.0.is_empty() {
+            None
+        } else {
+            self.0.split(|&byte| byte == b',').find(is_this_name)
+        };
+        if let Some(unusual) = unusual.or_else(|| irregular(name.as_bytes())) {
+            return out.extend_from_slice(unusual);
         }
-        let (start, mut before) = (out.len(), b'-');
+        let start = out.len();
+        let mut before = b'-';
         out.extend_from_slice(name.as_bytes());
         for byte in &mut out[start..] {
             *byte = cased(std::mem::replace(&mut before, *byte), *byte);
         }
     }
 
+    /// Whether [`Self::write`] would spell `name` this way without being told.
     pub(crate) fn is_usual(name: &[u8]) -> bool {
         let is_capitalised = || {
             let pairs = [b'-'].iter().chain(name).zip(name);
-            pairs.fold(true, |is_so, (&before, &byte)| is_so & (byte == cased(before, byte)))
+            pairs
+                .fold(true, |all_match, (&before, &byte)| all_match & (byte == cased(before, byte)))
         };
         irregular(name).map_or_else(is_capitalised, |usual| usual == name)
     }
 }
 
+/// The usual spelling of the few names that are not simply capitalised.
 fn irregular(name: &[u8]) -> Option<&'static [u8]> {
     [&b"SOAPAction"[..], b"ETag", b"WWW-Authenticate"]
         .into_iter()
         .find(|usual| usual.eq_ignore_ascii_case(name))
 }
 
+/// Capitalises a letter that follows a hyphen, and lowers any other.
 fn cased(before: u8, byte: u8) -> u8 {
     if before == b'-' { byte.to_ascii_uppercase() } else { byte.to_ascii_lowercase() }
 }
 
 impl Interims {
-    /// The router answers `Expect` itself, so a 100 from upstream goes no further.
-    pub(crate) fn pass(&self, status: StatusCode, mut headers: HeaderMap, wording: &Wording) {
+    /// Sends an interim response to the client. The server answers `Expect` itself, so a 100 from
+    /// upstream goes no further.
+    pub(crate) fn pass(
+        &self,
+        status: StatusCode,
+        mut headers: HeaderMap,
+        spelling: &ResponseSpelling,
+    ) {
         super::strip_hop_headers(&mut headers);
         headers.remove(http::header::CONTENT_LENGTH);
         match &self.0 {
             _ if status == StatusCode::CONTINUE => {}
             InterimSink::Nowhere => {}
             InterimSink::Http1(connection) => {
-                let mut head = http1::status_and_headers(status, &headers, wording);
+                let mut head = http1::status_and_headers(status, &headers, spelling);
                 head.extend(b"\r\n");
-                let mut wire = connection.lock();
-                if wire.phase == Phase::Answering {
-                    wire.queue(&head);
+                let mut state = connection.lock();
+                if state.phase == Phase::Handling {
+                    state.queue(&head);
                 }
             }
             InterimSink::Http2(respond) => {
                 let mut response = http::Response::new(());
-                (*response.status_mut(), *response.headers_mut()) = (status, headers);
+                *response.status_mut() = status;
+                *response.headers_mut() = headers;
                 _ = respond.lock().send_informational(response);
             }
         }

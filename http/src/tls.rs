@@ -12,17 +12,20 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{Error, InconsistentKeys, RootCertStore};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-/// PEM files.
+/// The PEM files for one end of a connection.
 #[derive(Clone, Debug, Default)]
 pub struct TlsFiles {
+    /// The certificate to show, followed by its chain.
     pub cert: Option<PathBuf>,
-    /// If there is none, it is in `cert`.
+    /// The private key. If there is no such file, the key is in `cert`.
     pub key: Option<PathBuf>,
+    /// The authorities that may sign the other end's certificate.
     pub ca: Option<PathBuf>,
 }
 
 /// Why certificates or keys cannot be used.
 #[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "each message says what its variant means")]
 pub enum TlsError {
     #[error("cannot read {file}: {cause}; check the path")]
     Unreadable { file: PathBuf, cause: std::io::Error },
@@ -50,12 +53,18 @@ pub enum TlsError {
     Settings(#[from] Error),
 }
 
-/// What a client trusts and shows.
+/// The authorities that a client trusts, and the certificate that it shows.
 #[derive(Clone)]
 pub struct Trust {
     roots: RootCertStore,
     with_system_roots: bool,
     identity: Option<Arc<SingleCertAndKey>>,
+}
+
+/// A client's TLS settings, which differ only in the protocol that they ask for.
+pub(crate) struct Connectors {
+    pub(crate) http1: TlsConnector,
+    pub(crate) http2: TlsConnector,
 }
 
 impl TlsFiles {
@@ -64,7 +73,8 @@ impl TlsFiles {
         Ok(Trust { roots: self.roots()?, with_system_roots, identity: self.identity()? })
     }
 
-    /// `None` if there is no certificate. If `is_mutual`, clients must show one that the `ca` signed.
+    /// Makes a server's side of TLS, or `None` if there is no certificate. If `is_mutual`, clients
+    /// must show a certificate that the `ca` signed.
     pub fn acceptor(&self, is_mutual: bool) -> Result<Option<TlsAcceptor>, TlsError> {
         let Some(identity) = self.identity()? else { return Ok(None) };
         let mut verifier = WebPkiClientVerifier::no_client_auth();
@@ -110,7 +120,8 @@ impl TlsFiles {
 }
 
 impl Trust {
-    /// Reads the system's roots, which takes a while; so it waits until TLS is first needed.
+    /// Makes a client's side of TLS. Reading the system's roots takes a while, so call this when
+    /// TLS is first needed.
     pub fn client_config(&self) -> Result<ClientConfig, Error> {
         let mut roots = self.roots.clone();
         if self.with_system_roots {
@@ -127,12 +138,12 @@ impl Trust {
         })
     }
 
-    /// Gives a connector for HTTP/1.1, and one for HTTP/2.
-    pub(crate) fn connectors(&self) -> Result<[TlsConnector; 2], Error> {
-        let config = self.client_config()?;
-        let mut shared = config.clone();
-        shared.alpn_protocols = vec![b"h2".to_vec()];
-        Ok([config, shared].map(|config| Arc::new(config).into()))
+    /// Makes a connector for each version of HTTP.
+    pub(crate) fn connectors(&self) -> Result<Connectors, Error> {
+        let http1 = self.client_config()?;
+        let mut http2 = http1.clone();
+        http2.alpn_protocols = vec![b"h2".to_vec()];
+        Ok(Connectors { http1: Arc::new(http1).into(), http2: Arc::new(http2).into() })
     }
 }
 

@@ -1,234 +1,132 @@
-//! Where a body ends (RFC 9112, sections 6 and 7.1), in reading and in writing.
+//! Finds where a body ends (RFC 9112, sections 6 and 7.1). Nothing here does I/O.
 
 use std::io::{self, ErrorKind};
-use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use futures_util::{FutureExt, StreamExt, stream};
+use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, StatusCode};
 
-use super::head::Malformed;
-use crate::wire::{Connection, Wire};
-use crate::{Body, tokens};
+use super::malformed::Malformed;
+use crate::tokens;
 
-/// The most that is read at once, and so the most of a streamed body that is in memory.
-pub(super) const PIECE: usize = 64 << 10;
-const LONGEST_LINE: usize = 8 << 10;
-const MOST_TRAILERS: u8 = 100;
+/// The limit on a chunk's size line, and on each trailer.
+const MAX_LINE_SIZE: usize = 8 << 10;
+const MAX_TRAILERS: u8 = 100;
+/// No body is longer, and a larger number would overflow in many other parsers.
+const MAX_LENGTH: u64 = i64::MAX as u64;
 
-/// What comes next on a connection.
+/// The state of a body's decoder, named for what comes next on the connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Framing {
+    /// The next message.
     Done,
+    /// This many more bytes of a body that has a `Content-Length`.
     Length(u64),
+    /// Data, until the connection closes.
     UntilClose,
+    /// The line that gives a chunk's size.
     ChunkSize,
+    /// This many more bytes of a chunk.
     Chunk(u64),
+    /// The line ending after a chunk.
     ChunkEnd,
-    /// With how many have come. They are dropped.
+    /// A trailer or the final empty line, after this many trailers. Trailers are dropped.
     Trailers(u8),
 }
 
 impl Framing {
-    /// `None` if the headers say nothing of it.
+    /// How a body with these headers begins, or `None` if they do not say.
     pub(super) fn of(headers: &HeaderMap, is_http_1_1: bool) -> Result<Option<Self>, Malformed> {
-        let mut codings = tokens(headers, TRANSFER_ENCODING);
-        match (codings.next(), codings.next()) {
-            (None, _) => {}
-            (Some(only), None) if only.eq_ignore_ascii_case(b"chunked") && is_http_1_1 => {
-                return Ok(Some(Self::ChunkSize));
-            }
-            _ => {
-                return Err(Malformed(
-                    if is_http_1_1
-                        && tokens(headers, TRANSFER_ENCODING)
-                            .last()
-                            .is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"))
-                    {
-                        StatusCode::NOT_IMPLEMENTED
-                    } else {
-                        StatusCode::BAD_REQUEST
-                    },
-                    "the only transfer coding is `chunked`, in HTTP/1.1; send that or a Content-Length",
-                ));
-            }
-        }
-        let number = |text: &[u8]| {
-            str::from_utf8(text)
-                .ok()
-                .filter(|_| text.iter().all(u8::is_ascii_digit))?
-                .parse::<u64>()
-                .ok()
+        let Some((index, last)) = tokens(headers, TRANSFER_ENCODING).enumerate().last() else {
+            return Ok(content_length(headers)?.map(Self::with_length));
         };
-        let mut lengths = tokens(headers, CONTENT_LENGTH).map(number);
-        let Some(first) = lengths.next() else { return Ok(None) };
-        match first.filter(|_| lengths.all(|other| other == first)) {
-            Some(0) => Ok(Some(Self::Done)),
-            Some(length) => Ok(Some(Self::Length(length))),
-            None => Err(Malformed::bad("Content-Length is not one number; correct it")),
+        if !is_http_1_1 || !last.eq_ignore_ascii_case(b"chunked") {
+            Err(Malformed::NotChunked)
+        } else if index > 0 {
+            Err(Malformed::UnsupportedCoding)
+        } else {
+            Ok(Some(Self::ChunkSize))
         }
     }
 
-    /// Takes the next piece out of `input`, if it is there.
-    fn step(&mut self, input: &mut BytesMut) -> io::Result<Option<Bytes>> {
-        let broken = || io::Error::new(ErrorKind::InvalidData, "a chunk is malformed");
-        loop {
-            let (most, rest): (u64, fn(u64) -> Self) = match *self {
-                Self::Done => return Ok(None),
-                Self::Length(left) => {
-                    (left, |left| if left == 0 { Self::Done } else { Self::Length(left) })
-                }
-                Self::Chunk(left) => {
-                    (left, |left| if left == 0 { Self::ChunkEnd } else { Self::Chunk(left) })
-                }
-                Self::UntilClose => (u64::MAX, |_| Self::UntilClose),
-                Self::ChunkSize | Self::ChunkEnd | Self::Trailers(_) => {
-                    let Some(end) = input.iter().take(LONGEST_LINE).position(|&byte| byte == b'\n')
-                    else {
-                        return if input.len() < LONGEST_LINE { Ok(None) } else { Err(broken()) };
-                    };
-                    let line =
-                        input[..end].strip_suffix(b"\r").filter(|line| !line.contains(&b'\r'));
-                    *self = line.and_then(|line| self.after(line)).ok_or_else(broken)?;
-                    input.advance(end + 1);
-                    continue;
-                }
+    fn with_length(length: u64) -> Self {
+        if length == 0 { Self::Done } else { Self::Length(length) }
+    }
+
+    /// Takes the body's next piece out of `input`. `None` means that the body is done, or that
+    /// more input is needed.
+    pub(super) fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Bytes>> {
+        let malformed = || io::Error::new(ErrorKind::InvalidData, "a chunk is malformed");
+        while matches!(self, Self::ChunkSize | Self::ChunkEnd | Self::Trailers(_)) {
+            let Some(end) = input.iter().take(MAX_LINE_SIZE).position(|&byte| byte == b'\n') else {
+                return if input.len() < MAX_LINE_SIZE { Ok(None) } else { Err(malformed()) };
             };
-            let count = most.min(input.len() as u64);
-            *self = rest(most - count);
-            return Ok((count > 0).then(|| input.split_to(count as usize).freeze()));
+            // Parsers disagree about a bare CR or LF here, which is how requests are smuggled.
+            let line = input[..end].strip_suffix(b"\r").filter(|line| !line.contains(&b'\r'));
+            *self = line.and_then(|line| self.after_line(line)).ok_or_else(malformed)?;
+            input.advance(end + 1);
         }
+        let available = input.len() as u64;
+        let (count, next) = match *self {
+            Self::Length(left) if left <= available => (left, Self::Done),
+            Self::Length(left) => (available, Self::Length(left - available)),
+            Self::Chunk(left) if left <= available => (left, Self::ChunkEnd),
+            Self::Chunk(left) => (available, Self::Chunk(left - available)),
+            Self::UntilClose => (available, Self::UntilClose),
+            _ => return Ok(None),
+        };
+        *self = next;
+        Ok((count > 0).then(|| input.split_to(count as usize).freeze()))
     }
 
-    fn after(self, line: &[u8]) -> Option<Self> {
+    /// The state after a line of the chunked coding, or `None` if the line does not belong here.
+    fn after_line(self, line: &[u8]) -> Option<Self> {
         match self {
             Self::ChunkEnd => line.is_empty().then_some(Self::ChunkSize),
             Self::Trailers(_) if line.is_empty() => Some(Self::Done),
-            Self::Trailers(count) => (count < MOST_TRAILERS).then(|| Self::Trailers(count + 1)),
-            _ => {
-                let digits = line.split(|&byte| byte == b';').next()?.trim_ascii_end();
-                let digits = str::from_utf8(digits)
-                    .ok()
-                    .filter(|_| digits.iter().all(u8::is_ascii_hexdigit))?;
-                Some(match u64::from_str_radix(digits, 16).ok()? {
-                    0 => Self::Trailers(0),
-                    size => Self::Chunk(size),
-                })
+            Self::Trailers(count) => {
+                (count < MAX_TRAILERS && is_field_line(line)).then(|| Self::Trailers(count + 1))
             }
+            _ => match chunk_size(line)? {
+                0 => Some(Self::Trailers(0)),
+                size => Some(Self::Chunk(size)),
+            },
         }
     }
 }
 
-impl Wire {
-    fn poll_piece(
-        &mut self,
-        context: &mut Context<'_>,
-        timeout: Duration,
-    ) -> Poll<io::Result<Option<Bytes>>> {
-        loop {
-            let piece = self.framing.step(&mut self.input)?;
-            if piece.is_some() || self.framing == Framing::Done {
-                return Poll::Ready(Ok(piece));
-            }
-            match ready!(self.poll_fill(context, PIECE, timeout)) {
-                Ok(1..) => self.read_wait.clear(),
-                // Many servers end TLS without saying so.
-                Ok(0) if self.framing == Framing::UntilClose => return Poll::Ready(Ok(None)),
-                Err(error)
-                    if self.framing == Framing::UntilClose
-                        && error.kind() == ErrorKind::UnexpectedEof =>
-                {
-                    return Poll::Ready(Ok(None));
-                }
-                Ok(0) => {
-                    return Poll::Ready(Err(io::Error::new(
-                        ErrorKind::UnexpectedEof,
-                        "the body broke off",
-                    )));
-                }
-                Err(error) => return Poll::Ready(Err(error)),
-            }
-        }
+/// The `Content-Length`, if there is one. It may be repeated, but only with the same number.
+pub(super) fn content_length(headers: &HeaderMap) -> Result<Option<u64>, Malformed> {
+    let mut lengths = tokens(headers, CONTENT_LENGTH).map(|digits| number(digits, 10));
+    let Some(first) = lengths.next() else { return Ok(None) };
+    if first.is_some_and(|length| length <= MAX_LENGTH) && lengths.all(|other| other == first) {
+        Ok(first)
+    } else {
+        Err(Malformed::ContentLength)
     }
 }
 
-/// The body that comes next. `done` gets the connection once all of it has been read.
-pub(super) fn read_body(
-    connection: Connection,
-    framing: Framing,
-    timeout: Duration,
-    done: impl FnOnce(Connection) + Send + 'static,
-) -> Body {
-    let (length, mut wire) = (
-        if let Framing::Length(length) = framing { Some(length) } else { None },
-        connection.lock(),
-    );
-    wire.framing = framing;
-    wire.read_wait.clear();
-    if framing == Framing::Done || length.is_some_and(|length| length <= wire.input.len() as u64) {
-        let whole = if let Some(length) = length {
-            wire.input.split_to(length as usize).freeze()
-        } else {
-            Bytes::new()
-        };
-        wire.framing = Framing::Done;
-        drop(wire);
-        done(connection);
-        return Body::Full(whole);
+/// Reads a chunk's size line. Spaces, tabs and extensions may follow the digits.
+fn chunk_size(line: &[u8]) -> Option<u64> {
+    let mut digits = line.split(|&byte| byte == b';').next()?;
+    while let [rest @ .., b' ' | b'\t'] = digits {
+        digits = rest;
     }
-    drop(wire);
-    let mut open = Some((connection, done));
-    let pieces = stream::poll_fn(move |context| {
-        let Some((connection, _)) = &open else { return Poll::Ready(None) };
-        let mut wire = connection.lock();
-        let (piece, is_done) =
-            (ready!(wire.poll_piece(context, timeout)), wire.framing == Framing::Done);
-        drop(wire);
-        if let Some((connection, done)) = open.take_if(|_| is_done) {
-            done(connection);
-        }
-        Poll::Ready(piece.transpose())
-    });
-    Body::streaming(pieces, length)
+    number(digits, 16)
 }
 
-/// Which side of a transfer failed.
-pub(super) enum Failed {
-    Reading(io::Error),
-    Writing(io::Error),
+/// Reads digits and nothing else: the standard parser would also take a plus sign.
+fn number(digits: &[u8], radix: u32) -> Option<u64> {
+    let text = str::from_utf8(digits).ok().filter(|text| !text.starts_with('+'))?;
+    u64::from_str_radix(text, radix).ok()
 }
 
-/// Writes a head and a body. The next piece is read only when the last has been taken.
-pub(super) async fn write_message(
-    connection: &Connection,
-    mut head: Vec<u8>,
-    mut body: Body,
-    is_chunked: bool,
-    timeout: Duration,
-) -> Result<(), Failed> {
-    let send =
-        async |parts: [&[u8]; 3]| connection.send(parts, timeout).await.map_err(Failed::Writing);
-    if let (Body::Full(bytes), false) = (&body, is_chunked) {
-        return send([&head, bytes, &[]]).await;
-    }
-    // The head goes with the first piece if that is ready, and does not wait for it.
-    let mut piece = match body.next().now_or_never() {
-        Some(piece) => piece,
-        None => {
-            send([&std::mem::take(&mut head), &[], &[]]).await?;
-            body.next().await
-        }
-    };
-    while let Some(bytes) = piece.transpose().map_err(Failed::Reading)? {
-        if is_chunked {
-            head.extend(format!("{:x}\r\n", bytes.len()).bytes());
-        }
-        send([&head, &bytes, if is_chunked { b"\r\n" } else { b"" }]).await?;
-        head.clear();
-        drop(bytes);
-        piece = body.next().await;
-    }
-    send([&head, if is_chunked { b"0\r\n\r\n" } else { b"" }, &[]]).await
+/// Whether a line has the form `name: value` (RFC 9112, section 5). Without this check, the head
+/// of a following request could pass for trailers.
+fn is_field_line(line: &[u8]) -> bool {
+    let Some(colon) = line.iter().position(|&byte| byte == b':') else { return false };
+    let (name, value) = line.split_at(colon);
+    let is_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    let is_text = |byte: &u8| *byte == b'\t' || !byte.is_ascii_control();
+    !name.is_empty() && name.iter().all(is_token) && value.iter().all(is_text)
 }

@@ -10,13 +10,15 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
-use crate::{Spelling, Wording, tokens};
+use super::malformed::Malformed;
+use crate::{ResponseSpelling, Spelling, tokens};
 
-pub(super) const LARGEST_HEAD: usize = 64 << 10;
-const MOST_HEADERS: usize = 100;
-/// Origins are not clients, and some set many cookies.
-const MOST_REPLY_HEADERS: usize = 256;
+const MAX_HEAD_SIZE: usize = 64 << 10;
+const MAX_HEADERS: usize = 100;
+/// Replies may have more headers than requests, because some origins set many cookies.
+const MAX_REPLY_HEADERS: usize = 256;
 
+/// A message's first line and headers.
 pub(super) struct Head<Line> {
     pub(super) line: Line,
     pub(super) is_http_1_1: bool,
@@ -24,69 +26,76 @@ pub(super) struct Head<Line> {
     pub(super) spelling: Spelling,
 }
 
-/// Why a message cannot be read, with the status that says so.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Malformed(pub(super) StatusCode, pub(super) &'static str);
+pub(super) type RequestHead = Head<RequestLine>;
+pub(super) type ResponseHead = Head<StatusLine>;
 
-/// `None` until all of it has come.
-type Parsed<Line> = Result<Option<Head<Line>>, Malformed>;
-
-impl Malformed {
-    pub(super) const fn bad(why: &'static str) -> Self {
-        Self(StatusCode::BAD_REQUEST, why)
-    }
+pub(super) struct RequestLine {
+    pub(super) method: Method,
+    pub(super) uri: Uri,
 }
 
-const TOO_LARGE: Malformed = Malformed(
-    StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-    "the head is over 64 KiB or has too many headers; send less",
-);
-const NOT_HTTP: Malformed =
-    Malformed::bad("this is not valid HTTP/1.1; check the port and the scheme");
+pub(super) struct StatusLine {
+    pub(super) status: StatusCode,
+    /// The reason phrase, if it is not the usual one for the status.
+    pub(super) reason: Option<Bytes>,
+}
 
-pub(super) fn take_request(input: &mut BytesMut) -> Parsed<(Method, Uri)> {
-    let (mut request, mut slots) =
-        (httparse::Request::new(&mut []), [const { MaybeUninit::uninit() }; MOST_HEADERS]);
+/// Takes a request's head out of `input`, or gives `None` until all of it has come.
+pub(super) fn take_request(input: &mut BytesMut) -> Result<Option<RequestHead>, Malformed> {
+    let mut slots = [const { MaybeUninit::uninit() }; MAX_HEADERS];
+    let mut request = httparse::Request::new(&mut []);
     let parsed = request.parse_with_uninit_headers(input, &mut slots);
-    let Some(length) = complete(parsed, input.len())? else { return Ok(None) };
-    // A copy, so that headers that are kept do not keep the whole buffer.
+    let Some(length) = head_length(parsed, input.len())? else { return Ok(None) };
+    // This is a copy, so that headers that are kept do not keep the whole buffer.
     let text = Bytes::copy_from_slice(&input[..length]);
-    let method =
-        Method::from_bytes(request.method.unwrap_or_default().as_bytes()).map_err(|_| NOT_HTTP)?;
+    let method = request.method.unwrap_or_default().parse().map_err(|_| Malformed::NotHttp)?;
     let target = text.slice(span(input, request.path.unwrap_or_default().as_bytes()));
-    let uri = Uri::from_maybe_shared(target)
-        .map_err(|_| Malformed::bad("the URL is not valid; percent-encode it"))?;
-    let head = Head::new((method, uri), request.version, request.headers, input, &text)?;
+    let uri = Uri::from_maybe_shared(target).map_err(|_| Malformed::Target)?;
+    let line = RequestLine { method, uri };
+    let head = Head::new(line, request.version, request.headers, input, &text)?;
     input.advance(length);
     Ok(Some(head))
 }
 
-/// Old servers fold headers and put spaces before colons. The reason comes if it is not the usual one.
-pub(super) fn take_response(input: &mut BytesMut) -> Parsed<(StatusCode, Option<Bytes>)> {
-    let (mut response, mut slots) =
-        (httparse::Response::new(&mut []), [const { MaybeUninit::uninit() }; MOST_REPLY_HEADERS]);
+/// Takes a response's head out of `input`, or gives `None` until all of it has come. It allows
+/// for old servers, which fold headers and put spaces before colons.
+pub(super) fn take_response(input: &mut BytesMut) -> Result<Option<ResponseHead>, Malformed> {
+    let mut slots = [const { MaybeUninit::uninit() }; MAX_REPLY_HEADERS];
+    let mut response = httparse::Response::new(&mut []);
     let parsed = httparse::ParserConfig::default()
         .allow_obsolete_multiline_headers_in_responses(true)
         .allow_spaces_after_header_name_in_responses(true)
         .allow_multiple_spaces_in_response_status_delimiters(true)
         .parse_response_with_uninit_headers(&mut response, input, &mut slots);
-    let Some(length) = complete(parsed, input.len())? else { return Ok(None) };
+    let Some(length) = head_length(parsed, input.len())? else { return Ok(None) };
     let text = Bytes::copy_from_slice(&input[..length]);
-    let status = StatusCode::from_u16(response.code.unwrap_or(0)).map_err(|_| NOT_HTTP)?;
+    let status =
+        StatusCode::from_u16(response.code.unwrap_or(0)).map_err(|_| Malformed::NotHttp)?;
     let reason = response.reason.filter(|&reason| Some(reason) != status.canonical_reason());
-    let line = (status, reason.map(|reason| Bytes::copy_from_slice(reason.as_bytes())));
+    let reason = reason.map(|reason| Bytes::copy_from_slice(reason.as_bytes()));
+    let line = StatusLine { status, reason };
     let head = Head::new(line, response.version, response.headers, input, &text)?;
     input.advance(length);
     Ok(Some(head))
 }
 
-fn complete(parsed: httparse::Result<usize>, buffered: usize) -> Result<Option<usize>, Malformed> {
+/// The length of a head that is complete and within the limits.
+fn head_length(
+    parsed: httparse::Result<usize>,
+    buffered: usize,
+) -> Result<Option<usize>, Malformed> {
     match parsed {
-        Ok(httparse::Status::Complete(length)) if length <= LARGEST_HEAD => Ok(Some(length)),
-        Ok(httparse::Status::Partial) if buffered < LARGEST_HEAD => Ok(None),
-        Ok(_) | Err(httparse::Error::TooManyHeaders) => Err(TOO_LARGE),
-        Err(_) => Err(NOT_HTTP),
+        Ok(httparse::Status::Complete(length)) if length <= MAX_HEAD_SIZE => Ok(Some(length)),
+        Ok(httparse::Status::Partial) if buffered < MAX_HEAD_SIZE => Ok(None),
+        Ok(_) | Err(httparse::Error::TooManyHeaders) => Err(Malformed::HeadTooLarge),
+        Err(_) => Err(Malformed::NotHttp),
     }
+}
+
+/// Joins the lines of a folded value with one space each (RFC 9112, section 5.2).
+fn unfold(value: &[u8]) -> Result<HeaderValue, Malformed> {
+    let lines: Vec<_> = value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect();
+    HeaderValue::from_bytes(lines.join(&b' ').trim_ascii()).map_err(|_| Malformed::NotHttp)
 }
 
 /// Where `part` lies in `whole`.
@@ -104,30 +113,28 @@ impl<Line> Head<Line> {
         input: &[u8],
         text: &Bytes,
     ) -> Result<Self, Malformed> {
-        let (mut headers, mut odd) = (HeaderMap::with_capacity(parsed.len() + 2), Vec::new());
+        // The two extra places are for the headers that a proxy adds.
+        let mut headers = HeaderMap::with_capacity(parsed.len() + 2);
+        let mut unusual = Vec::new();
         for &httparse::Header { name, value } in parsed {
-            let unfolded = |_| {
-                HeaderValue::try_from(
-                    value
-                        .iter()
-                        .map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte })
-                        .collect::<Vec<_>>(),
-                )
-            };
-            let value =
-                HeaderValue::from_maybe_shared(text.slice(span(input, value))).or_else(unfolded);
-            headers.append(
-                HeaderName::from_bytes(name.as_bytes()).map_err(|_| NOT_HTTP)?,
-                value.map_err(|_| NOT_HTTP)?,
-            );
+            let key = HeaderName::from_bytes(name.as_bytes()).map_err(|_| Malformed::NotHttp)?;
+            // Of what the parser lets through, only a folded value is not valid as it is.
+            let shared = HeaderValue::from_maybe_shared(text.slice(span(input, value)));
+            headers.append(key, shared.or_else(|_| unfold(value))?);
             if !Spelling::is_usual(name.as_bytes()) {
-                odd.extend(name.bytes().chain([b',']));
+                unusual.extend(name.bytes().chain([b',']));
             }
         }
-        Ok(Self { line, is_http_1_1: version == Some(1), headers, spelling: Spelling(odd.into()) })
+        Ok(Self {
+            line,
+            is_http_1_1: version == Some(1),
+            headers,
+            spelling: Spelling(unusual.into()),
+        })
     }
 
-    /// Whether its sender will use the connection again. One that sent both kinds of framing may not.
+    /// Whether the connection may carry another message. It may not after one with both kinds of
+    /// framing (RFC 9112, section 6.1).
     pub(super) fn keeps_alive(&self) -> bool {
         let says = |word: &[u8]| {
             tokens(&self.headers, CONNECTION).any(|token| token.eq_ignore_ascii_case(word))
@@ -138,14 +145,14 @@ impl<Line> Head<Line> {
     }
 }
 
-/// All of a response's head but its framing and the empty line.
+/// Encodes all of a response's head but its framing and the empty line.
 pub(crate) fn status_and_headers(
     status: StatusCode,
     headers: &HeaderMap,
-    wording: &Wording,
+    spelling: &ResponseSpelling,
 ) -> Vec<u8> {
     let mut out = Vec::with_capacity(512);
-    let reason = wording
+    let reason = spelling
         .reason
         .as_deref()
         .unwrap_or(status.canonical_reason().unwrap_or_default().as_bytes());
@@ -155,7 +162,7 @@ pub(crate) fn status_and_headers(
     for (name, value) in
         headers.iter().filter(|(name, _)| ![CONTENT_LENGTH, TRANSFER_ENCODING].contains(name))
     {
-        write_header(&mut out, &wording.spelling, name.as_str(), value.as_bytes());
+        write_header(&mut out, &spelling.names, name.as_str(), value.as_bytes());
     }
     out
 }
@@ -172,7 +179,7 @@ pub(super) fn write_length(out: &mut Vec<u8>, spelling: &Spelling, length: u64) 
     _ = write!(out, ": {length}\r\n");
 }
 
-/// The present time, as a `Date` header has it.
+/// Calls `with` on the present time, as a `Date` header has it. It is formatted once a second.
 pub(crate) fn http_date<T>(with: impl FnOnce(&str) -> T) -> T {
     thread_local!(static LAST: RefCell<(u64, String)> = const { RefCell::new((0, String::new())) });
     let now = SystemTime::now();

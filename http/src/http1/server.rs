@@ -1,109 +1,104 @@
 //! The server's end of a connection: one request after another.
 
 use std::future::poll_fn;
+use std::io::ErrorKind;
 use std::pin::pin;
-use std::task::{Poll, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, DATE, EXPECT, HOST};
-use http::{HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderValue, Method};
 
 use super::framing::{self, Framing};
-use super::head::{self, Head, Malformed};
-use crate::listener::{BODY_TIMEOUT, HEAD_TIMEOUT, Handler, Serving};
+use super::head::{self, RequestHead};
+use super::malformed::Malformed;
+use super::transfer::{self, TransferError};
+use crate::connection::{Connection, ConnectionState, Phase, Upgraded};
+use crate::listener::{BODY_TIMEOUT, HEAD_TIMEOUT, Handler, ServerContext};
 use crate::message::InterimSink;
-use crate::wire::{Connection, Phase, Upgraded};
-use crate::{Body, Incoming, Interims, Response, Wording, full, http2, parsed};
+use crate::{Body, Incoming, Interims, Response, ResponseSpelling, full, http2, parsed};
 
 /// A body up to this size is read before the request is handed on.
 const SMALL_BODY: u64 = 16 << 10;
-const FIRST_READ: usize = 16 << 10;
-/// How an HTTP/2 client that knows it may (RFC 9113, section 3.3) begins.
-const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
-
+const READ_SIZE: usize = 16 << 10;
+/// How a client begins that knows that it may speak HTTP/2 (RFC 9113, section 3.3).
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
+/// What came next on the connection.
+#[allow(clippy::large_enum_variant, reason = "a box would cost an allocation for each request")]
 enum Next {
-    Request(Head<(Method, Uri)>, Framing),
+    Request(Request),
     Malformed(Malformed),
     Http2,
     End,
 }
 
-/// What the response's head depends on.
+/// A request whose head has been read and checked.
+struct Request {
+    head: RequestHead,
+    framing: Framing,
+    keeps_alive: bool,
+}
+
+/// What a request decides about the framing of its response.
 #[derive(Clone, Copy)]
-struct Asked {
+struct ResponseOptions {
     is_head: bool,
     is_http_1_1: bool,
     keeps_alive: bool,
 }
 
-pub(crate) async fn serve(connection: Connection, serving: Serving<impl Handler>) {
-    let (mut closing, mut is_first) = (pin!(serving.options.closing.raised()), true);
+/// Answers requests until the connection ends.
+pub(crate) async fn serve(connection: Connection, server: ServerContext<impl Handler>) {
+    let mut closing = pin!(server.options.closing.raised());
+    let mut reader = RequestReader { is_first: true, request: None };
     loop {
-        let mut reading = Reading { is_first, head: None };
-        is_first = false;
         let next = poll_fn(|context| {
-            let next = reading.poll(&connection, context);
-            let is_idle =
-                next.is_pending() && reading.head.is_none() && connection.lock().input.is_empty();
+            let next = reader.poll(&mut connection.lock(), context);
+            let is_idle = next.is_pending() && reader.is_idle(&connection.lock());
             if is_idle && closing.as_mut().poll(context).is_ready() {
-                Poll::Ready(Next::End)
-            } else {
-                next
+                return Poll::Ready(Next::End);
             }
+            next
         });
-        let (head, framing) = match next.await {
-            Next::Request(head, framing) => (head, framing),
+        // The rare paths are boxed, so that they do not enlarge every connection's task.
+        let Request { head, framing, keeps_alive } = match next.await {
+            Next::Request(request) => request,
             Next::Http2 => {
-                return Box::pin(http2::serve(Box::new(Upgraded(connection)), serving)).await;
+                return Box::pin(http2::serve(Box::new(Upgraded(connection)), server)).await;
             }
-            Next::Malformed(malformed) => return Box::pin(refuse(connection, malformed)).await,
+            Next::Malformed(why) => return Box::pin(refuse(connection, why)).await,
             Next::End => return,
         };
-        let mut asked = Asked {
-            is_head: head.line.0 == Method::HEAD,
-            is_http_1_1: head.is_http_1_1,
-            keeps_alive: head.keeps_alive(),
-        };
-        let body = framing::read_body(connection.clone(), framing, BODY_TIMEOUT, drop);
-        let interims = Interims(if asked.is_http_1_1 {
-            InterimSink::Http1(connection.clone())
-        } else {
-            InterimSink::Nowhere
-        });
-        connection.lock().phase = Phase::Answering;
-        let Head { line: (method, uri), headers, spelling, .. } = head;
-        // What may change something runs to its end, so that the caches hear of it.
-        let may_stop = method.is_safe() && framing == Framing::Done;
-        let handling = serving.handle(Incoming {
-            method,
-            uri,
-            headers,
-            spelling,
-            body,
-            connection: serving.info,
-            interims,
-        });
-        let response = if may_stop {
+        let is_head = head.line.method == Method::HEAD;
+        let is_http_1_1 = head.is_http_1_1;
+        // A request that may change something runs to its end, so that the caches hear of it.
+        let is_cancellable = head.line.method.is_safe() && framing == Framing::Done;
+
+        let handling = server.handle(incoming(&connection, &server, head, framing));
+        let response = if is_cancellable {
             tokio::select! {
                 biased;
                 response = handling => response,
-                () = async { Box::pin(hang_up(&connection, asked)).await } => return,
+                () = async { Box::pin(client_gone(&connection, is_http_1_1)).await } => return,
             }
         } else {
             handling.await
         };
-        {
-            let mut wire = connection.lock();
-            if std::mem::replace(&mut wire.phase, Phase::Other) == Phase::TakenOver {
+
+        let is_body_read = {
+            let mut state = connection.lock();
+            if state.phase == Phase::Upgraded {
                 return;
             }
-            wire.read_wait.clear();
-            asked.keeps_alive &=
-                wire.framing == Framing::Done && !serving.options.draining.is_raised();
-        }
-        match respond(&connection, response, asked).await {
+            state.phase = Phase::NoInterims;
+            state.read_timer.clear();
+            state.framing == Framing::Done
+        };
+        let keeps_alive = keeps_alive && is_body_read && !server.options.draining.is_raised();
+        let options = ResponseOptions { is_head, is_http_1_1, keeps_alive };
+        match respond(&connection, response, options).await {
             Ok(true) => {}
             Ok(false) => return Box::pin(connection.close()).await,
             Err(_) => return,
@@ -111,94 +106,135 @@ pub(crate) async fn serve(connection: Connection, serving: Serving<impl Handler>
     }
 }
 
-/// A request on its way in. One timer covers its head and a small body.
-struct Reading {
+/// Reads the requests of one connection. One timeout covers a head and a small body.
+struct RequestReader {
     is_first: bool,
-    head: Option<(Head<(Method, Uri)>, Framing)>,
+    /// The request whose small body is still arriving.
+    request: Option<Request>,
 }
 
-impl Reading {
-    fn poll(
-        &mut self,
-        connection: &Connection,
-        context: &mut std::task::Context<'_>,
-    ) -> Poll<Next> {
-        let wire = &mut *connection.lock();
+impl RequestReader {
+    fn poll(&mut self, state: &mut ConnectionState, context: &mut Context<'_>) -> Poll<Next> {
         loop {
-            let may_be_http2 = self.is_first
-                && self.head.is_none()
-                && wire.input.iter().zip(PREFACE).all(|(a, b)| a == b);
-            if may_be_http2 && wire.input.len() >= PREFACE.len() {
-                return Poll::Ready(Next::Http2);
-            } else if self.head.is_none() && !wire.input.is_empty() && !may_be_http2 {
-                let framed = |head: Head<_>| {
-                    if !matches!(
-                        (head.headers.get_all(HOST).iter().count(), head.is_http_1_1),
-                        (1, _) | (0, false)
-                    ) {
-                        return Err(Malformed::bad("a request needs one Host header; send one"));
-                    }
-                    Ok((
-                        Framing::of(&head.headers, head.is_http_1_1)?.unwrap_or(Framing::Done),
-                        head,
-                    ))
-                };
-                match head::take_request(&mut wire.input)
-                    .and_then(|head| head.map(framed).transpose())
-                {
-                    Err(malformed) => return Poll::Ready(Next::Malformed(malformed)),
-                    Ok(None) => {}
-                    Ok(Some((framing, head))) => {
-                        let is_waiting = head
-                            .headers
-                            .get(EXPECT)
-                            .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-                        if is_waiting && head.is_http_1_1 && framing != Framing::Done {
-                            wire.queue(CONTINUE);
-                        }
-                        self.head = Some((head, framing));
-                    }
-                }
+            if let Some(next) = self.parse(state) {
+                self.is_first = false;
+                return Poll::Ready(next);
             }
-            let is_there = |(_, framing): &mut (_, Framing)| !matches!(*framing, Framing::Length(length @ ..=SMALL_BODY) if length > wire.input.len() as u64);
-            if let Some((head, framing)) = self.head.take_if(is_there) {
-                return Poll::Ready(Next::Request(head, framing));
-            }
-            let was_idle = self.head.is_none() && wire.input.is_empty();
-            match ready!(wire.poll_fill(context, FIRST_READ, HEAD_TIMEOUT)) {
-                Ok(1..) if was_idle => wire.read_wait.clear(),
-                Ok(1..) => {}
-                Err(error)
-                    if error.kind() == std::io::ErrorKind::TimedOut
-                        && (self.head.is_some() || !wire.input.is_empty()) =>
-                {
-                    return Poll::Ready(Next::Malformed(Malformed(
-                        StatusCode::REQUEST_TIMEOUT,
-                        "the request took too long to arrive; send it again",
-                    )));
+            let was_idle = self.is_idle(state);
+            let why = match ready!(state.poll_fill(context, READ_SIZE, HEAD_TIMEOUT)) {
+                Ok(1..) => {
+                    // A request gets its full time, however long the connection was idle before.
+                    if was_idle {
+                        state.read_timer.clear();
+                    }
+                    continue;
                 }
-                _ if self.head.is_some() => {
-                    return Poll::Ready(Next::Malformed(Malformed::bad(
-                        "the body broke off; send it again",
-                    )));
+                Err(error) if error.kind() == ErrorKind::TimedOut && !was_idle => {
+                    Malformed::TimedOut
                 }
+                _ if self.request.is_some() => Malformed::Truncated,
                 _ => return Poll::Ready(Next::End),
-            }
+            };
+            return Poll::Ready(Next::Malformed(why));
         }
+    }
+
+    /// Whether no byte of the next request has come yet.
+    fn is_idle(&self, state: &ConnectionState) -> bool {
+        self.request.is_none() && state.input.is_empty()
+    }
+
+    /// Looks at what has been read. `None` means that more is needed.
+    fn parse(&mut self, state: &mut ConnectionState) -> Option<Next> {
+        if self.request.is_none() {
+            if state.input.is_empty() {
+                return None;
+            }
+            if self.is_first && state.input.iter().zip(HTTP2_PREFACE).all(|(a, b)| a == b) {
+                return (state.input.len() >= HTTP2_PREFACE.len()).then_some(Next::Http2);
+            }
+            let request = match head::take_request(&mut state.input).transpose()? {
+                Ok(head) => Request::check(head),
+                Err(why) => Err(why),
+            };
+            let request = match request {
+                Ok(request) => request,
+                Err(why) => return Some(Next::Malformed(why)),
+            };
+            if request.expects_continue() {
+                state.queue(CONTINUE);
+            }
+            self.request = Some(request);
+        }
+        let buffered = state.input.len() as u64;
+        let is_ready = |request: &mut Request| match request.framing {
+            Framing::Length(length @ ..=SMALL_BODY) => length <= buffered,
+            _ => true,
+        };
+        self.request.take_if(is_ready).map(Next::Request)
     }
 }
 
-/// Ends if the client goes away during a slow request.
-async fn hang_up(connection: &Connection, asked: Asked) {
+impl Request {
+    /// Applies the rules on `Host` and on framing (RFC 9112, sections 3.2 and 6.3).
+    fn check(mut head: RequestHead) -> Result<Self, Malformed> {
+        let hosts = head.headers.get_all(HOST).iter().count();
+        if hosts > 1 || (hosts == 0 && head.is_http_1_1) {
+            return Err(Malformed::Host);
+        }
+        let framing = Framing::of(&head.headers, head.is_http_1_1)?.unwrap_or(Framing::Done);
+        let keeps_alive = head.keeps_alive();
+        if framing == Framing::ChunkSize && framing::content_length(&head.headers)?.is_some() {
+            // The chunks decide, so the handler must not see a length that says otherwise.
+            head.headers.remove(CONTENT_LENGTH);
+        }
+        Ok(Self { head, framing, keeps_alive })
+    }
+
+    /// Whether the client waits for a 100 before it sends the body.
+    fn expects_continue(&self) -> bool {
+        let is_continue = |it: &HeaderValue| it.as_bytes().eq_ignore_ascii_case(b"100-continue");
+        self.framing != Framing::Done
+            && self.head.is_http_1_1
+            && self.head.headers.get(EXPECT).is_some_and(is_continue)
+    }
+}
+
+/// The request as a handler gets it. From now on it may send interim responses.
+fn incoming(
+    connection: &Connection,
+    server: &ServerContext<impl Handler>,
+    head: RequestHead,
+    framing: Framing,
+) -> Incoming {
+    let sink = if head.is_http_1_1 {
+        InterimSink::Http1(connection.clone())
+    } else {
+        InterimSink::Nowhere
+    };
+    connection.lock().phase = Phase::Handling;
+    Incoming {
+        method: head.line.method,
+        uri: head.line.uri,
+        headers: head.headers,
+        spelling: head.spelling,
+        body: transfer::read_body(connection.clone(), framing, BODY_TIMEOUT, drop),
+        connection: server.info,
+        interims: Interims(sink),
+    }
+}
+
+/// Ends if the client goes away during a slow request, and otherwise never.
+async fn client_gone(connection: &Connection, takes_interims: bool) {
     const PAUSE: Duration = Duration::from_secs(1);
     tokio::time::sleep(PAUSE).await;
-    let read = || poll_fn(|context| connection.lock().poll_fill(context, FIRST_READ, HEAD_TIMEOUT));
+    let read = || poll_fn(|context| connection.lock().poll_fill(context, READ_SIZE, HEAD_TIMEOUT));
     loop {
         match read().await {
-            Err(error) if error.kind() == std::io::ErrorKind::TimedOut => continue,
+            Err(error) if error.kind() == ErrorKind::TimedOut => continue,
             Err(_) => return,
             // It may have closed only its sending half. If not, a second write to it fails.
-            Ok(0) if asked.is_http_1_1 => {
+            Ok(0) if takes_interims => {
                 for _ in 0..2 {
                     if !connection.lock().queue(CONTINUE) {
                         return;
@@ -212,64 +248,60 @@ async fn hang_up(connection: &Connection, asked: Asked) {
     }
 }
 
-async fn refuse(connection: Connection, Malformed(status, why): Malformed) {
+/// Tells the client why, and closes the connection, since nothing after the fault can be trusted.
+async fn refuse(connection: Connection, why: Malformed) {
     let mut response = Response::new(full(format!("cellway: {why}\n")));
-    *response.status_mut() = status;
+    *response.status_mut() = why.status();
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
-    if respond(
-        &connection,
-        response,
-        Asked { is_head: false, is_http_1_1: true, keeps_alive: false },
-    )
-    .await
-    .is_ok()
-    {
+    let options = ResponseOptions { is_head: false, is_http_1_1: true, keeps_alive: false };
+    if respond(&connection, response, options).await.is_ok() {
         connection.close().await;
     }
 }
 
-/// Says whether the connection can take another request.
+/// Writes a response, and says whether the connection can take another request. The head is
+/// encoded before the future is made, so that the future need not hold the headers.
 fn respond(
     connection: &Connection,
     response: Response,
-    asked: Asked,
-) -> impl Future<Output = Result<bool, framing::Failed>> {
-    let ((parts, mut body), usual) = (response.into_parts(), Wording::default());
-    let wording = parts.extensions.get().unwrap_or(&usual);
-    let mut out = head::status_and_headers(parts.status, &parts.headers, wording);
-    let mut write =
-        |name, value: &[u8]| head::write_header(&mut out, &wording.spelling, name, value);
+    options: ResponseOptions,
+) -> impl Future<Output = Result<bool, TransferError>> {
+    let (parts, mut body) = response.into_parts();
+    let usual = ResponseSpelling::default();
+    let spelling = parts.extensions.get().unwrap_or(&usual);
+    let mut out = head::status_and_headers(parts.status, &parts.headers, spelling);
+    let mut write = |name, value: &[u8]| head::write_header(&mut out, &spelling.names, name, value);
     if !parts.headers.contains_key(DATE) {
         head::http_date(|date| write("date", date.as_bytes()));
     }
 
-    let has_body = !asked.is_head && !matches!(parts.status.as_u16(), ..200 | 204 | 304);
+    let has_body = !options.is_head && !matches!(parts.status.as_u16(), ..200 | 204 | 304);
     let length = match parts.status.as_u16() {
         _ if has_body => body.length(),
         ..200 | 204 => None,
+        // A 304 or a response to HEAD states the length of the body that it stands for.
         _ => body
             .length()
             .filter(|&length| length > 0)
             .or_else(|| parsed(&parts.headers, &CONTENT_LENGTH)),
     };
-    let is_chunked = has_body && length.is_none() && asked.is_http_1_1;
-    let keeps_alive = asked.keeps_alive && (!has_body || length.is_some() || is_chunked);
+    let is_chunked = has_body && length.is_none() && options.is_http_1_1;
+    let keeps_alive = options.keeps_alive && (!has_body || length.is_some() || is_chunked);
     if is_chunked {
         write("transfer-encoding", b"chunked");
     }
-    if !keeps_alive || !asked.is_http_1_1 {
+    if !keeps_alive || !options.is_http_1_1 {
         write("connection", if keeps_alive { b"keep-alive" } else { b"close" });
     }
     if let Some(length) = length {
-        head::write_length(&mut out, &wording.spelling, length);
+        head::write_length(&mut out, &spelling.names, length);
     }
     out.extend(b"\r\n");
     if !has_body {
         body = Body::default();
     }
     async move {
-        framing::write_message(connection, out, body, is_chunked, BODY_TIMEOUT)
-            .await
-            .map(|()| keeps_alive)
+        transfer::write_message(connection, out, body, is_chunked, BODY_TIMEOUT).await?;
+        Ok(keeps_alive)
     }
 }

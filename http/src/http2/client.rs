@@ -5,18 +5,21 @@ use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use crate::Endpoint;
 use bytes::Bytes;
 use h2::client::{Builder, SendRequest};
 use http::header::CONTENT_LENGTH;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{LARGEST_HEAD, MESH_CONNECTION_WINDOW, MESH_WINDOW, put, read_body, take, write_body};
+use super::{
+    MAX_HEAD_SIZE, MESH_CONNECTION_WINDOW, MESH_WINDOW, put_header, read_body, take_header,
+    write_body,
+};
+use crate::connection::Io;
 use crate::message::{REASON, SPELLING};
-use crate::wire::{Io, Wait};
-use crate::{Body, Outgoing, Response, SendError, Spelling, Wording};
+use crate::timer::Timer;
+use crate::{Body, Endpoint, Outgoing, Response, ResponseSpelling, SendError, Spelling};
 
-/// Its connection lasts until this and all its streams are dropped.
+/// A handle to an HTTP/2 connection, which lasts until its handles and streams are all dropped.
 #[derive(Clone)]
 pub(crate) struct Session(SendRequest<Bytes>);
 
@@ -24,7 +27,7 @@ impl Session {
     pub(crate) async fn open(io: Box<dyn Io>) -> Result<Self, h2::Error> {
         let (sender, connection) = Builder::new()
             .enable_push(false)
-            .max_header_list_size(LARGEST_HEAD)
+            .max_header_list_size(MAX_HEAD_SIZE)
             .initial_window_size(MESH_WINDOW)
             .initial_connection_window_size(MESH_CONNECTION_WINDOW)
             .handshake(io)
@@ -51,9 +54,11 @@ impl Session {
             .uri(format!("{server}{}", request.target))
             .body(())?;
         let headers = head.headers_mut();
-        request.all_headers().for_each(|(name, value)| _ = headers.append(name, value.clone()));
+        for (name, value) in request.all_headers() {
+            headers.append(name, value.clone());
+        }
         headers.extend(request.stated_length().map(|length| (CONTENT_LENGTH, length.into())));
-        put(headers, SPELLING, &request.spelling.0);
+        put_header(headers, SPELLING, &request.spelling.0);
 
         let Outgoing { body, interims, .. } = request;
         let (mut reply, mut outgoing) = self
@@ -65,11 +70,11 @@ impl Session {
             Body::Full(bytes) => outgoing.send_data(bytes, true).map(|()| None).map_err(broken)?,
             body => Some(AbortOnDropHandle::new(tokio::spawn(write_body(outgoing, body, timeout)))),
         };
-        let mut wait = Wait::default();
+        let mut timer = Timer::default();
         let waiting = poll_fn(|context| {
             while let Poll::Ready(Some(Ok(interim))) = reply.poll_informational(context) {
                 let (parts, ()) = interim.into_parts();
-                interims.pass(parts.status, parts.headers, &Wording::default());
+                interims.pass(parts.status, parts.headers, &ResponseSpelling::default());
             }
             if let Poll::Ready(reply) = Pin::new(&mut reply).poll(context) {
                 return Poll::Ready(reply.map_err(broken));
@@ -79,15 +84,17 @@ impl Session {
             if upload.is_some() {
                 Poll::Pending
             } else {
-                wait.poll(context, timeout).map(|silence| Err(silence.into()))
+                timer.poll(context, timeout).map(|silence| Err(silence.into()))
             }
         });
         let (mut parts, incoming) = waiting.await?.into_parts();
-        upload.map(AbortOnDropHandle::detach);
-        if let Some(spelling) = take(&mut parts.headers, SPELLING) {
-            parts.extensions.insert(Wording {
-                spelling: Spelling(spelling),
-                reason: take(&mut parts.headers, REASON),
+        if let Some(upload) = upload {
+            upload.detach();
+        }
+        if let Some(spelling) = take_header(&mut parts.headers, SPELLING) {
+            parts.extensions.insert(ResponseSpelling {
+                names: Spelling(spelling),
+                reason: take_header(&mut parts.headers, REASON),
             });
         }
         let body = read_body(incoming, &parts.headers, timeout);

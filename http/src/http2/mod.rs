@@ -16,27 +16,28 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub(crate) use self::client::Session;
 pub(crate) use self::server::serve;
-use super::wire::Wait;
-use super::{Body, parsed};
+use crate::timer::Timer;
+use crate::{Body, parsed};
 
-/// How much of one body may be on its way unread. Between routers it also sets the speed of a long link.
+/// How much of one body may be on its way unread.
 const CLIENT_WINDOW: u32 = 256 << 10;
+/// The same between routers, where it also sets the speed of a long link.
 const MESH_WINDOW: u32 = 512 << 10;
-/// So large that slow readers cannot stall the other streams of a link.
+/// This is so large that slow readers cannot stall the other streams of a link.
 const MESH_CONNECTION_WINDOW: u32 = 1 << 30;
-/// Twice that of HTTP/1, for what routers add.
-const LARGEST_HEAD: u32 = 128 << 10;
+/// Twice the limit of HTTP/1, to allow for what routers add.
+const MAX_HEAD_SIZE: u32 = 128 << 10;
 
-/// The sender may go on only as pieces are taken.
+/// The body of a stream. The sender may go on only as pieces are taken.
 fn read_body(mut incoming: RecvStream, headers: &HeaderMap, timeout: Duration) -> Body {
     if incoming.is_end_stream() {
         return Body::default();
     }
-    let mut wait = Wait::default();
+    let mut timer = Timer::default();
     let pieces = stream::poll_fn(move |context| match incoming.poll_data(context) {
-        Poll::Pending => wait.poll(context, timeout).map(|stalled| Some(Err(stalled))),
+        Poll::Pending => timer.poll(context, timeout).map(|stalled| Some(Err(stalled))),
         Poll::Ready(piece) => {
-            wait.clear();
+            timer.clear();
             let piece = piece.map(|piece| {
                 piece.inspect(|piece| _ = incoming.flow_control().release_capacity(piece.len()))
             });
@@ -46,13 +47,13 @@ fn read_body(mut incoming: RecvStream, headers: &HeaderMap, timeout: Duration) -
     Body::streaming(pieces, parsed(headers, &CONTENT_LENGTH))
 }
 
-/// The next piece is read only when the other end has room for the last.
+/// Sends a body. The next piece is read only when the other end has capacity for the last.
 async fn write_body(
     mut outgoing: SendStream<Bytes>,
     mut body: Body,
     timeout: Duration,
 ) -> io::Result<()> {
-    let mut wait = Wait::default();
+    let mut timer = Timer::default();
     let writing = async {
         loop {
             let next = poll_fn(|context| match body.poll_next_unpin(context) {
@@ -67,15 +68,17 @@ async fn write_body(
             while !piece.is_empty() {
                 outgoing.reserve_capacity(piece.len());
                 while outgoing.capacity() == 0 {
-                    let room = poll_fn(|context| match outgoing.poll_capacity(context) {
-                        Poll::Pending => wait.poll(context, timeout).map(Err),
-                        Poll::Ready(room) => Poll::Ready(
-                            room.and_then(Result::ok).ok_or(io::ErrorKind::ConnectionReset.into()),
+                    let capacity = poll_fn(|context| match outgoing.poll_capacity(context) {
+                        Poll::Pending => timer.poll(context, timeout).map(Err),
+                        Poll::Ready(capacity) => Poll::Ready(
+                            capacity
+                                .and_then(Result::ok)
+                                .ok_or(io::ErrorKind::ConnectionReset.into()),
                         ),
                     });
-                    room.await?;
+                    capacity.await?;
                 }
-                wait.clear();
+                timer.clear();
                 let part = piece.split_to(piece.len().min(outgoing.capacity()));
                 let is_last = piece.is_empty() && body.length() == Some(0);
                 outgoing.send_data(part, is_last).map_err(io::Error::other)?;
@@ -88,10 +91,10 @@ async fn write_body(
     writing.await.inspect_err(|_| outgoing.send_reset(Reason::INTERNAL_ERROR))
 }
 
-fn put(headers: &mut HeaderMap, name: HeaderName, value: &Bytes) {
+fn put_header(headers: &mut HeaderMap, name: HeaderName, value: &Bytes) {
     headers.extend(HeaderValue::from_maybe_shared(value.clone()).ok().map(|value| (name, value)));
 }
 
-fn take(headers: &mut HeaderMap, name: HeaderName) -> Option<Bytes> {
+fn take_header(headers: &mut HeaderMap, name: HeaderName) -> Option<Bytes> {
     headers.remove(name).map(|value| Bytes::copy_from_slice(value.as_bytes()))
 }

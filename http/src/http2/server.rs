@@ -12,25 +12,26 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use super::{
-    CLIENT_WINDOW, LARGEST_HEAD, MESH_CONNECTION_WINDOW, MESH_WINDOW, put, read_body, take,
-    write_body,
+    CLIENT_WINDOW, MAX_HEAD_SIZE, MESH_CONNECTION_WINDOW, MESH_WINDOW, put_header, read_body,
+    take_header, write_body,
 };
-use crate::listener::{BODY_TIMEOUT, HEAD_TIMEOUT, Handler, Serving};
+use crate::connection::Io;
+use crate::listener::{BODY_TIMEOUT, HEAD_TIMEOUT, Handler, ServerContext};
 use crate::message::{InterimSink, REASON, SPELLING};
-use crate::wire::Io;
-use crate::{Incoming, Interims, Spelling, Wording, http1, is_of_connection};
+use crate::{Incoming, Interims, ResponseSpelling, Spelling, http1, is_connection_specific};
 
-const MOST_CLIENT_STREAMS: u32 = 128;
+const MAX_CLIENT_STREAMS: u32 = 128;
 /// The memory that a client's unread small frames may take.
 const SMALL_FRAMES: usize = 4 << 20;
-const MOST_MESH_STREAMS: u32 = 16_384;
+const MAX_MESH_STREAMS: u32 = 16_384;
 
-pub(crate) async fn serve(io: Box<dyn Io>, serving: Serving<impl Handler>) {
-    let is_mesh = serving.options.is_for_routers;
-    let most_streams = if is_mesh { MOST_MESH_STREAMS } else { MOST_CLIENT_STREAMS };
+/// Answers requests until the connection ends.
+pub(crate) async fn serve(io: Box<dyn Io>, server: ServerContext<impl Handler>) {
+    let is_mesh = server.options.is_for_routers;
+    let max_streams = if is_mesh { MAX_MESH_STREAMS } else { MAX_CLIENT_STREAMS };
     let handshake = Builder::new()
-        .max_header_list_size(LARGEST_HEAD)
-        .max_concurrent_streams(most_streams)
+        .max_header_list_size(MAX_HEAD_SIZE)
+        .max_concurrent_streams(max_streams)
         .data_frame_budget(if is_mesh { MESH_CONNECTION_WINDOW as usize } else { SMALL_FRAMES })
         .initial_window_size(if is_mesh { MESH_WINDOW } else { CLIENT_WINDOW })
         .initial_connection_window_size(if is_mesh {
@@ -39,23 +40,28 @@ pub(crate) async fn serve(io: Box<dyn Io>, serving: Serving<impl Handler>) {
             4 * CLIENT_WINDOW
         })
         // A child that fails over gives up all its reads at once.
-        .max_pending_accept_reset_streams(if is_mesh { MOST_MESH_STREAMS as usize } else { 20 })
+        .max_pending_accept_reset_streams(if is_mesh { MAX_MESH_STREAMS as usize } else { 20 })
         .handshake(io);
     let Ok(Ok(mut connection)) = tokio::time::timeout(HEAD_TIMEOUT, handshake).await else {
         return;
     };
-    let (serving, mut streams, mut is_closing) = (Arc::new(serving), JoinSet::new(), false);
-    let mut closing = std::pin::pin!(serving.options.closing.raised());
+    let server = Arc::new(server);
+    let mut streams = JoinSet::new();
+    let mut is_closing = false;
+    let mut closing = std::pin::pin!(server.options.closing.raised());
     loop {
         tokio::select! {
             biased;
             Some(_) = streams.join_next() => {}
-            accepted = connection.accept() => match accepted {
+            accepted = connection.accept() => {
+                let Some(Ok((request, mut respond))) = accepted else { break };
                 // Streams that were reset, but run to their end, no longer count for `h2`.
-                Some(Ok((_, mut respond))) if streams.len() >= 2 * most_streams as usize => respond.send_reset(h2::Reason::REFUSED_STREAM),
-                Some(Ok((request, respond))) => _ = streams.spawn(answer(serving.clone(), request, respond)),
-                _ => break,
-            },
+                if streams.len() >= 2 * max_streams as usize {
+                    respond.send_reset(h2::Reason::REFUSED_STREAM);
+                } else {
+                    streams.spawn(answer(server.clone(), request, respond));
+                }
+            }
             () = &mut closing, if !is_closing => {
                 is_closing = true;
                 connection.graceful_shutdown();
@@ -73,13 +79,15 @@ pub(crate) async fn serve(io: Box<dyn Io>, serving: Serving<impl Handler>) {
     while streams.join_next().await.is_some() {}
 }
 
+/// Answers one stream. `None` means that it ended without a whole response.
 async fn answer(
-    serving: Arc<Serving<impl Handler>>,
+    server: Arc<ServerContext<impl Handler>>,
     request: http::Request<RecvStream>,
     mut respond: SendResponse<Bytes>,
 ) -> Option<()> {
-    let ((parts, incoming), is_mesh) = (request.into_parts(), serving.options.is_for_routers);
-    let (method, uri, mut headers) = (parts.method, parts.uri, parts.headers);
+    let is_mesh = server.options.is_for_routers;
+    let (parts, incoming) = request.into_parts();
+    let http::request::Parts { method, uri, mut headers, .. } = parts;
     // HTTP/1 has cookies on one line (RFC 9113, section 8.2.3).
     if headers.get_all(COOKIE).iter().count() > 1 {
         let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(|crumb| crumb.as_bytes()).collect();
@@ -90,27 +98,33 @@ async fn answer(
             http::Response::builder().status(StatusCode::CONTINUE).body(()).ok()?,
         );
     }
-    let spelling = Spelling(take(&mut headers, SPELLING).filter(|_| is_mesh).unwrap_or_default());
-    let (body, is_head) = (read_body(incoming, &headers, BODY_TIMEOUT), method == Method::HEAD);
+    let spelling =
+        Spelling(take_header(&mut headers, SPELLING).filter(|_| is_mesh).unwrap_or_default());
+    let body = read_body(incoming, &headers, BODY_TIMEOUT);
+    let is_head = method == Method::HEAD;
     let respond = Arc::new(Mutex::new(respond));
-    let connection = serving.info;
+    let connection = server.info;
     let interims = Interims(InterimSink::Http2(respond.clone()));
-    // What may change something runs to its end, so that the caches hear of it.
-    let may_stop = method.is_safe();
+    // A request that may change something runs to its end, so that the caches hear of it.
+    let is_cancellable = method.is_safe();
+    let request = Incoming { method, uri, headers, spelling, body, connection, interims };
     let response = tokio::select! {
         biased;
-        response = serving.handle(Incoming { method, uri, headers, spelling, body, connection, interims }) => response,
-        _ = poll_fn(|context| respond.lock().poll_reset(context)), if may_stop => return None,
+        response = server.handle(request) => response,
+        _ = poll_fn(|context| respond.lock().poll_reset(context)), if is_cancellable => return None,
     };
 
     let (mut parts, body) = response.into_parts();
-    let (headers, status) = (&mut parts.headers, parts.status.as_u16());
-    for name in headers.keys().filter(|name| is_of_connection(name)).cloned().collect::<Vec<_>>() {
+    let status = parts.status.as_u16();
+    let headers = &mut parts.headers;
+    for name in
+        headers.keys().filter(|name| is_connection_specific(name)).cloned().collect::<Vec<_>>()
+    {
         headers.remove(name);
     }
-    if let Some(Wording { spelling, reason }) = parts.extensions.get().filter(|_| is_mesh) {
-        put(headers, SPELLING, &spelling.0);
-        reason.iter().for_each(|reason| put(headers, REASON, reason));
+    if let Some(ResponseSpelling { names, reason }) = parts.extensions.get().filter(|_| is_mesh) {
+        put_header(headers, SPELLING, &names.0);
+        reason.iter().for_each(|reason| put_header(headers, REASON, reason));
     }
     if !headers.contains_key(DATE) {
         headers.insert(DATE, http1::http_date(|date| date.try_into()).ok()?);

@@ -10,65 +10,65 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, Sleep};
 
-use super::http1::Framing;
-use super::spare;
+use crate::buffer_pool;
+use crate::http1::Framing;
+use crate::timer::Timer;
 
+/// Interim responses are dropped while this many bytes of them wait for a client to read.
+const MAX_QUEUED: usize = 64 << 10;
+
+/// A byte stream, such as a socket with or without TLS.
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Io for T {}
 
-/// Shared by whoever reads a body from it and whoever writes the other way.
+/// A handle to a connection. The reader of one body and the writer of the other each hold one.
 #[derive(Clone)]
-pub(crate) struct Connection(Arc<Mutex<Wire>>);
+pub(crate) struct Connection(Arc<Mutex<ConnectionState>>);
 
-pub(crate) struct Wire {
+/// The stream and its buffers. The lock on them is held for one poll at a time.
+pub(crate) struct ConnectionState {
     io: Box<dyn Io>,
-    /// Read, and not yet used. An idle connection has no buffer.
+    /// The bytes that have been read and not yet used. An idle connection has no buffer.
     pub(crate) input: BytesMut,
     /// Interim responses, which go before anything else that is written.
     queued: Vec<u8>,
-    pub(crate) read_wait: Wait,
-    write_wait: Wait,
-    /// Of the body that is being read.
+    pub(crate) read_timer: Timer,
+    write_timer: Timer,
+    /// The decoder of the body that is being read.
     pub(crate) framing: Framing,
     pub(crate) phase: Phase,
 }
 
-/// What a server's end is doing.
+/// What the server's end of a connection is doing.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Phase {
-    /// A request is in progress whose client takes interim responses.
-    Answering,
-    Other,
-    TakenOver,
+    /// A handler is at work on a request, so interim responses may be sent.
+    Handling,
+    /// A request is being read, or a final response is being written.
+    NoInterims,
+    /// A handler has taken the connection for another protocol.
+    Upgraded,
 }
 
-/// A timer that is set at the first look after it was cleared. It is reused, which is cheaper.
-#[derive(Default)]
-pub(crate) struct Wait {
-    sleep: Option<Pin<Box<Sleep>>>,
-    is_set: bool,
-}
-
-/// A connection that no longer carries HTTP.
+/// A connection that no longer carries HTTP. Reading starts with whatever followed the last head.
 pub struct Upgraded(pub(super) Connection);
 
 impl Connection {
     pub(crate) fn new(io: Box<dyn Io>) -> Self {
-        Self(Arc::new(Mutex::new(Wire {
+        Self(Arc::new(Mutex::new(ConnectionState {
             io,
             input: BytesMut::new(),
             queued: Vec::new(),
-            read_wait: Wait::default(),
-            write_wait: Wait::default(),
+            read_timer: Timer::default(),
+            write_timer: Timer::default(),
             framing: Framing::Done,
-            phase: Phase::Other,
+            phase: Phase::NoInterims,
         })))
     }
 
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Wire> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, ConnectionState> {
         self.0.lock()
     }
 
@@ -78,20 +78,23 @@ impl Connection {
         let mut slices = &mut slices[..];
         IoSlice::advance_slices(&mut slices, 0);
         poll_fn(|context| {
-            let wire = &mut *self.lock();
+            let state = &mut *self.lock();
             let mut write = || {
-                ready!(wire.poll_queued(context))?;
+                ready!(state.poll_queued(context))?;
                 while !slices.is_empty() {
                     let written =
-                        ready!(Pin::new(&mut wire.io).poll_write_vectored(context, slices))?;
+                        ready!(Pin::new(&mut state.io).poll_write_vectored(context, slices))?;
                     IoSlice::advance_slices(&mut slices, nonzero(written)?);
-                    wire.write_wait.clear();
+                    state.write_timer.clear();
                 }
-                Pin::new(&mut wire.io).poll_flush(context)
+                Pin::new(&mut state.io).poll_flush(context)
             };
             match write() {
-                Poll::Pending => wire.write_wait.poll(context, timeout).map(Err),
-                done => (done, wire.write_wait.clear()).0,
+                Poll::Pending => state.write_timer.poll(context, timeout).map(Err),
+                done => {
+                    state.write_timer.clear();
+                    done
+                }
             }
         })
         .await
@@ -101,24 +104,22 @@ impl Connection {
     /// connection, and the other end could lose what it was sent.
     pub(crate) async fn close(&self) {
         const LINGER: Duration = Duration::from_secs(2);
+        let discard_input = |context: &mut Context<'_>| {
+            let state = &mut *self.lock();
+            state.input.clear();
+            state.poll_fill(context, 16 << 10, LINGER)
+        };
         let closing = async {
             poll_fn(|context| Pin::new(&mut self.lock().io).poll_shutdown(context)).await?;
-            while poll_fn(|context| {
-                let wire = &mut *self.lock();
-                wire.input.clear();
-                wire.poll_fill(context, 16 << 10, LINGER)
-            })
-            .await?
-                > 0
-            {}
+            while poll_fn(discard_input).await? > 0 {}
             io::Result::Ok(())
         };
         _ = tokio::time::timeout(LINGER, closing).await;
     }
 }
 
-impl Wire {
-    /// Reads more, into room for about `wanted` bytes. Zero means that the other end has closed.
+impl ConnectionState {
+    /// Reads up to about `wanted` more bytes. Zero means that the other end has closed.
     pub(crate) fn poll_fill(
         &mut self,
         context: &mut Context<'_>,
@@ -126,7 +127,7 @@ impl Wire {
         timeout: Duration,
     ) -> Poll<io::Result<usize>> {
         if self.input.capacity() == 0 {
-            self.input = spare::take(wanted);
+            self.input = buffer_pool::take(wanted);
         } else if self.input.capacity() - self.input.len() < wanted.div_ceil(2) {
             self.input.reserve(wanted);
         }
@@ -135,13 +136,13 @@ impl Wire {
             return read;
         }
         self.release_input(wanted);
-        self.read_wait.poll(context, timeout).map(Err)
+        self.read_timer.poll(context, timeout).map(Err)
     }
 
-    /// Gives the buffer up, if it is empty. It was last filled with room for `size` bytes.
+    /// Returns the buffer to the pool, if it is empty. `size` is what it was last filled for.
     pub(crate) fn release_input(&mut self, size: usize) {
         if self.input.is_empty() {
-            spare::give(std::mem::take(&mut self.input), size);
+            buffer_pool::put(std::mem::take(&mut self.input), size);
         }
     }
 
@@ -155,7 +156,7 @@ impl Wire {
     /// Sends these bytes if the other end is taking any, and otherwise before the next write.
     /// Says whether the connection still works.
     pub(crate) fn queue(&mut self, bytes: &[u8]) -> bool {
-        if self.queued.len() < 64 << 10 {
+        if self.queued.len() < MAX_QUEUED {
             self.queued.extend_from_slice(bytes);
         }
         let context = &mut Context::from_waker(Waker::noop());
@@ -175,25 +176,6 @@ impl Wire {
     }
 }
 
-impl Wait {
-    pub(crate) fn clear(&mut self) {
-        self.is_set = false;
-    }
-
-    pub(crate) fn poll(&mut self, context: &mut Context<'_>, timeout: Duration) -> Poll<io::Error> {
-        let sleep = self.sleep.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
-        if !std::mem::replace(&mut self.is_set, true) {
-            sleep.as_mut().reset(Instant::now() + timeout);
-        }
-        ready!(sleep.as_mut().poll(context));
-        self.clear();
-        Poll::Ready(io::Error::new(
-            io::ErrorKind::TimedOut,
-            format!("nothing moved for {timeout:?}"),
-        ))
-    }
-}
-
 fn nonzero(written: usize) -> io::Result<usize> {
     if written == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(written) }
 }
@@ -204,13 +186,13 @@ impl AsyncRead for Upgraded {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let wire = &mut *self.0.lock();
-        if wire.input.is_empty() {
-            return Pin::new(&mut wire.io).poll_read(context, buffer);
+        let state = &mut *self.0.lock();
+        if state.input.is_empty() {
+            return Pin::new(&mut state.io).poll_read(context, buffer);
         }
-        let count = wire.input.len().min(buffer.remaining());
-        buffer.put_slice(&wire.input[..count]);
-        wire.input.advance(count);
+        let count = state.input.len().min(buffer.remaining());
+        buffer.put_slice(&state.input[..count]);
+        state.input.advance(count);
         Poll::Ready(Ok(()))
     }
 }
@@ -229,9 +211,9 @@ impl AsyncWrite for Upgraded {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let wire = &mut *self.0.lock();
-        ready!(wire.poll_queued(context))?;
-        Pin::new(&mut wire.io).poll_write_vectored(context, slices)
+        let state = &mut *self.0.lock();
+        ready!(state.poll_queued(context))?;
+        Pin::new(&mut state.io).poll_write_vectored(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
