@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-const MOST_EXACT: usize = 64;
+const MAX_EXACT: usize = 64;
 /// 2 KiB. With 1,000 keys, one look in 450 errs.
 const WORDS: usize = 256;
 const PROBES: usize = 4;
@@ -27,7 +27,7 @@ impl Filter {
     /// `key` must be a well-mixed hash, such as [`hash`] gives.
     pub fn add(&mut self, key: u64) {
         match self {
-            Self::Exact(keys) if keys.len() < MOST_EXACT || keys.contains(&key) => {
+            Self::Exact(keys) if keys.len() < MAX_EXACT || keys.contains(&key) => {
                 _ = keys.insert(key)
             }
             _ => {

@@ -14,7 +14,7 @@ use crate::directory::Range;
 use crate::filter::Filter;
 
 pub const MOST_RANGES: usize = 256;
-const MOST_SUMMARIES: usize = 32;
+const MAX_SUMMARIES: usize = 32;
 
 /// What one router holds.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -68,7 +68,7 @@ impl Neighbourhood {
                 Some((known, until)) => {
                     sighting.depth <= known.depth || *until < expires - sighting.lasts / 2
                 }
-                None => self.0.len() < MOST_SUMMARIES,
+                None => self.0.len() < MAX_SUMMARIES,
             };
             if is_better {
                 self.0.insert(sighting.holder.clone(), (sighting, expires));

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use cellway_protocol::admission::*;
 
-/// Keeps `demand` calls wanting an origin with so many `workers` for a minute. Returns the limit then.
+/// Keeps `demand` calls wanting an origin with so many `workers` for a minute. Returns the limit
+/// then.
 fn settle(limit: &mut Limit, start_s: u64, demand: usize, workers: usize, call_ms: u64) -> usize {
-    let (mut now, mut open) = (Duration::from_secs(start_s), VecDeque::new());
+    let mut now = Duration::from_secs(start_s);
+    let mut open = VecDeque::new();
     let mut free_at = VecDeque::from(vec![now; workers]);
     while now < Duration::from_secs(start_s + 60) {
         while open.len() < limit.get().min(demand) {
@@ -49,8 +51,8 @@ fn the_limit_recovers_when_the_origin_does() {
 
 #[test]
 fn a_rate_allows_a_seconds_worth_at_once_and_says_when_to_return() {
-    let (mut quotas, at) =
-        (Quotas::new(Quota { rate: Some(3.0), concurrency: None }), Duration::from_millis);
+    let mut quotas = Quotas::new(Quota { rate: Some(3.0), concurrency: None });
+    let at = Duration::from_millis;
     assert_eq!((0..10).filter(|_| quotas.enter(at(0), 'a').is_ok()).count(), 3);
     assert!(quotas.enter(at(0), 'b').is_ok());
     let wait = quotas.enter(at(0), 'a').err().map(|refused| refused.retry_after);

@@ -137,7 +137,8 @@ fn sampled_checks_thin_out_as_they_agree() {
 #[test]
 fn probes_that_prove_nothing_and_diagnoses_that_find_changes_grow_rare() {
     let mut variants = variants_with(proved());
-    let (mut probings, mut diagnoses) = (0, 0);
+    let mut probings = 0;
+    let mut diagnoses = 0;
     for _ in 0..1000 {
         if variants.handle(IT, Event::Lost(Saving::Whole)) == [Action::Probe] {
             variants.handle(IT, Event::Probed { evidence: Arc::default(), has_called: true });

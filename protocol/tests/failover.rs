@@ -43,7 +43,8 @@ fn a_parent_is_kept_while_there_is_none_better() {
 
 #[test]
 fn a_failed_origin_is_avoided_for_longer_each_time_and_tried_by_one_request() {
-    let (mut origins, at) = (Origins::new(2), Duration::from_secs);
+    let mut origins = Origins::new(2);
+    let at = Duration::from_secs;
     origins.report(at(0), 0, at(0), false);
     assert_eq!(
         [origins.pick(at(0), &[]), origins.pick(at(1), &[]), origins.pick(at(1), &[])],

@@ -11,7 +11,7 @@ use cellway_space::{CellId, Interval, Region, Value, Variant};
 const TTL: u64 = 300;
 const MARK: Mark = Mark { history: 1, number: 0 };
 
-type Act = Action<(), (), ()>;
+type TestAction = Action<(), (), ()>;
 
 struct Router {
     fresh: Freshness<(), (), ()>,
@@ -43,11 +43,11 @@ impl Router {
         Self::new(true, 1000.0, Cutoff::SecondChance)
     }
 
-    fn tell(&mut self, event: Event<(), (), ()>) -> Vec<Act> {
+    fn tell(&mut self, event: Event<(), (), ()>) -> Vec<TestAction> {
         self.fresh.handle(self.now, event)
     }
 
-    fn at(&mut self, second: u64) -> Vec<Act> {
+    fn at(&mut self, second: u64) -> Vec<TestAction> {
         self.now = seconds(second);
         self.tell(Event::Tick)
     }
@@ -56,7 +56,7 @@ impl Router {
         self.fresh.lease(self.now, (child, MARK), &service(), &region(x))
     }
 
-    fn invalidate(&mut self, x: u32) -> Vec<Act> {
+    fn invalidate(&mut self, x: u32) -> Vec<TestAction> {
         let scope =
             Scope { service: Some(service()), region: Some(region(x)), reach: Reach::Whole };
         self.tell(Event::Announce(7, Change::Invalidate(scope)))
@@ -67,7 +67,7 @@ impl Router {
     }
 
     /// An update arrives from the parent, 10 hops from the root.
-    fn push(&mut self, kind: Kind, x: u32, lasts: u64) -> Vec<Act> {
+    fn push(&mut self, kind: Kind, x: u32, lasts: u64) -> Vec<TestAction> {
         let expires = self.now + seconds(lasts);
         let update = Update {
             key: key(x),
@@ -107,15 +107,15 @@ fn interest(x: u32) -> Interest<()> {
     Interest { key: key(x), region: region(x), fresh_for: seconds(TTL), sample: () }
 }
 
-fn changed(actions: &[Act]) -> Vec<u64> {
-    let to = |action: &Act| {
+fn changed(actions: &[TestAction]) -> Vec<u64> {
+    let to = |action: &TestAction| {
         if let Action::ToChild(child, Down::Change { .. }) = action { Some(*child) } else { None }
     };
     actions.iter().filter_map(to).collect()
 }
 
-fn pushed(actions: &[Act]) -> Vec<(u64, Kind, u128)> {
-    let to = |action: &Act| match action {
+fn pushed(actions: &[TestAction]) -> Vec<(u64, Kind, u128)> {
+    let to = |action: &TestAction| match action {
         Action::ToChild(child, Down::Push { update, .. }) => {
             Some((*child, update.kind, update.key.variant.0))
         }
@@ -124,7 +124,7 @@ fn pushed(actions: &[Act]) -> Vec<(u64, Kind, u128)> {
     actions.iter().filter_map(to).collect()
 }
 
-fn finished(applied: &[u64], missing: &[u64]) -> Act {
+fn finished(applied: &[u64], missing: &[u64]) -> TestAction {
     let [applied, missing] = [applied, missing].map(|ids| ids.iter().copied().map(peer).collect());
     Action::Finished(7, Receipt { applied, missing })
 }
@@ -274,7 +274,7 @@ fn expiry_is_stated_by_the_childs_clock() {
 fn the_root_fetches_ahead_of_expiry_and_discards_what_a_write_overtakes() {
     let mut root = Router::root();
     root.subscribe(1, 0);
-    let errand = |actions: Vec<Act>| {
+    let errand = |actions: Vec<TestAction>| {
         actions.into_iter().find_map(|action| {
             if let Action::Fetch(errand) = action { Some(errand.id) } else { None }
         })

@@ -23,12 +23,12 @@ pub(crate) fn name(router: usize) -> String {
 }
 
 impl Globe {
-    pub(crate) fn new(count: usize, chance: &mut impl Rng) -> Self {
+    pub(crate) fn new(count: usize, random: &mut impl Rng) -> Self {
         let mut around = |centres: &[[f64; 2]], count: usize, reach: f64| -> Vec<[f64; 2]> {
             (0..count)
                 .map(|index| {
                     centres[index % centres.len()]
-                        .map(|part| part + chance.random_range(-reach..reach))
+                        .map(|part| part + random.random_range(-reach..reach))
                 })
                 .collect()
         };
@@ -36,15 +36,15 @@ impl Globe {
         let cities = around(&continents, CITIES, 20.0);
         let places = around(&cities, count, 2.0)
             .into_iter()
-            .map(|point| (point, chance.random_range(0.2..2.0)))
+            .map(|point| (point, random.random_range(0.2..2.0)))
             .collect();
         let ids = (0..count).map(|router| hash(&name(router))).collect();
         let mut globe = Self { places, coordinates: vec![Coordinate::default(); count], ids };
         for router in (0..SAMPLES).flat_map(|_| 0..count) {
-            let other = (router + chance.random_range(1..count)) % count;
-            let measured = globe.round_trip_ms(router, other) * chance.random_range(1.0..1.1);
+            let other = (router + random.random_range(1..count)) % count;
+            let measured = globe.round_trip_ms(router, other) * random.random_range(1.0..1.1);
             let theirs = globe.coordinates[other];
-            globe.coordinates[router].observe(&theirs, measured, chance.random());
+            globe.coordinates[router].observe(&theirs, measured, random.random());
         }
         globe
     }
@@ -82,8 +82,8 @@ impl Globe {
     }
 
     /// `count` routers, which are the nearest to one of them or else drawn at random.
-    pub(crate) fn pick(&self, count: usize, are_near: bool, chance: &mut impl Rng) -> Vec<usize> {
-        let mut routers = rand::seq::index::sample(chance, self.len(), self.len()).into_vec();
+    pub(crate) fn pick(&self, count: usize, are_near: bool, random: &mut impl Rng) -> Vec<usize> {
+        let mut routers = rand::seq::index::sample(random, self.len(), self.len()).into_vec();
         if let (true, centre) = (are_near, routers[0]) {
             routers.sort_by(|&a, &b| {
                 self.round_trip_ms(centre, a).total_cmp(&self.round_trip_ms(centre, b))

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cellway_protocol::lookaround;
 use rand::Rng;
 
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::transit_stub::{Graph, NODES, TRANSIT, domain};
 
 const POPULAR_SERVERS: usize = 300;
@@ -53,39 +53,41 @@ struct Caches {
 }
 
 /// The paper's correlated pattern: trains of requests from one client to one server.
-pub(crate) fn requests(repeat: f64, chance: &mut impl Rng) -> Vec<Request> {
-    let servers: Vec<_> = rand::seq::index::sample(chance, NODES - TRANSIT, NODES - TRANSIT)
+pub(crate) fn requests(repeat: f64, random: &mut impl Rng) -> Vec<Request> {
+    let servers: Vec<_> = rand::seq::index::sample(random, NODES - TRANSIT, NODES - TRANSIT)
         .into_iter()
         .map(|stub| stub + TRANSIT)
         .collect();
-    let (mut agenda, mut all) = (Agenda::new(), Vec::new());
+    let mut events = EventQueue::new();
+    let mut all = Vec::new();
     for second in (0..).map(Duration::from_secs) {
-        all.extend(std::iter::from_fn(|| agenda.next(second)));
+        all.extend(std::iter::from_fn(|| events.next(second)));
         if all.len() >= REQUESTS {
             break;
         }
-        let is_popular = chance.random_bool(1.0 - POPULAR_SERVERS as f64 / servers.len() as f64);
-        let rank = chance.random_range(if is_popular {
+        let is_popular = random.random_bool(1.0 - POPULAR_SERVERS as f64 / servers.len() as f64);
+        let rank = random.random_range(if is_popular {
             0..POPULAR_SERVERS
         } else {
             POPULAR_SERVERS..servers.len()
         });
         let mut request = Request {
-            client: chance.random_range(TRANSIT..NODES),
+            client: random.random_range(TRANSIT..NODES),
             server: servers[rank],
             object: None,
         };
-        let (mut time, has_train) = (second, chance.random_bool(ANCHORS));
+        let mut time = second;
+        let has_train = random.random_bool(ANCHORS);
         loop {
-            if time == second || !chance.random_bool(repeat) {
-                request.object = (is_popular && chance.random_bool(0.95))
-                    .then(|| rank * OBJECTS_EACH + chance.random_range(0..OBJECTS_EACH));
+            if time == second || !random.random_bool(repeat) {
+                request.object = (is_popular && random.random_bool(0.95))
+                    .then(|| rank * OBJECTS_EACH + random.random_range(0..OBJECTS_EACH));
             }
-            agenda.at(time, request);
-            if !has_train || chance.random_bool(1.0 / TRAIN) {
+            events.at(time, request);
+            if !has_train || random.random_bool(1.0 / TRAIN) {
                 break;
             }
-            time += Duration::from_secs_f64(chance.random_range(0.001..2.0 * TRAIN_SPAN / TRAIN));
+            time += Duration::from_secs_f64(random.random_range(0.001..2.0 * TRAIN_SPAN / TRAIN));
         }
     }
     all
@@ -145,10 +147,9 @@ impl Scheme {
         holders: &[(usize, usize)],
         at: usize,
     ) -> impl Iterator<Item = (usize, f64)> {
-        let (depth, own) = (
-            if matches!(self, Self::LookaroundInDomain | Self::Lookaround) { DEPTH } else { 0 },
-            domain(at),
-        );
+        let depth =
+            if matches!(self, Self::LookaroundInDomain | Self::Lookaround) { DEPTH } else { 0 };
+        let own = domain(at);
         let near = holders.iter().filter(move |&&(holder, _)| {
             holder == at || self == Self::Lookaround || depth > 0 && domain(holder) == own
         });
@@ -167,10 +168,8 @@ impl Scheme {
         };
         let interfaces: Vec<_> =
             (0..NODES).map(|node| graph.edges[node].len() * usize::from(has_cache(node))).collect();
-        let (total, own) = (
-            nominal * graph.edges.iter().map(Vec::len).sum::<usize>(),
-            interfaces.iter().sum::<usize>(),
-        );
+        let total = nominal * graph.edges.iter().map(Vec::len).sum::<usize>();
+        let own = interfaces.iter().sum::<usize>();
         interfaces.iter().map(|count| (count * total).div_ceil(own)).collect()
     }
 }

@@ -71,7 +71,8 @@ impl Peers {
 
     /// Delivers all that follows from an event.
     pub fn tell(&mut self, peer: usize, event: Event<usize>) -> Option<usize> {
-        let (mut queue, mut found) = (VecDeque::from([(peer, event)]), None);
+        let mut queue = VecDeque::from([(peer, event)]);
+        let mut found = None;
         self.visited.clear();
         while let Some((at, event)) = queue.pop_front() {
             for action in

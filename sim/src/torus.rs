@@ -15,7 +15,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 
 const SIDE: usize = 32;
 pub(crate) const NODES: usize = SIDE * SIDE;
@@ -82,7 +82,7 @@ enum Event {
 
 struct World {
     setup: Setup,
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     nodes: Vec<Node>,
     key: Key,
     cost: Cost,
@@ -94,7 +94,8 @@ impl Setup {
         let terms = Terms { cutoff: self.cutoff, ..Terms::new(LIFETIME, Settings::DEFAULT_EPOCH) };
         let capacity = if self.pushing == Pushing::None { 0.0 } else { FULL_CAPACITY };
         let node = |index: usize| {
-            let (own, journal) = (peer(index), (index == 0).then(|| Journal::new(1)));
+            let own = peer(index);
+            let journal = (index == 0).then(|| Journal::new(1));
             let start = Start { own, capacity, journal, mark: None, roster: Default::default() };
             let mut fresh = Freshness::new(Duration::ZERO, start);
             fresh.define(Duration::ZERO, [(service.clone(), terms)].into());
@@ -102,7 +103,7 @@ impl Setup {
         };
         let mut world = World {
             setup: self,
-            agenda: Agenda::new(),
+            events: EventQueue::new(),
             nodes: (0..NODES).map(node).collect(),
             key: Key { service: service.clone(), variant: Variant(0), cell: CellId::ROOT },
             cost: Cost::default(),
@@ -120,11 +121,11 @@ impl Setup {
             Pushing::None | Pushing::All => &[],
         };
         for &(second, fifths) in limits {
-            world.agenda.at(Duration::from_secs(second), Event::Limit(fifths * NODES / 5));
+            world.events.at(Duration::from_secs(second), Event::Limit(fifths * NODES / 5));
         }
         world.reply(0, self.left);
-        world.agenda.after(HOP, Event::Tick);
-        world.agenda.after(HOP, Event::Post);
+        world.events.after(HOP, Event::Tick);
+        world.events.after(HOP, Event::Post);
         world.run();
         world.cost
     }
@@ -136,16 +137,16 @@ impl World {
         let [mut queries, mut limits] =
             [0, 1].map(|stream| ChaCha8Rng::seed_from_u64(self.setup.seed << 1 | stream));
         // Updates that are still pushed after the last query count too.
-        while let Some(event) = self.agenda.next(QUERYING + 4 * LIFETIME) {
+        while let Some(event) = self.events.next(QUERYING + 4 * LIFETIME) {
             match event {
                 Event::Tick => {
                     self.tell(0, fresh::Event::Tick);
-                    self.agenda.after(Duration::from_secs(1), Event::Tick);
+                    self.events.after(Duration::from_secs(1), Event::Tick);
                 }
-                Event::Post if self.agenda.now() < QUERYING => {
+                Event::Post if self.events.now() < QUERYING => {
                     self.query(None, queries.random_range(0..NODES));
                     let pause = -(1.0 - queries.random::<f64>()).ln() / self.setup.rate;
-                    self.agenda.after(Duration::from_secs_f64(pause), Event::Post);
+                    self.events.after(Duration::from_secs_f64(pause), Event::Post);
                 }
                 Event::Post => {}
                 Event::Query { from, to } => self.query(Some(from), to),
@@ -164,7 +165,8 @@ impl World {
     }
 
     fn query(&mut self, from: Option<usize>, at: usize) {
-        let (now, node) = (self.agenda.now(), &mut self.nodes[at]);
+        let now = self.events.now();
+        let node = &mut self.nodes[at];
         node.fresh.count(&self.key, 1);
         if now < node.expires {
             return from.into_iter().for_each(|child| self.send_reply(at, child));
@@ -175,7 +177,7 @@ impl World {
             None => self.reply(at, now + LIFETIME),
             Some(to) if is_first => {
                 self.cost.misses += 1;
-                self.agenda.after(HOP, Event::Query { from: at, to });
+                self.events.after(HOP, Event::Query { from: at, to });
             }
             Some(_) => {}
         }
@@ -192,29 +194,29 @@ impl World {
     fn send_reply(&mut self, from: usize, to: usize) {
         let expires = self.nodes[from].expires;
         self.cost.misses += 1;
-        self.agenda.after(HOP, Event::Reply { to, expires });
+        self.events.after(HOP, Event::Reply { to, expires });
         self.tell(from, fresh::Event::FromChild(to as u64, Up::Subscribe(self.interest(expires))));
     }
 
     fn interest(&self, expires: Duration) -> Interest<()> {
-        let fresh_for = expires.saturating_sub(self.agenda.now());
+        let fresh_for = expires.saturating_sub(self.events.now());
         Interest { key: self.key.clone(), region: Region::new(Vec::new()), fresh_for, sample: () }
     }
 
     fn tell(&mut self, at: usize, event: fresh::Event<(), (), ()>) {
-        let now = self.agenda.now();
+        let now = self.events.now();
         for action in self.nodes[at].fresh.handle(now, event) {
             match action {
                 Action::ToChild(child, message) => {
                     self.cost.overhead += u64::from(matches!(message, Down::Push { .. }));
                     let event = fresh::Event::FromParent(message);
-                    self.agenda.after(HOP, Event::Tell(child as usize, event));
+                    self.events.after(HOP, Event::Tell(child as usize, event));
                 }
                 Action::ToParent(message) => {
                     self.cost.overhead += u64::from(matches!(message, Up::Clear(_)));
                     let event = fresh::Event::FromChild(at as u64, message);
                     if let Some(parent) = self.nodes[at].parent {
-                        self.agenda.after(HOP, Event::Tell(parent, event));
+                        self.events.after(HOP, Event::Tell(parent, event));
                     }
                 }
                 Action::Apply(update) => self.nodes[at].expires = update.expires,

@@ -26,7 +26,7 @@ struct Tree {
 }
 
 #[derive(Clone, Debug)]
-enum Deed {
+enum Operation {
     /// Splices in, or with no bound lets the controller splice out.
     Watch(usize, Option<usize>),
     Read(usize, usize),
@@ -48,7 +48,8 @@ impl Tree {
     }
 
     fn attach(&mut self, child: usize, choice: usize) {
-        let (parent, delay) = (choice % child, Duration::from_millis(3 + choice as u64 % 40));
+        let parent = choice % child;
+        let delay = Duration::from_millis(3 + choice as u64 % 40);
         self.up[child] = Some((parent, self.network.link(child, parent, Side::Parent, delay)));
     }
 
@@ -74,28 +75,29 @@ impl Tree {
         self.network.asked.clone()
     }
 
-    fn perform(&mut self, deeds: &[Deed], owner: usize) -> f64 {
-        let (count, mut value) = (self.up.len(), 0.0);
-        for deed in deeds {
-            match *deed {
-                Deed::Watch(router, bound) => {
+    fn perform(&mut self, operations: &[Operation], owner: usize) -> f64 {
+        let count = self.up.len();
+        let mut value = 0.0;
+        for operation in operations {
+            match *operation {
+                Operation::Watch(router, bound) => {
                     let ids = bound.iter().map(|_| id(owner)).collect();
                     self.network
                         .tell(router % count, Event::Watch(0, ids, BOUNDS[bound.unwrap_or(0)]));
                 }
-                Deed::Read(router, bound) => self
+                Operation::Read(router, bound) => self
                     .network
                     .query(router % count, Wanted::Values(vec![id(owner)], BOUNDS[bound])),
-                Deed::Step(step) => {
+                Operation::Step(step) => {
                     value += step;
                     self.network.publish(owner, value);
                 }
-                Deed::Fail(router, parent) => {
+                Operation::Fail(router, parent) => {
                     let child = 1 + router % (count - 1);
                     self.network.cut(self.up[child].unwrap().1);
                     self.attach(child, parent);
                 }
-                Deed::Wait(ms) => self.network.run_for(Duration::from_millis(ms)),
+                Operation::Wait(ms) => self.network.run_for(Duration::from_millis(ms)),
             }
         }
         self.network.run_for(4 * SILENCE);
@@ -103,15 +105,17 @@ impl Tree {
     }
 }
 
-fn deeds() -> impl Strategy<Value = Vec<Deed>> {
-    let deed = prop_oneof![
-        6 => (0..99usize, proptest::option::weighted(0.6, 0..4usize)).prop_map(|(router, bound)| Deed::Watch(router, bound)),
-        4 => (0..99usize, 0..4usize).prop_map(|(router, bound)| Deed::Read(router, bound)),
-        4 => (-5.0..5.0).prop_map(Deed::Step),
-        1 => (0..99usize, 0..999usize).prop_map(|(router, parent)| Deed::Fail(router, parent)),
-        6 => prop_oneof![0..40u64, 0..1500u64].prop_map(Deed::Wait),
+fn operations() -> impl Strategy<Value = Vec<Operation>> {
+    let operation = prop_oneof![
+        6 => (0..99usize, proptest::option::weighted(0.6, 0..4usize))
+            .prop_map(|(router, bound)| Operation::Watch(router, bound)),
+        4 => (0..99usize, 0..4usize).prop_map(|(router, bound)| Operation::Read(router, bound)),
+        4 => (-5.0..5.0).prop_map(Operation::Step),
+        1 => (0..99usize, 0..999usize)
+            .prop_map(|(router, parent)| Operation::Fail(router, parent)),
+        6 => prop_oneof![0..40u64, 0..1500u64].prop_map(Operation::Wait),
     ];
-    proptest::collection::vec(deed, 0..150)
+    proptest::collection::vec(operation, 0..150)
 }
 
 fn parents() -> impl Strategy<Value = Vec<usize>> {
@@ -119,26 +123,39 @@ fn parents() -> impl Strategy<Value = Vec<usize>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn a_read_stays_in_the_least_subtree_that_spans_reader_and_owners(
-        parents in parents(), deeds in deeds(), picked in proptest::collection::vec(0..99usize, 2..5),
+        parents in parents(),
+        operations in operations(),
+        picked in proptest::collection::vec(0..99usize, 2..5),
     ) {
         let mut tree = Tree::new(&parents, 10);
         let picked: Vec<_> = picked.iter().map(|router| router % tree.up.len()).collect();
-        let (reader, owners) = (picked[0], &picked[1..]);
-        tree.perform(&deeds, owners[0]);
-        let spanning: BTreeSet<_> = owners.iter().flat_map(|&owner| tree.path(reader, owner)).collect();
+        let reader = picked[0];
+        let owners = &picked[1..];
+        tree.perform(&operations, owners[0]);
+        let spanning: BTreeSet<_> =
+            owners.iter().flat_map(|&owner| tree.path(reader, owner)).collect();
         prop_assert!(tree.read(reader, owners, BOUNDS[2]).is_subset(&spanning));
         prop_assert_eq!(tree.network.last_answer.found.len(), BTreeSet::from_iter(owners).len());
     }
 
     #[test]
-    fn a_caches_provider_is_the_first_that_can_be_on_its_way_to_the_owner(parents in parents(), deeds in deeds(), owner in 0..99usize) {
+    fn a_caches_provider_is_the_first_that_can_be_on_its_way_to_the_owner(
+        parents in parents(),
+        operations in operations(),
+        owner in 0..99usize,
+    ) {
         let mut tree = Tree::new(&parents, 10);
         let owner = owner % tree.up.len();
-        let value = tree.perform(&deeds, owner);
+        let value = tree.perform(&operations, owner);
         // The controller never rests, so look at a moment when no splice is on its way.
         for _ in 0..100 {
             let before = tree.network.tally.background;
@@ -149,16 +166,22 @@ proptest! {
         }
         prop_assert_eq!(tree.network.tally.violations, 0);
         let mut entries = 0;
-        for (router, entry) in (0..tree.up.len()).filter_map(|router| Some((router, tree.entry(router)?))) {
-            let can_provide = |&other: &usize| other == owner || tree.entry(other).is_some_and(|it| it.bound.keeps(entry.bound));
+        for router in 0..tree.up.len() {
+            let Some(entry) = tree.entry(router) else { continue };
+            let can_provide = |&other: &usize| {
+                other == owner || tree.entry(other).is_some_and(|it| it.bound.keeps(entry.bound))
+            };
             let first = tree.path(router, owner).into_iter().skip(1).find(can_provide);
-            let provider = entry.route.iter().try_fold(router, |at, &link| tree.network.across(link, at));
+            let provider =
+                entry.route.iter().try_fold(router, |at, &link| tree.network.across(link, at));
             prop_assert_eq!(provider, first);
-            let provided = tree.entry(provider.unwrap()).map_or(Interval::point(value), |it| it.interval);
+            let provided =
+                tree.entry(provider.unwrap()).map_or(Interval::point(value), |it| it.interval);
             prop_assert!(entry.interval.contains(provided));
             entries += 1;
         }
-        prop_assert_eq!(tree.network.routers.iter().map(|it| it.guarantee_count()).sum::<usize>(), entries);
+        let guarantees: usize = tree.network.routers.iter().map(|it| it.guarantee_count()).sum();
+        prop_assert_eq!(guarantees, entries);
     }
 }
 

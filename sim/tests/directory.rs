@@ -61,7 +61,8 @@ fn a_flood_finds_a_containing_range_whenever_there_is_one_even_after_hand_overs(
 #[test]
 fn a_neighbour_takes_over_a_silent_peers_zone() {
     let (mut peers, _) = stocked(1);
-    let (before, failed) = (active(&peers).len(), active(&peers)[3]);
+    let before = active(&peers).len();
+    let failed = active(&peers)[3];
     peers.peers[failed] = None;
     assert!(!is_partitioned(&peers));
     (0..7).for_each(|_| peers.tick());

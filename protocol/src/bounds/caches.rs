@@ -10,7 +10,7 @@ use super::{
     Action, Bound, Bounds, Cached, Id, Interval, LinkId, Message, Note, Reading, SILENCE, owner_of,
 };
 
-const MOST_GUARANTEES: usize = 65_536;
+const MAX_GUARANTEES: usize = 65_536;
 
 #[derive(Debug)]
 pub(super) struct Entry {
@@ -89,7 +89,8 @@ impl Bounds {
         let links = self.links.towards(owner_of(id), None);
         if !links.is_empty() {
             self.next_ticket += 1;
-            let (ticket, deadline) = (self.next_ticket, self.now + SILENCE);
+            let ticket = self.next_ticket;
+            let deadline = self.now + SILENCE;
             self.subscribing.insert(id.clone(), Subscription { ticket, bound, deadline });
             for link in links {
                 self.links.send(
@@ -114,7 +115,8 @@ impl Bounds {
     pub(super) fn stay(&mut self, id: &Id) {
         if let Some(entry) = self.entries.get_mut(id).filter(|entry| entry.is_leaving()) {
             entry.leaves_by = None;
-            let (route, bound) = (entry.route().to_vec(), entry.bound);
+            let route = entry.route().to_vec();
+            let bound = entry.bound;
             self.send_note(&route, id, Note::Claim(bound));
             self.subscribe(id, bound);
         }
@@ -136,7 +138,7 @@ impl Bounds {
         let from = trail.last().copied();
         let can_serve = |entry: &Entry| entry.can_serve(bound, from) && !entry.is_leaving();
         let can_provide = self.owns(&id) || self.entries.get(&id).is_some_and(can_serve);
-        if can_provide && self.guarantee_count < MOST_GUARANTEES {
+        if can_provide && self.guarantee_count < MAX_GUARANTEES {
             trail.reverse();
             let guarantee = Guarantee {
                 route: trail,
@@ -161,7 +163,9 @@ impl Bounds {
     /// Updates each dependant whose interval no longer contains this router's, or else all of them.
     pub(super) fn spread_reading(&mut self, id: &Id, to_all: bool) {
         self.tell_watchers(id);
-        let (now, owned, entry) = (self.now, self.owned.get(id), self.entries.get(id));
+        let now = self.now;
+        let owned = self.owned.get(id);
+        let entry = self.entries.get(id);
         let (reading, interval, beyond) = match (owned, entry) {
             (Some(owned), _) => (&owned.reading, Interval::point(owned.reading.value), &[][..]),
             (_, Some(entry)) => (&entry.reading, entry.interval(), &entry.path[..]),
@@ -189,7 +193,8 @@ impl Bounds {
                 beyond: beyond.to_vec(),
                 update_rate,
             };
-            let (route, id) = (guarantee.route.clone(), id.clone());
+            let route = guarantee.route.clone();
+            let id = id.clone();
             self.links.send(route[0], Message::Routed { route, id, note });
         }
     }
@@ -226,8 +231,9 @@ impl Bounds {
                     (true, _, true) => self.update(&id, reading, [back, beyond].concat()),
                     (true, _, false) => self.lose(&id),
                     (_, true, true) => {
-                        let (hops, path, updates) =
-                            (back.len(), [back, beyond].concat(), Recent::since(self.now));
+                        let hops = back.len();
+                        let path = [back, beyond].concat();
+                        let updates = Recent::since(self.now);
                         let entry = Entry {
                             reading,
                             bound,
@@ -262,7 +268,8 @@ impl Bounds {
     fn update(&mut self, id: &Id, reading: Reading, path: Vec<LinkId>) {
         let Some(entry) = self.entries.get_mut(id) else { return };
         let has_moved = entry.path != path;
-        (entry.reading, entry.path) = (reading, path);
+        entry.reading = reading;
+        entry.path = path;
         entry.updates.add(self.now);
         self.spread_reading(id, has_moved);
     }
@@ -278,7 +285,8 @@ impl Bounds {
         if let Some(old) = old {
             self.send_note(old.route(), &id, Note::Cancel(old.ticket));
             if old.bound == bound {
-                (entry.updates, entry.expected_rate) = (old.updates, old.expected_rate);
+                entry.updates = old.updates;
+                entry.expected_rate = old.expected_rate;
             }
         }
         self.revoke(&id, |guarantee| !bound.keeps(guarantee.bound));

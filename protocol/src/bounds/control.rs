@@ -6,16 +6,16 @@ use std::time::Duration;
 use super::{Bound, Bounds, Found, Id, LinkId};
 
 const REMEMBERED_EVENTS: usize = 16;
-const MOST_IDS_COUNTED: usize = 32_768;
+const MAX_IDS_COUNTED: usize = 32_768;
 /// For each id: bounds that are read, and caches whose updates pass.
-const MOST_FLOWS: usize = 8;
+const MAX_FLOWS: usize = 8;
 /// A new entry must save this many times what it costs, since both figures are estimates.
 const MARGIN: f64 = 1.5;
 /// It must also repay, within this many epochs, the messages that splice it in and out.
 const HORIZON: f64 = 60.0;
 const SPLICE_MESSAGES: f64 = 4.0;
 /// An entry is displaced only by one that is this much better.
-const LOYALTY: f64 = 1.5;
+const HYSTERESIS: f64 = 1.5;
 
 /// The times of the latest events of one kind.
 #[derive(Debug)]
@@ -43,7 +43,7 @@ struct Flow {
 }
 
 /// What an entry with some bound would do, in messages a second.
-struct Case {
+struct Candidate {
     bound: Bound,
     utility: f64,
     /// The updates that it would send.
@@ -83,11 +83,11 @@ impl Recent {
     /// Whether the events seem to have stopped.
     fn is_idle(&self, now: Duration, epoch: Duration) -> bool {
         let last = self.times[self.count()];
-        let patience = match self.count() {
+        let idle_timeout = match self.count() {
             0 => epoch.mul_f64(HORIZON),
             count => (last - self.times[0]) * 4 / count as u32 + 6 * epoch,
         };
-        now > last + patience
+        now > last + idle_timeout
     }
 }
 
@@ -108,7 +108,8 @@ impl Demands {
 
     pub(super) fn missed(&mut self, now: Duration, found: &Found, bound: Bound, is_local: bool) {
         if let Some(flow) = self.count(now, &found.id, bound, &[]) {
-            (flow.hops, flow.update_rate) = (found.hops, found.update_rate);
+            flow.hops = found.hops;
+            flow.update_rate = found.update_rate;
             // Its share grows as its companions are cached, but they would be back if it were not.
             let share = found.messages / found.hops as f64;
             flow.messages = Some(flow.messages.map_or(share, |known| known.min(share)));
@@ -125,7 +126,9 @@ impl Demands {
         hops: usize,
     ) {
         if let Some(flow) = self.count(now, id, bound, onward) {
-            (flow.hops, flow.messages, flow.update_rate) = (hops, Some(1.0), flow.events.rate(now));
+            flow.hops = hops;
+            flow.messages = Some(1.0);
+            flow.update_rate = flow.events.rate(now);
         }
     }
 
@@ -136,7 +139,7 @@ impl Demands {
         bound: Bound,
         onward: &[LinkId],
     ) -> Option<&mut Flow> {
-        if self.0.len() >= MOST_IDS_COUNTED && !self.0.contains_key(id) {
+        if self.0.len() >= MAX_IDS_COUNTED && !self.0.contains_key(id) {
             return None;
         }
         let flows = self.0.entry(id.clone()).or_default();
@@ -145,10 +148,11 @@ impl Demands {
         {
             flows[known].events.add(now);
             return flows.get_mut(known);
-        } else if flows.len() == MOST_FLOWS {
-            flows.remove((0..MOST_FLOWS).min_by_key(|&index| flows[index].events.times.back())?);
+        } else if flows.len() == MAX_FLOWS {
+            flows.remove((0..MAX_FLOWS).min_by_key(|&index| flows[index].events.times.back())?);
         }
-        let (onward, events) = (onward.to_vec(), Recent::since(now));
+        let onward = onward.to_vec();
+        let events = Recent::since(now);
         flows.push(Flow {
             bound,
             onward,
@@ -163,9 +167,11 @@ impl Demands {
 }
 
 impl Bounds {
-    /// Takes the best cases in turn while both limits allow, which is the paper's greedy knapsack.
+    /// Takes the best candidates in turn while both limits allow, which is the paper's greedy
+    /// knapsack.
     pub(super) fn control(&mut self) {
-        let (now, settings) = (self.now, self.settings);
+        let now = self.now;
+        let settings = self.settings;
         self.demands.0.retain(|id, flows| {
             // Once there is an entry, its guarantees tell of the updates that it saves.
             let is_served = |flow: &Flow| {
@@ -179,22 +185,26 @@ impl Bounds {
         let watched = self.serve_watches();
         let uncached = self.demands.0.keys().filter(|id| !self.entries.contains_key(*id));
         let open = self.entries.keys().chain(uncached).filter(|id| !watched.contains_key(*id));
-        let mut cases: Vec<_> = open.map(|id| (id.clone(), self.best_case(id))).collect();
-        let utility = |case: &Option<Case>| case.as_ref().map_or(f64::MIN, |case| case.utility);
-        cases.sort_by(|a, b| utility(&b.1).total_cmp(&utility(&a.1)));
+        let mut candidates: Vec<_> = open.map(|id| (id.clone(), self.best_candidate(id))).collect();
+        let utility = |candidate: &Option<Candidate>| {
+            candidate.as_ref().map_or(f64::MIN, |candidate| candidate.utility)
+        };
+        candidates.sort_by(|a, b| utility(&b.1).total_cmp(&utility(&a.1)));
 
-        let (mut entries, mut work) = (watched.len(), 0.0);
-        for (id, case) in cases {
-            let fits = |case: &Case| {
-                entries < settings.most_entries && work + case.work <= settings.update_capacity
+        let mut entries = watched.len();
+        let mut work = 0.0;
+        for (id, candidate) in candidates {
+            let fits = |candidate: &Candidate| {
+                entries < settings.most_entries && work + candidate.work <= settings.update_capacity
             };
-            let Some(case) = case.filter(fits) else {
+            let Some(candidate) = candidate.filter(fits) else {
                 self.splice_out(&id);
                 continue;
             };
-            (entries, work) = (entries + 1, work + case.work);
-            if self.entries.get(&id).is_none_or(|entry| entry.bound != case.bound) {
-                self.subscribe(&id, case.bound);
+            entries += 1;
+            work += candidate.work;
+            if self.entries.get(&id).is_none_or(|entry| entry.bound != candidate.bound) {
+                self.subscribe(&id, candidate.bound);
             }
         }
     }
@@ -220,54 +230,66 @@ impl Bounds {
         watched
     }
 
-    fn best_case(&self, id: &Id) -> Option<Case> {
-        let (now, entry) = (self.now, self.entries.get(id));
+    fn best_candidate(&self, id: &Id) -> Option<Candidate> {
+        let now = self.now;
+        let entry = self.entries.get(id);
         let flows = self.demands.0.get(id).map_or(&[][..], Vec::as_slice);
         let held = entry.map(|entry| (entry.bound, entry.hops, entry.update_rate(now)));
         // A router on the way waits longer, since the reader's own may be about to cache it.
         let is_steady = |flow: &&Flow| flow.events.count() >= if flow.is_local { 1 } else { 4 };
-        let wished = flows.iter().filter(is_steady).map(|flow| {
+        let requested = flows.iter().filter(is_steady).map(|flow| {
             let known = held.filter(|(bound, ..)| bound.keeps(flow.bound));
             known.map_or((flow.bound, flow.hops, flow.update_rate), |(_, hops, rate)| {
                 (flow.bound, hops, rate)
             })
         });
-        let cases = held.into_iter().chain(wished).filter_map(|(bound, hops, update_rate)| {
-            let served = flows.iter().filter(|flow| bound.keeps(flow.bound));
-            let dependants =
-                self.guarantees.get(id).into_iter().flatten().filter(|it| bound.keeps(it.bound));
-            let relayed = dependants
-                .clone()
-                .map(|it| it.updates.rate_expecting(now, update_rate).min(update_rate));
-            let flow_rate = |flow: &Flow| {
-                // Right after a burst, its rate says little of the next epoch.
-                flow.messages.unwrap_or(0.0) * flow.events.count() as f64
-                    / flow.events.seconds(now).max(self.settings.epoch.as_secs_f64() / 8.0)
-            };
-            let passing = served
-                .clone()
-                .filter(|flow| !flow.onward.is_empty())
-                .map(|flow| flow_rate(flow).min(update_rate));
-            let work: f64 = relayed.chain(passing).sum();
-            let saved = work
-                + served.clone().filter(|flow| flow.onward.is_empty()).map(flow_rate).sum::<f64>();
-            let is_held = held.is_some_and(|(held, ..)| held == bound);
-            let pays = match is_held {
-                true => saved >= update_rate && served.count() + dependants.count() > 0,
-                false => {
-                    saved
-                        > MARGIN * update_rate
-                            + SPLICE_MESSAGES * splice_share(flows)
-                                / (HORIZON * self.settings.epoch.as_secs_f64())
-                }
-            };
-            let weight = work / self.settings.update_capacity.max(1e-9)
-                + 1.0 / self.settings.most_entries.max(1) as f64;
-            let utility =
-                hops as f64 * (saved - update_rate) / weight * if is_held { LOYALTY } else { 1.0 };
-            pays.then_some(Case { bound, utility, work })
-        });
-        cases.reduce(|best, case| if case.utility > best.utility { case } else { best })
+        let candidates =
+            held.into_iter().chain(requested).filter_map(|(bound, hops, update_rate)| {
+                let served = flows.iter().filter(|flow| bound.keeps(flow.bound));
+                let dependants = self
+                    .guarantees
+                    .get(id)
+                    .into_iter()
+                    .flatten()
+                    .filter(|it| bound.keeps(it.bound));
+                let relayed = dependants
+                    .clone()
+                    .map(|it| it.updates.rate_expecting(now, update_rate).min(update_rate));
+                let flow_rate = |flow: &Flow| {
+                    // Right after a burst, its rate says little of the next epoch.
+                    flow.messages.unwrap_or(0.0) * flow.events.count() as f64
+                        / flow.events.seconds(now).max(self.settings.epoch.as_secs_f64() / 8.0)
+                };
+                let passing = served
+                    .clone()
+                    .filter(|flow| !flow.onward.is_empty())
+                    .map(|flow| flow_rate(flow).min(update_rate));
+                let work: f64 = relayed.chain(passing).sum();
+                let saved = work
+                    + served
+                        .clone()
+                        .filter(|flow| flow.onward.is_empty())
+                        .map(flow_rate)
+                        .sum::<f64>();
+                let is_held = held.is_some_and(|(held, ..)| held == bound);
+                let pays = match is_held {
+                    true => saved >= update_rate && served.count() + dependants.count() > 0,
+                    false => {
+                        saved
+                            > MARGIN * update_rate
+                                + SPLICE_MESSAGES * splice_share(flows)
+                                    / (HORIZON * self.settings.epoch.as_secs_f64())
+                    }
+                };
+                let weight = work / self.settings.update_capacity.max(1e-9)
+                    + 1.0 / self.settings.most_entries.max(1) as f64;
+                let utility = hops as f64 * (saved - update_rate) / weight
+                    * if is_held { HYSTERESIS } else { 1.0 };
+                pays.then_some(Candidate { bound, utility, work })
+            });
+        candidates.reduce(
+            |best, candidate| if candidate.utility > best.utility { candidate } else { best },
+        )
     }
 }
 

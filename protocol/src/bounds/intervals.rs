@@ -110,7 +110,8 @@ impl FromStr for Condition {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let operand = |text: &str| {
-            let (text, bare) = (text.trim(), text.split('{').next().unwrap_or_default());
+            let bare = text.split('{').next().unwrap_or_default();
+            let text = text.trim();
             match text.parse::<f64>() {
                 Ok(number) => (number.abs() <= LARGEST).then_some(Operand::Number(number)),
                 _ if text.is_empty() || bare.contains(['<', '>', '=', '*']) => None,
@@ -133,7 +134,10 @@ impl FromStr for Condition {
         };
         parse().ok_or_else(|| {
             let text = format!("{text:.80}");
-            format!("{text:?} is not a condition; compare a name with <, <=, > or >=, as in load<5, load<limit or load<hub/load")
+            format!(
+                "{text:?} is not a condition; compare a name with <, <=, > or >=, \
+                 as in load<5, load<limit or load<hub/load"
+            )
         })
     }
 }

@@ -11,7 +11,7 @@ const BEAT: Duration = Duration::from_secs(1);
 /// A link that has been silent this long has failed.
 pub const SILENCE: Duration = Duration::from_secs(5);
 const REMEMBERED_BREAKS: usize = 1024;
-const MOST_OWNERS: usize = 16_384;
+const MAX_OWNERS: usize = 16_384;
 
 #[derive(Debug, Default)]
 pub(super) struct Links {
@@ -50,7 +50,8 @@ impl Links {
         self.open.insert(link, new);
         self.next_deadline = self.next_deadline.min(now + SILENCE);
         if side == Side::Parent {
-            (self.told, self.has_changed) = (None, true);
+            self.told = None;
+            self.has_changed = true;
         }
     }
 
@@ -135,7 +136,8 @@ impl Links {
 
     pub(super) fn set_subtree(&mut self, link: LinkId, subtree: Filter) {
         if let Some(link) = self.open.get_mut(&link) {
-            (link.subtree, self.has_changed) = (subtree, true);
+            link.subtree = subtree;
+            self.has_changed = true;
             link.confirmed.clear();
         }
     }
@@ -159,7 +161,7 @@ impl Links {
     /// Notes whether an owner answered from beyond `link`.
     pub(super) fn confirm(&mut self, link: LinkId, owner: &str, is_there: bool) {
         match self.open.get_mut(&link).filter(|link| !link.subtree.is_exact()) {
-            Some(link) if is_there && link.confirmed.len() < MOST_OWNERS => {
+            Some(link) if is_there && link.confirmed.len() < MAX_OWNERS => {
                 link.confirmed.insert(hash(owner))
             }
             Some(link) => link.confirmed.remove(&hash(owner)),
@@ -168,7 +170,7 @@ impl Links {
     }
 
     pub(super) fn set_shortcut(&mut self, owner: Arc<str>, link: LinkId, is_direct: bool) {
-        if self.has(link) && self.shortcuts.len() < MOST_OWNERS {
+        if self.has(link) && self.shortcuts.len() < MAX_OWNERS {
             self.shortcuts.insert(owner, (link, is_direct));
         }
     }

@@ -31,7 +31,7 @@ use crate::filter::{Filter, hash};
 /// The most measurements in one query, and the most that one router owns.
 pub const MOST_IDS: usize = 10_000;
 /// No way is longer, unless it goes round in a circle.
-const MOST_HOPS: usize = 64;
+const MAX_HOPS: usize = 64;
 
 /// One router's part in serving measurements.
 #[derive(Debug)]
@@ -190,7 +190,7 @@ impl Bounds {
             }
             Message::Answer { serial, answer } => self.hear_answer(link, serial, answer),
             Message::Subscribe { id, bound, ticket, mut trail } => {
-                if !trail.contains(&link) && trail.len() < MOST_HOPS && self.links.are_whole(&trail)
+                if !trail.contains(&link) && trail.len() < MAX_HOPS && self.links.are_whole(&trail)
                 {
                     trail.push(link);
                     self.hear_subscription(id, bound, ticket, trail);

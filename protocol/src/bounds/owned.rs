@@ -33,10 +33,12 @@ impl Owned {
     /// How often a second a cache with this bound would lately have been updated.
     pub(super) fn update_rate(&self, now: Duration, bound: Bound) -> f64 {
         let Some(&(since, first)) = self.history.front() else { return 0.0 };
-        let (mut held, mut updates) = (bound.around(first), 0.0);
+        let mut held = bound.around(first);
+        let mut updates = 0.0;
         for &(_, value) in &self.history {
             if !held.contains(Interval::point(value)) {
-                (held, updates) = (bound.around(value), updates + 1.0);
+                held = bound.around(value);
+                updates += 1.0;
             }
         }
         updates / now.saturating_sub(since).as_secs_f64().max(0.001)

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::{
-    Action, Answer, Bound, Bounds, Found, Id, Interval, LinkId, MOST_HOPS, MOST_IDS, Message,
+    Action, Answer, Bound, Bounds, Found, Id, Interval, LinkId, MAX_HOPS, MOST_IDS, Message,
     Selector, Wanted, owner_of,
 };
 
 /// Longer than a silent link takes to fail, which is what usually ends a wait.
-const PATIENCE: Duration = Duration::from_secs(8);
-const MOST_OPEN: usize = 16_384;
+const READ_TIMEOUT: Duration = Duration::from_secs(8);
+const MAX_OPEN: usize = 16_384;
 
 #[derive(Debug, Default)]
 pub(super) struct Reads {
@@ -39,7 +39,8 @@ struct Open {
 impl Bounds {
     pub(super) fn ask(&mut self, asker: Asker, hops: usize, wanted: Wanted) {
         let from = if let Asker::Link(link, _) = asker { Some(link) } else { None };
-        let (deadline, answer) = (self.now + PATIENCE, Answer::default());
+        let deadline = self.now + READ_TIMEOUT;
+        let answer = Answer::default();
         let mut open = Open {
             asker,
             deadline,
@@ -52,7 +53,7 @@ impl Bounds {
             Wanted::Values(ids, bound) => self.begin_values(&mut open, ids, *bound, from),
             Wanted::Names(selector) => self.begin_names(&mut open, selector, from),
         }
-        if open.awaited.is_empty() || hops >= MOST_HOPS || self.reads.open.len() >= MOST_OPEN {
+        if open.awaited.is_empty() || hops >= MAX_HOPS || self.reads.open.len() >= MAX_OPEN {
             return self.finish(open);
         }
         self.reads.next_serial += 1;
@@ -120,7 +121,9 @@ impl Bounds {
                 (&entry.reading, entry.interval(), entry.update_rate(self.now))
             }
         };
-        let (id, reading, served_by) = (id.clone(), reading.clone(), self.name.clone());
+        let id = id.clone();
+        let reading = reading.clone();
+        let served_by = self.name.clone();
         Some(Found { id, reading, interval, served_by, hops: 0, messages: 0.0, update_rate })
     }
 

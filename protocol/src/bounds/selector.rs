@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::{Id, MOST_IDS};
 use crate::filter::hash;
 
-const MOST_LISTINGS: usize = 64;
+const MAX_LISTINGS: usize = 64;
 /// For how many epochs a measurement that has vanished is still listed, and so reported missing.
-const MOURNED_EPOCHS: u32 = 60;
+const RETAINED_EPOCHS: u32 = 60;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Selector {
@@ -68,7 +68,7 @@ impl Listings {
         selector: Selector,
         names: Vec<Id>,
     ) -> Vec<Id> {
-        if self.0.len() >= MOST_LISTINGS && !self.0.contains_key(&selector) {
+        if self.0.len() >= MAX_LISTINGS && !self.0.contains_key(&selector) {
             let oldest =
                 self.0.iter().min_by_key(|(_, listing)| listing.made).map(|(key, _)| key.clone());
             oldest.map(|oldest| self.0.remove(&oldest));
@@ -79,7 +79,7 @@ impl Listings {
         let is_crowded = listing.ids.len() > MOST_IDS;
         listing
             .ids
-            .retain(|_, seen| *seen == now || !is_crowded && now < *seen + MOURNED_EPOCHS * epoch);
+            .retain(|_, seen| *seen == now || !is_crowded && now < *seen + RETAINED_EPOCHS * epoch);
         listing.ids.keys().cloned().collect()
     }
 }

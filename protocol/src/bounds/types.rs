@@ -149,7 +149,8 @@ pub enum Event {
     Query(u64, Wanted),
     /// Keeps these in the cache, whatever it costs, until the same watch names others.
     Watch(u64, Vec<Id>, Bound),
-    /// Reads for this owner go over this link, in place of the tree. It says if the owner is at its end.
+    /// Reads for this owner go over this link, in place of the tree. It says if the owner is at its
+    /// end.
     Shortcut {
         owner: Arc<str>,
         link: LinkId,

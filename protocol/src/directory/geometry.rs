@@ -12,8 +12,8 @@ pub struct Zone(Vec<(f64, f64)>);
 
 /// Just past 1, so that the whole space includes it.
 const END: f64 = 1.0 + 1e-9;
-/// Rounding must not put a range on the rim of the acceptable region outside it.
-const RIM: f64 = 1e-12;
+/// Rounding must not put a range on the edge of the acceptable region outside it.
+const TOLERANCE: f64 = 1e-12;
 
 impl Range {
     pub fn contains(&self, other: &Self) -> bool {
@@ -30,7 +30,7 @@ impl Range {
         Zone(
             self.ends()
                 .flat_map(|[low, high]| {
-                    [(low - fit - RIM, low.next_up()), (high, high + fit + RIM)]
+                    [(low - fit - TOLERANCE, low.next_up()), (high, high + fit + TOLERANCE)]
                 })
                 .collect(),
         )

@@ -1,4 +1,5 @@
-//! Finds a peer that holds a range containing the one wanted, after Şahin, Gupta, Agrawal and El Abbadi.
+//! Finds a peer that holds a range containing the one wanted, after Şahin, Gupta, Agrawal and El
+//! Abbadi.
 //!
 //! Active peers own zones of the space of ranges, and keep pointers to the holders of the ranges in
 //! them. Passive ones wait at the source to be given a zone. Pointers are only hints, and messages
@@ -14,7 +15,7 @@ use std::time::Duration;
 
 pub use self::geometry::{Range, Zone};
 pub use self::types::*;
-use self::zones::{Neighbour, Roll};
+use self::zones::{Neighbour, Registry};
 
 /// One peer's part in one directory. `P` names a peer.
 #[derive(Debug)]
@@ -32,7 +33,7 @@ pub struct Directory<P> {
     /// Where a passive peer sends its searches.
     entry: Option<P>,
     /// Only the source's is used.
-    roll: Roll<P>,
+    registry: Registry<P>,
     /// Queries routed in one second, and which second that is.
     routed: (u32, u64),
     /// It has asked for a passive peer; and whether it was told that there is none.
@@ -58,7 +59,7 @@ impl<P: Clone + Ord> Directory<P> {
             neighbours: BTreeMap::new(),
             pointers: Vec::new(),
             entry: None,
-            roll: Roll::default(),
+            registry: Registry::default(),
             routed: (0, 0),
             wanting: None,
             searches: BTreeMap::new(),
@@ -113,8 +114,10 @@ impl<P: Clone + Ord> Directory<P> {
         self.zones = Vec::from_iter(
             (self.own == self.source).then(|| Zone::whole(self.settings.dimensions)),
         );
-        (self.generation, self.entry, self.wanting, self.roll) =
-            (generation, None, None, Roll::default());
+        self.generation = generation;
+        self.entry = None;
+        self.wanting = None;
+        self.registry = Registry::default();
         self.neighbours.clear();
         self.pointers.clear();
     }

@@ -2,19 +2,20 @@
 
 use super::{Action, Directory, Forwarding, Message, Pointer, Range, Search, Zone};
 
-const MOST_HOPS: usize = 256;
-const MOST_SEARCHES: usize = 1024;
+const MAX_HOPS: usize = 256;
+const MAX_SEARCHES: usize = 1024;
 const REMEMBERED_FLOODS: usize = 64;
 const CREDIT: u64 = 1 << 62;
 
 impl<P: Clone + Ord> Directory<P> {
     pub(super) fn find(&mut self, serial: u64, key: u64, range: Range) {
-        if self.searches.len() >= MOST_SEARCHES {
+        if self.searches.len() >= MAX_SEARCHES {
             self.searches.pop_first();
         }
         self.searches.insert(serial, CREDIT);
-        let (asker, fit, forwarding) =
-            (self.own.clone(), self.settings.fit, self.settings.forwarding);
+        let asker = self.own.clone();
+        let fit = self.settings.fit;
+        let forwarding = self.settings.forwarding;
         self.search(Search {
             asker,
             serial,
@@ -31,7 +32,8 @@ impl<P: Clone + Ord> Directory<P> {
     pub(super) fn search(&mut self, mut search: Search<P>) {
         if !search.has_arrived && self.owns(&search.range) {
             // What lies behind the zones on its way here has not been searched.
-            (search.has_arrived, search.visited) = (true, Vec::new());
+            search.has_arrived = true;
+            search.visited = Vec::new();
         }
         let acceptable = search.range.acceptable(search.fit);
         if search.has_arrived
@@ -73,7 +75,7 @@ impl<P: Clone + Ord> Directory<P> {
                 Vec::from_iter(best.map(|(peer, _)| peer))
             }
         };
-        if next.is_empty() || search.visited.len() >= MOST_HOPS {
+        if next.is_empty() || search.visited.len() >= MAX_HOPS {
             return self.answer(search, None);
         }
         search.visited.push(self.own.clone());
@@ -99,7 +101,7 @@ impl<P: Clone + Ord> Directory<P> {
             self.pointers.push((pointer, self.now + self.settings.pointer_lifetime));
             self.check_load();
         } else if let Some(next) =
-            self.next_hop(&pointer.range, &visited).filter(|_| visited.len() < MOST_HOPS)
+            self.next_hop(&pointer.range, &visited).filter(|_| visited.len() < MAX_HOPS)
         {
             visited.push(self.own.clone());
             self.send(next, Message::Store { pointer, visited });

@@ -8,7 +8,7 @@ use super::{Action, Directory, Message, Pointer, Zone};
 const SILENT_TICKS: u32 = 4;
 /// Trouble that is reported again this many ticks after it first was has not mended itself.
 const LASTING_TROUBLE: std::ops::Range<u32> = 6..20;
-const MOST_PEERS: usize = 4096;
+const MAX_PEERS: usize = 4096;
 
 #[derive(Debug)]
 pub(super) struct Neighbour<P> {
@@ -20,14 +20,14 @@ pub(super) struct Neighbour<P> {
 
 /// The peers that have registered with the source, each with its ticks of silence.
 #[derive(Debug)]
-pub(super) struct Roll<P> {
+pub(super) struct Registry<P> {
     active: BTreeMap<P, u32>,
     passive: BTreeMap<P, u32>,
     turn: usize,
     troubled_for: Option<u32>,
 }
 
-impl<P> Default for Roll<P> {
+impl<P> Default for Registry<P> {
     fn default() -> Self {
         Self { active: BTreeMap::new(), passive: BTreeMap::new(), turn: 0, troubled_for: None }
     }
@@ -35,11 +35,14 @@ impl<P> Default for Roll<P> {
 
 impl<P: Clone + Ord> Directory<P> {
     pub(super) fn tend_zones(&mut self) {
-        let is_silent = |ticks: &mut u32| (*ticks += 1, *ticks > SILENT_TICKS).1;
-        self.roll.active.retain(|_, ticks| !is_silent(ticks));
-        self.roll.passive.retain(|_, ticks| !is_silent(ticks));
-        self.roll.troubled_for = self
-            .roll
+        let is_silent = |ticks: &mut u32| {
+            *ticks += 1;
+            *ticks > SILENT_TICKS
+        };
+        self.registry.active.retain(|_, ticks| !is_silent(ticks));
+        self.registry.passive.retain(|_, ticks| !is_silent(ticks));
+        self.registry.troubled_for = self
+            .registry
             .troubled_for
             .map(|ticks| ticks + 1)
             .filter(|&ticks| ticks < LASTING_TROUBLE.end);
@@ -56,11 +59,11 @@ impl<P: Clone + Ord> Directory<P> {
     }
 
     pub(super) fn enrol(&mut self, peer: P, is_active: bool) {
-        let Roll { active, passive, turn, .. } = &mut self.roll;
+        let Registry { active, passive, turn, .. } = &mut self.registry;
         let (joined, left) =
             if is_active { (&mut *active, passive) } else { (passive, &mut *active) };
         left.remove(&peer);
-        if joined.len() < MOST_PEERS {
+        if joined.len() < MAX_PEERS {
             joined.insert(peer.clone(), 0);
         }
         *turn += 1;
@@ -69,14 +72,14 @@ impl<P: Clone + Ord> Directory<P> {
     }
 
     pub(super) fn offer(&mut self, to: P) {
-        let passive = self.roll.passive.pop_first().map(|(peer, _)| peer);
-        self.roll.active.extend(passive.clone().map(|peer| (peer, 0)));
+        let passive = self.registry.passive.pop_first().map(|(peer, _)| peer);
+        self.registry.active.extend(passive.clone().map(|peer| (peer, 0)));
         self.send(to, Message::Offer(passive));
     }
 
     pub(super) fn note_trouble(&mut self) {
         if self.own == self.source
-            && LASTING_TROUBLE.contains(self.roll.troubled_for.get_or_insert(0))
+            && LASTING_TROUBLE.contains(self.registry.troubled_for.get_or_insert(0))
         {
             self.begin(self.generation + 1);
         }
@@ -124,7 +127,8 @@ impl<P: Clone + Ord> Directory<P> {
             self.wanting = Some(true);
             return self.check_load();
         };
-        (self.wanting, self.routed.0) = (None, 0);
+        self.wanting = None;
+        self.routed.0 = 0;
         self.assign(passive, vec![zone]);
     }
 
@@ -174,8 +178,8 @@ impl<P: Clone + Ord> Directory<P> {
     pub(super) fn take_over(&mut self, failed: &P) {
         self.pointers.retain(|(pointer, _)| pointer.holder != *failed);
         self.entry.take_if(|entry| entry == failed);
-        self.roll.active.remove(failed);
-        self.roll.passive.remove(failed);
+        self.registry.active.remove(failed);
+        self.registry.passive.remove(failed);
         if let Some(Neighbour { zones, around: Some(around), .. }) = self.neighbours.remove(failed)
             && around.iter().map(|(peer, _)| peer).min() == Some(&self.own)
         {

@@ -71,7 +71,7 @@ pub(super) struct Fault {
 }
 
 impl Cause {
-    /// Whether it befalls only replies from some size on.
+    /// Whether it affects only replies from some size on.
     pub fn is_about_size(self) -> bool {
         matches!(self, Self::Cap { .. } | Self::Width { .. } | Self::Thinned { .. })
     }
@@ -80,14 +80,17 @@ impl Cause {
     pub fn explain(self, space: &Space) -> String {
         match self {
             Self::Cap { records } => format!(
-                "the origin ends its replies at {records} records; add `limit = {records}` to `records`"
+                "the origin ends its replies at {records} records; \
+                 add `limit = {records}` to `records`"
             ),
             Self::Width { records, .. } => format!(
                 "a wide reply with {records} records was capped, clipped or reworded; \
-                 if the origin has a cap or marks such replies, add `limit` or `incomplete` to `records`"
+                 if the origin has a cap or marks such replies, \
+                 add `limit` or `incomplete` to `records`"
             ),
             Self::Thinned { records, .. } => format!(
-                "a large reply was thinned to {records} records; if the origin marks such replies, add `incomplete` to `records`"
+                "a large reply was thinned to {records} records; \
+                 if the origin marks such replies, add `incomplete` to `records`"
             ),
             Self::Edge { edge, width } => explain_edge(space, edge, width),
             Self::Strays => {
@@ -139,7 +142,8 @@ fn explain_edge(space: &Space, edge: Option<Edge>, width: f64) -> String {
         _ => String::new(),
     };
     format!(
-        "the origin {verb} a record on the {end} end of `{}`; set `{end}_exclusive = {is_exclusive}` in its range{otherwise}",
+        "the origin {verb} a record on the {end} end of `{}`; \
+         set `{end}_exclusive = {is_exclusive}` in its range{otherwise}",
         dimension.name()
     )
 }

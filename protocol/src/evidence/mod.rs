@@ -90,7 +90,8 @@ impl Evidence {
     /// Notes that records on and just off each edge were found as the definition says.
     pub fn prove_edges(&mut self, notation: Notation) {
         // Finer or odder numbers vouch for plain ones. Time zones vouch for nothing else.
-        let (fraction, exponent) = (Notation::FRACTION, Notation::EXPONENT);
+        let fraction = Notation::FRACTION;
+        let exponent = Notation::EXPONENT;
         for simpler in [Notation::default(), fraction, exponent, fraction | exponent] {
             self.claims.edges |= 1 << notation.without(simpler).index();
         }

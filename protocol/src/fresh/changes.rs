@@ -7,7 +7,7 @@ use super::{Action, Change, Down, Freshness, Mark, PATIENCE, Receipt, Scope, Sta
 use crate::ChildId;
 
 /// A child whose subtree has more requests to catch up than this is disconnected, and tries again.
-const MOST_RESUMING: usize = 16_384;
+const MAX_RESUMING: usize = 16_384;
 
 /// On whose behalf this router has asked to catch up.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,7 +33,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         &mut self,
         now: Duration,
         requester: Requester,
-        patience: Duration,
+        timeout: Duration,
         change: Change<N>,
         mark: Option<Mark>,
     ) {
@@ -54,19 +54,19 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                 concerned
             }
         };
-        let (patience, children): (_, Vec<_>) =
-            (patience.min(PATIENCE), awaited.keys().copied().collect());
+        let timeout = timeout.min(PATIENCE);
+        let children: Vec<_> = awaited.keys().copied().collect();
         let scope =
             if let Change::Invalidate(scope) = &change { scope } else { &Scope::EVERYTHING };
         let missing = self.holders.missing(now, scope, &self.services);
         let receipt = Receipt { applied: vec![self.own.clone()], missing };
-        let id = self.receipts.open(Open { requester, deadline: now + patience, awaited, receipt });
+        let id = self.receipts.open(Open { requester, deadline: now + timeout, awaited, receipt });
         // A child gives up sooner than its parent, so that its own answer arrives in time.
-        let patience = patience.mul_f64(0.8);
+        let timeout = timeout.mul_f64(0.8);
         for child in children {
             let message = Down::Change {
                 id,
-                patience,
+                patience: timeout,
                 change: change.clone(),
                 mark,
                 complete: self.complete,
@@ -97,7 +97,9 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
             self.standing = Standing::CatchingUp;
             self.resume(Resumer::Own, own);
         } else {
-            (self.standing, self.complete, self.seen) = (Standing::InStep, parents, parents);
+            self.standing = Standing::InStep;
+            self.complete = parents;
+            self.seen = parents;
             self.tell_mark();
         }
         // Answers come in order, so this router has caught up before any child does.
@@ -111,7 +113,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                     Down::CaughtUp { id, mark: journal.mark(), missed: journal.since(mark) };
                 self.actions.push(Action::ToChild(child, answer));
             }
-            (Resumer::Child(child, _), None) if self.resuming.len() >= MOST_RESUMING => {
+            (Resumer::Child(child, _), None) if self.resuming.len() >= MAX_RESUMING => {
                 self.actions.push(Action::Disconnect(child));
             }
             _ => {
@@ -146,7 +148,9 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         for scope in missed.filter(|missed| !is_long(missed)).unwrap_or(vec![Scope::EVERYTHING]) {
             self.spread(now, Requester::Nobody, PATIENCE, Change::Invalidate(scope), None);
         }
-        (self.standing, self.complete, self.seen) = (Standing::InStep, Some(mark), Some(mark));
+        self.standing = Standing::InStep;
+        self.complete = Some(mark);
+        self.seen = Some(mark);
         self.tell_mark();
     }
 

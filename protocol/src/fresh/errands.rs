@@ -10,15 +10,15 @@ use super::{Kind, Scope};
 use crate::placement::Key;
 
 /// For each service, so that one whose origin hangs holds up no other.
-const MOST_AT_ONCE: usize = 4;
-const MOST_WAITING: usize = 16_384;
+const MAX_CONCURRENT: usize = 4;
+const MAX_WAITING: usize = 16_384;
 
 #[derive(Debug, Default)]
 pub(super) struct Errands {
     waiting: BTreeMap<Arc<str>, BTreeMap<(Kind, u64), Task>>,
     open: BTreeMap<u64, Task>,
     /// Cells whose refresh is waiting or under way, or failed and is not due again until then.
-    resting: BTreeMap<Key, Duration>,
+    deferred: BTreeMap<Key, Duration>,
     next_id: u64,
 }
 
@@ -32,24 +32,24 @@ pub(super) struct Task {
 }
 
 impl Errands {
-    pub(super) fn is_resting(&self, key: &Key) -> bool {
-        self.resting.contains_key(key)
+    pub(super) fn is_deferred(&self, key: &Key) -> bool {
+        self.deferred.contains_key(key)
     }
 
-    pub(super) fn rest(&mut self, key: &Key, until: Duration) {
-        self.resting.insert(key.clone(), until);
+    pub(super) fn defer(&mut self, key: &Key, until: Duration) {
+        self.deferred.insert(key.clone(), until);
     }
 
-    pub(super) fn wake(&mut self, now: Duration) {
-        self.resting.retain(|_, until| now < *until);
+    pub(super) fn end_deferrals(&mut self, now: Duration) {
+        self.deferred.retain(|_, until| now < *until);
     }
 
     pub(super) fn add(&mut self, key: &Key, kind: Kind, region: Region) {
-        if self.waiting.get(&key.service).is_some_and(|waiting| waiting.len() >= MOST_WAITING) {
+        if self.waiting.get(&key.service).is_some_and(|waiting| waiting.len() >= MAX_WAITING) {
             return;
         }
         if kind == Kind::Refresh {
-            self.rest(key, Duration::MAX);
+            self.defer(key, Duration::MAX);
         }
         self.next_id += 1;
         let task = Task { key: key.clone(), kind, region, is_overtaken: false };
@@ -58,10 +58,10 @@ impl Errands {
 
     pub(super) fn start_next(&mut self) -> Option<(u64, Task)> {
         self.waiting.retain(|_, waiting| !waiting.is_empty());
-        let has_room = |service: &Arc<str>| {
-            self.open.values().filter(|task| task.key.service == *service).count() < MOST_AT_ONCE
+        let has_capacity = |service: &Arc<str>| {
+            self.open.values().filter(|task| task.key.service == *service).count() < MAX_CONCURRENT
         };
-        let (_, waiting) = self.waiting.iter_mut().find(|(service, _)| has_room(service))?;
+        let (_, waiting) = self.waiting.iter_mut().find(|(service, _)| has_capacity(service))?;
         let ((_, id), task) = waiting.pop_first()?;
         self.open.insert(id, task.clone());
         Some((id, task))
@@ -70,7 +70,7 @@ impl Errands {
     pub(super) fn end(&mut self, id: u64) -> Option<Task> {
         let task = self.open.remove(&id)?;
         if task.kind == Kind::Refresh {
-            self.resting.remove(&task.key);
+            self.deferred.remove(&task.key);
         }
         Some(task)
     }

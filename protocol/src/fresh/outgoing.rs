@@ -11,7 +11,7 @@ use crate::ChildId;
 use crate::placement::Key;
 
 /// Beyond this many on one link, the least urgent is dropped.
-const MOST_QUEUED: usize = 1024;
+const MAX_QUEUED: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Outgoing<P> {
@@ -35,12 +35,14 @@ struct Queue<P> {
 
 impl<P> Outgoing<P> {
     pub(super) fn new(capacity: f64) -> Self {
-        let (allowance, queues) = (capacity, BTreeMap::new());
+        let allowance = capacity;
+        let queues = BTreeMap::new();
         Self { capacity, allowance, counted: Duration::ZERO, queues, serial: 0, dropped: 0 }
     }
 
     pub(super) fn set_capacity(&mut self, capacity: f64) {
-        (self.capacity, self.allowance) = (capacity, self.allowance.min(capacity));
+        self.capacity = capacity;
+        self.allowance = self.allowance.min(capacity);
     }
 
     pub(super) fn can_push(&self) -> bool {
@@ -60,7 +62,7 @@ impl<P> Outgoing<P> {
         }
         self.serial += 1;
         updates.insert((update.kind, update.expires, self.serial), update);
-        if updates.len() > MOST_QUEUED {
+        if updates.len() > MAX_QUEUED {
             updates.pop_last();
             self.dropped += 1;
         }

@@ -1,6 +1,6 @@
 //! Changes on their way down, and who has confirmed them.
 //!
-//! A router acknowledges once its children all have, or once its patience runs out.
+//! A router acknowledges once its children all have, or once its timeout has passed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -61,7 +61,8 @@ impl Receipts {
         }
     }
 
-    /// Takes out the changes that have ended. Whoever is still awaited is in the receipt as missing.
+    /// Takes out the changes that have ended. Whoever is still awaited is in the receipt as
+    /// missing.
     pub(super) fn finish(&mut self, now: Duration) -> Vec<Open> {
         let is_over = |_: &u64, open: &mut Open| open.awaited.is_empty() || open.deadline <= now;
         let close = |(_, mut open): (u64, Open)| {

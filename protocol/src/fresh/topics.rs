@@ -10,7 +10,7 @@ use crate::ChildId;
 use crate::placement::Key;
 
 /// Copies of further cells get no updates, and expire.
-const MOST_TOPICS: usize = 8192;
+const MAX_TOPICS: usize = 8192;
 
 #[derive(Debug)]
 pub(super) struct Topics<S, P>(pub(super) BTreeMap<Key, Topic<S, P>>);
@@ -44,8 +44,9 @@ impl<S: Clone, P: Clone> Topics<S, P> {
         terms: Terms,
     ) -> bool {
         let Interest { key, region, fresh_for, sample } = interest;
-        let (expires, is_new) = (now + fresh_for.min(terms.lifetime), !self.0.contains_key(&key));
-        if is_new && self.0.len() >= MOST_TOPICS {
+        let expires = now + fresh_for.min(terms.lifetime);
+        let is_new = !self.0.contains_key(&key);
+        if is_new && self.0.len() >= MAX_TOPICS {
             return false;
         }
         let topic = self.0.entry(key).or_insert_with(|| Topic {

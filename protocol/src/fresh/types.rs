@@ -122,7 +122,7 @@ pub struct Update<P> {
     pub payload: P,
 }
 
-/// A wish to hear of updates to a cell.
+/// A subscription to the updates to a cell.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Interest<S> {
     pub key: Key,
@@ -146,8 +146,8 @@ pub struct Errand<S> {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Down<N, P> {
-    /// Apply this, pass it on, and acknowledge within `patience`. An invalidation has its own `mark`,
-    /// and `complete` is the sender's once it has applied it.
+    /// Apply this, pass it on, and acknowledge within `patience`. An invalidation has its own
+    /// `mark`, and `complete` is the sender's once it has applied it.
     Change {
         id: u64,
         patience: Duration,

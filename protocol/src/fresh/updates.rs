@@ -16,7 +16,8 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         from: Option<ChildId>,
         interest: Interest<S>,
     ) {
-        let (key, terms) = (interest.key.clone(), self.services.get(&interest.key.service));
+        let key = interest.key.clone();
+        let terms = self.services.get(&interest.key.service);
         if terms.is_some_and(|&terms| self.topics.add(now, from, interest, terms)) {
             let interest = self.topics.0[&key].interest(now, &key);
             self.tell_parent(Up::Subscribe(interest));
@@ -27,13 +28,16 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
     /// As in the paper, a newly fetched copy also goes to the children that want the cell. So a
     /// subtree below a router that pushes nothing has one miss in a lifetime, not one each.
     pub(super) fn holds(&mut self, now: Duration, interest: Interest<S>, payload: P) {
-        let (key, region) = (interest.key.clone(), interest.region.clone());
+        let key = interest.key.clone();
+        let region = interest.region.clone();
         let expires = now + interest.fresh_for;
         if let Some(topic) = self.topics.0.get_mut(&key).filter(|topic| topic.expires < expires) {
-            let (key, kind) = (key.clone(), Kind::Refresh);
+            let key = key.clone();
+            let kind = Kind::Refresh;
             topic.latest =
                 Some(Update { key, kind, region, expires, hops: 0, is_repeat: true, payload });
-            (topic.expires, topic.queries) = (expires, 0);
+            topic.expires = expires;
+            topic.queries = 0;
         }
         self.subscribe(now, None, interest);
     }
@@ -73,12 +77,12 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         if self.journal.is_none() {
             return;
         }
-        self.errands.wake(now);
+        self.errands.end_deferrals(now);
         for (key, topic) in &self.topics.0 {
             let lead = self.services.get(&key.service).map(|terms| terms.lead);
             if lead.is_some_and(|lead| topic.expires <= now + lead)
                 && (topic.own || self.outgoing.can_push())
-                && !self.errands.is_resting(key)
+                && !self.errands.is_deferred(key)
             {
                 self.errands.add(key, Kind::Refresh, topic.region.clone());
             }
@@ -102,7 +106,9 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                 self.errands.end(id);
                 continue;
             };
-            let (key, kind, sample) = (task.key, task.kind, topic.sample.clone());
+            let key = task.key;
+            let kind = task.kind;
+            let sample = topic.sample.clone();
             self.actions.push(Action::Fetch(Errand { id, key, kind, region: task.region, sample }));
         }
     }
@@ -113,10 +119,12 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         if let Some(terms) = self.services.get(&task.key.service)
             && task.kind == Kind::Refresh
         {
-            self.errands.rest(&task.key, now + terms.lead / 3);
+            self.errands.defer(&task.key, now + terms.lead / 3);
         }
         if let Some((expires, payload)) = outcome.filter(|_| !task.is_overtaken) {
-            let (key, kind, region) = (task.key, task.kind, task.region);
+            let key = task.key;
+            let kind = task.kind;
+            let region = task.region;
             self.arrived(
                 now,
                 Update { key, kind, region, expires, hops: 0, is_repeat: false, payload },
@@ -137,7 +145,8 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         update.expires = update.expires.min(now + terms.lifetime);
         let is_refresh = update.kind == Kind::Refresh;
         if is_refresh && topic.latest.as_ref().is_none_or(|last| last.expires < update.expires) {
-            (topic.expires, topic.latest) = (update.expires, Some(update.clone()));
+            topic.expires = update.expires;
+            topic.latest = Some(update.clone());
         }
         if !update.is_repeat {
             for (&child, expires) in &mut topic.children {
@@ -148,7 +157,8 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         if is_refresh {
             topic.refreshed(update.hops, terms.cutoff);
         }
-        let (key, is_own) = (key.clone(), topic.own);
+        let key = key.clone();
+        let is_own = topic.own;
         self.help_laggards(&key);
         if self.topics.drop_if_unwanted(&key) {
             self.counts.cut_off += 1;
@@ -162,7 +172,8 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
     /// Sends the updates whose turn has come. Each renews the child's lease.
     pub(super) fn push(&mut self, now: Duration) {
         for (child, update) in self.outgoing.take(now) {
-            let (service, region) = (&update.key.service, &update.region);
+            let service = &update.key.service;
+            let region = &update.region;
             let expires = self.holders.in_child_time(child, update.expires);
             let (Some(terms), Some(expires), Some(mark)) =
                 (self.services.get(service), expires, self.complete)

@@ -140,7 +140,8 @@ impl Members {
             if let Some(member) =
                 self.others.get_mut(&rumour.name).filter(|it| rumour.version > it.version)
             {
-                (member.coordinate, member.version) = (rumour.coordinate, rumour.version);
+                member.coordinate = rumour.coordinate;
+                member.version = rumour.version;
             }
         }
     }
@@ -221,7 +222,8 @@ impl Following {
         let after_failure = self.parent.replace(to.clone()).is_some_and(|old| {
             has_failed || health == Health::Down || members.get(&old.name).is_none()
         });
-        (self.well_at, self.has_answered) = (now, false);
+        self.well_at = now;
+        self.has_answered = false;
         Some(Move { to, after_failure })
     }
 }

@@ -17,7 +17,7 @@ const TOP_ORDER: u32 = 10;
 /// An owner takes one of this many nearest candidates, so that no router caches for a whole region.
 const NEAREST: usize = 2;
 const LOOKUP_LIFETIME: Duration = Duration::from_secs(300);
-const MOST_LOOKUPS: usize = 4096;
+const MAX_LOOKUPS: usize = 4096;
 
 #[derive(Clone, Debug)]
 pub struct Site {
@@ -124,7 +124,7 @@ impl Lookups {
 
     pub fn remember(&mut self, now: Duration, owner: Arc<str>, cache: Arc<str>) {
         self.0.retain(|_, (_, made)| now < *made + LOOKUP_LIFETIME);
-        if self.0.len() < MOST_LOOKUPS {
+        if self.0.len() < MAX_LOOKUPS {
             self.0.insert(owner, (cache, now));
         }
     }

@@ -44,8 +44,8 @@ impl Coordinate {
         if !other.is_sound() || !(0.0..=FARTHEST_MS).contains(&round_trip_ms) {
             return;
         }
-        let (predicted, trust) =
-            (self.distance_ms(other), self.error / (self.error + other.error).max(1e-9));
+        let predicted = self.distance_ms(other);
+        let trust = self.error / (self.error + other.error).max(1e-9);
         let wrong = (predicted - round_trip_ms).abs() / round_trip_ms.max(NOISE_MS);
         self.error = (self.error + STEP * trust * (wrong - self.error)).clamp(0.01, 1.0);
 

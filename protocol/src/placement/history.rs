@@ -11,7 +11,7 @@ const ROUNDS_TO_TAKE_BACK: u32 = 12;
 const ROUNDS_TO_TAKE_BACK_NARROWLY: u32 = 60;
 const DECLINED_ROUNDS: u64 = 60;
 const REMEMBERED_ROUNDS: u64 = 720;
-const MOST_CELLS: usize = 16_384;
+const MAX_CELLS: usize = 16_384;
 
 #[derive(Debug, Default)]
 pub(super) struct History {
@@ -34,13 +34,14 @@ struct Streak {
 impl History {
     pub(super) fn begin_round(&mut self) {
         self.round += 1;
-        let memory = if self.cells.len() < MOST_CELLS { REMEMBERED_ROUNDS } else { 1 };
+        let memory = if self.cells.len() < MAX_CELLS { REMEMBERED_ROUNDS } else { 1 };
         self.cells.retain(|_, streak| streak.last_round + memory >= self.round);
     }
 
     pub(super) fn parent_declined(&mut self, key: &Key) {
         if let Some(streak) = self.cells.get_mut(key) {
-            (streak.declined_until, streak.delegated) = (self.round + DECLINED_ROUNDS, false);
+            streak.declined_until = self.round + DECLINED_ROUNDS;
+            streak.delegated = false;
         }
     }
 
@@ -68,7 +69,8 @@ impl History {
         let streak = self.cells.entry(key.clone()).or_default();
         let continues = streak.here == here && streak.last_round + 1 == self.round;
         streak.rounds = if continues { streak.rounds.saturating_add(1) } else { 1 };
-        (streak.here, streak.last_round) = (here, self.round);
+        streak.here = here;
+        streak.last_round = self.round;
         streak
     }
 }

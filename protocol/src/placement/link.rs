@@ -17,7 +17,7 @@ const REMEMBERED_EPOCHS: usize = 120;
 const MEDIAN_OF: usize = 13;
 /// A link that varies is taken to be up to this much slower than usual, so that a replica is not
 /// placed where it only just meets the target on a good day.
-const MOST_JITTER: f64 = 1.1;
+const MAX_JITTER: f64 = 1.1;
 /// Fewer bytes than this say nothing about bandwidth.
 const LEAST_SAMPLE_BYTES: f64 = 16_000.0;
 /// A link is counted on for only this share of its bandwidth.
@@ -91,7 +91,8 @@ impl Link {
 
     /// Notes a transfer that has just ended, and returns how much of it overlapped no other.
     fn occupy(&mut self, end: f64, transfer_ms: f64) -> f64 {
-        let (mut start, mut counted) = (end - transfer_ms, 0.0);
+        let mut start = end - transfer_ms;
+        let mut counted = 0.0;
         while let Some((from, until)) = self.busy.pop_back_if(|(_, until)| *until >= start) {
             start = start.min(from);
             counted += until - from;
@@ -132,7 +133,7 @@ impl Link {
         let queued_ms = self
             .bandwidth()
             .map_or(0.0, |speed| self.concurrency() * reply_bytes / (speed * USABLE_SHARE));
-        highest_ms.min(median_ms * MOST_JITTER).max(queued_ms)
+        highest_ms.min(median_ms * MAX_JITTER).max(queued_ms)
     }
 
     /// The waiting that a fill of this size costs all clients together.

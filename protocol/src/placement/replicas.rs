@@ -1,6 +1,7 @@
 //! The life of one router's replicas: request, grant, fill, confirm, refresh and release.
 //!
-//! One order is in progress at a time, unless it is slow and another service waits, and the replicas together never exceed the budget.
+//! One order is in progress at a time, unless it is slow and another service waits, and the
+//! replicas together never exceed the budget.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -14,7 +15,7 @@ use super::{Action, CopyId, Failure, Grant, Key, Order, Policy, Replica, Setting
 
 /// After this many epochs, an order no longer keeps other services waiting.
 const LONGEST_TURN: u32 = 3;
-const MOST_SETBACKS: usize = 4096;
+const MAX_BACKOFFS: usize = 4096;
 /// A failed order waits 2, 4, … epochs, up to 2 to this power.
 const LONGEST_BACKOFF: u32 = 6;
 
@@ -27,7 +28,7 @@ pub(super) struct Replicas {
     wishes: Vec<Wish>,
     /// At most one for each service.
     jobs: Vec<Job>,
-    setbacks: BTreeMap<Key, Setback>,
+    backoffs: BTreeMap<Key, Backoff>,
     shares: Shares,
     next_id: CopyId,
 }
@@ -48,13 +49,14 @@ struct Job {
     order: Order,
     policy: Policy,
     rate: f64,
-    /// Its service was redefined or its copy lost before it was confirmed. It still holds the turn until it ends.
+    /// Its service was redefined or its copy lost before it was confirmed. It still holds the turn
+    /// until it ends.
     cancelled: bool,
     epochs: u32,
 }
 
 #[derive(Debug)]
-struct Setback {
+struct Backoff {
     failures: u32,
     retry_at: Duration,
 }
@@ -66,7 +68,7 @@ impl Replicas {
             placed: BTreeMap::new(),
             wishes: Vec::new(),
             jobs: Vec::new(),
-            setbacks: BTreeMap::new(),
+            backoffs: BTreeMap::new(),
             shares: Shares::default(),
             next_id: 1,
         }
@@ -86,7 +88,8 @@ impl Replicas {
         self.around(key).into_iter().chain(coming).any(|held| held.contains(key))
     }
 
-    /// The replica of this cell or a larger one. No two overlap, so none sorts between it and the cell.
+    /// The replica of this cell or a larger one. No two overlap, so none sorts between it and the
+    /// cell.
     fn around(&self, key: &Key) -> Option<&Key> {
         self.placed
             .range(..=key)
@@ -129,20 +132,21 @@ impl Replicas {
             .children(wish.key.cell, &wish.region)
             .filter(|(_, region)| !region.is_empty())
             .collect();
-        let (rate, bytes) =
-            (wish.rate / parts.len() as f64, wish.bytes / parts.len().max(1) as u64);
+        let rate = wish.rate / parts.len() as f64;
+        let bytes = wish.bytes / parts.len().max(1) as u64;
         let mut possible = true;
         for (cell, region) in parts {
-            let (key, reason) = (Key { cell, ..wish.key.clone() }, wish.reason.clone());
+            let key = Key { cell, ..wish.key.clone() };
+            let reason = wish.reason.clone();
             possible &=
                 self.wish_for_gaps(now, Wish { key, region, rate, bytes, reason, ..wish }, grid);
         }
         possible
     }
 
-    /// Queues a fill, unless the cell failed lately or there is no room for it.
+    /// Queues a fill, unless the cell failed lately or the budget cannot hold it.
     fn wish(&mut self, now: Duration, wish: Wish) -> bool {
-        let waiting = self.setbacks.get(&wish.key).is_some_and(|setback| setback.retry_at > now);
+        let waiting = self.backoffs.get(&wish.key).is_some_and(|backoff| backoff.retry_at > now);
         let possible = !waiting && self.displaced_by(&wish.key, wish.rate, wish.bytes).is_some();
         if possible {
             self.wishes.push(wish);
@@ -160,7 +164,7 @@ impl Replicas {
         let epoch = self.settings.epoch;
         let memory = epoch * (2 << LONGEST_BACKOFF);
         self.wishes.retain(|wish| !self.placed.contains_key(&wish.key));
-        self.setbacks.retain(|_, setback| setback.retry_at + memory > now);
+        self.backoffs.retain(|_, backoff| backoff.retry_at + memory > now);
         for replica in self.placed.values_mut() {
             replica.end_epoch(epoch);
         }
@@ -200,9 +204,11 @@ impl Replicas {
         let Some(replica) = self.placed.values_mut().find(|replica| replica.order.id == id) else {
             return vec![Action::Release(id)];
         };
-        (replica.bytes, replica.expires, replica.outdated) =
-            (bytes.unwrap_or(replica.bytes), expires, false);
-        let (key, reason) = (replica.order.key.clone(), "the root pushed a refresh".to_owned());
+        replica.bytes = bytes.unwrap_or(replica.bytes);
+        replica.expires = expires;
+        replica.outdated = false;
+        let key = replica.order.key.clone();
+        let reason = "the root pushed a refresh".to_owned();
         vec![Action::Note { key, step: Step::Refreshed, reason }]
     }
 
@@ -275,12 +281,15 @@ impl Replicas {
 
         self.shares.count_fill(&key.service, bytes);
         let mut replica = Replica { rate, pushed, ..Replica::new(order, policy, bytes, expires) };
-        let (mut actions, mut step) = (Vec::new(), Step::Placed);
+        let mut actions = Vec::new();
+        let mut step = Step::Placed;
         if let Some(old) = self.placed.remove(&key) {
-            (replica.rate, replica.level, replica.hits) = (old.rate, old.level, old.hits);
+            replica.rate = old.rate;
+            replica.level = old.level;
+            replica.hits = old.hits;
             actions.push(Action::Release(old.order.id));
             step = Step::Refreshed;
-            self.setbacks.remove(&key);
+            self.backoffs.remove(&key);
         }
         actions.extend(
             self.release("a hotter cell needs its room", |old| displaced.contains(&old.order.id)),
@@ -316,7 +325,7 @@ impl Replicas {
 
     pub(super) fn forget(&mut self, service: &Arc<str>) -> Vec<Action> {
         self.wishes.retain(|wish| wish.key.service != *service);
-        self.setbacks.retain(|key, _| key.service != *service);
+        self.backoffs.retain(|key, _| key.service != *service);
         if let Some(job) = self.jobs.iter_mut().find(|job| job.order.key.service == *service) {
             job.cancelled = true;
         }
@@ -328,12 +337,12 @@ impl Replicas {
     }
 
     fn back_off(&mut self, now: Duration, key: &Key) {
-        let failures = self.setbacks.remove(key).map_or(1, |setback| setback.failures + 1);
-        if self.setbacks.len() >= MOST_SETBACKS {
-            self.setbacks.pop_first();
+        let failures = self.backoffs.remove(key).map_or(1, |backoff| backoff.failures + 1);
+        if self.backoffs.len() >= MAX_BACKOFFS {
+            self.backoffs.pop_first();
         }
         let retry_at = now + self.settings.epoch * (1 << failures.min(LONGEST_BACKOFF));
-        self.setbacks.insert(key.clone(), Setback { failures, retry_at });
+        self.backoffs.insert(key.clone(), Backoff { failures, retry_at });
     }
 
     fn release(&mut self, reason: &str, is_over: impl Fn(&Replica) -> bool) -> Vec<Action> {

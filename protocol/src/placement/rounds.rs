@@ -11,7 +11,7 @@ use super::{Action, Key, Need, Poll, Report, Settings};
 use crate::ChildId;
 
 /// How long the top of a tree waits for reports. A child that stays silent counts as satisfied.
-const PATIENCE: Duration = Duration::from_secs(4);
+const ROUND_TIMEOUT: Duration = Duration::from_secs(4);
 /// After this many epochs with no poll, a router runs rounds for its own subtree.
 const QUIET_EPOCHS: u32 = 3;
 
@@ -56,13 +56,13 @@ impl Rounds {
         }
         self.epochs_unpolled = self.epochs_unpolled.saturating_add(1);
         let leads = self.settings.root || self.epochs_unpolled >= QUIET_EPOCHS;
-        if leads { self.begin(now, PATIENCE) } else { Vec::new() }
+        if leads { self.begin(now, ROUND_TIMEOUT) } else { Vec::new() }
     }
 
     pub(super) fn polled(&mut self, now: Duration, poll: &Poll) -> Vec<Action> {
         self.epochs_unpolled = 0;
         self.owed = Some(poll.round);
-        self.begin(now, poll.patience.min(PATIENCE))
+        self.begin(now, poll.patience.min(ROUND_TIMEOUT))
     }
 
     pub(super) fn reported(&mut self, child: ChildId, report: Report) {
@@ -99,8 +99,8 @@ impl Rounds {
 
     /// A round that is still open serves for the new one too, so a tree slower than its epoch
     /// just has fewer rounds.
-    fn begin(&mut self, now: Duration, patience: Duration) -> Vec<Action> {
-        let deadline = now + patience;
+    fn begin(&mut self, now: Duration, timeout: Duration) -> Vec<Action> {
+        let deadline = now + timeout;
         if let Some(open) = &mut self.open {
             let is_sooner = deadline < open.deadline;
             open.deadline = open.deadline.min(deadline);
@@ -114,7 +114,7 @@ impl Rounds {
             return Vec::new();
         }
         // A child gives up sooner than its parent, so that its own report arrives in time.
-        let poll = Poll { round: self.round, patience: patience.mul_f64(0.8), declined };
+        let poll = Poll { round: self.round, patience: timeout.mul_f64(0.8), declined };
         vec![Action::Poll(poll), Action::WakeAt(deadline)]
     }
 }

@@ -24,7 +24,8 @@ pub(super) fn margin_ms(policy: &Policy, link: &Link, mean_ms: f64) -> Option<f6
 
 /// Replicates if a replica at the parent would be too far away, and the fill is worth its cost.
 pub(super) fn slack(policy: &Policy, link: &Link, need: &Need, is_top: bool) -> Verdict {
-    let (link_ms, slack_ms) = (link.expected_ms(), need.margin_ms.max(0.0));
+    let link_ms = link.expected_ms();
+    let slack_ms = need.margin_ms.max(0.0);
     // With no slack at all, any link is too slow, measured or not.
     if !is_top && link_ms <= slack_ms && slack_ms > 0.0 {
         return Verdict::PassUp { margin_ms: slack_ms - link_ms };
@@ -39,7 +40,8 @@ pub(super) fn slack(policy: &Policy, link: &Link, need: &Need, is_top: bool) -> 
 
 /// Figure 3 of the paper, with its threshold on the hit count.
 pub(super) fn printed(link: &Link, need: &Need, is_hot: bool, is_top: bool) -> Verdict {
-    let (link_ms, margin_ms) = (link.measured_ms().unwrap_or(0.0), need.margin_ms);
+    let link_ms = link.measured_ms().unwrap_or(0.0);
+    let margin_ms = need.margin_ms;
     if !is_hot || !is_top && link_ms <= margin_ms {
         return Verdict::PassUp { margin_ms };
     }

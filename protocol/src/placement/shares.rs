@@ -1,13 +1,13 @@
 //! Shares the replicas' budget, and turns at filling, fairly among services.
 //!
-//! Room that one service does not need is any other's to use, until the first one needs it.
+//! Memory that one service does not need is any other's to use, until the first one needs it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{CopyId, Replica};
 
-const MOST_REPLICAS: usize = 1024;
+const MAX_REPLICAS: usize = 1024;
 /// A replica gives way to a cell this many times hotter, so that two do not take turns.
 const DISPLACEMENT: f64 = 2.0;
 
@@ -35,8 +35,8 @@ impl Shares {
 
 /// Which of `others` must go for a cell of `service` to fit; `None` if it cannot.
 ///
-/// A service within its equal share takes room from one that is over it, however hot that one is,
-/// and never loses room to another.
+/// A service within its equal share takes memory from one that is over it, however hot that one is,
+/// and never loses memory to another.
 pub(super) fn displaced(
     mut others: Vec<&Replica>,
     service: &str,
@@ -49,13 +49,15 @@ pub(super) fn displaced(
         let used = used.entry(&run[0].order.key.service).or_default();
         *used = run.iter().fold(*used, |sum, old| sum.saturating_add(old.bytes));
     }
-    let (share, mut displaced) = (budget / used.len() as u64, Vec::new());
+    let share = budget / used.len() as u64;
+    let mut displaced = Vec::new();
     let total =
         |used: &BTreeMap<_, u64>| used.values().fold(0, |sum: u64, &b| sum.saturating_add(b));
-    while total(&used) > budget || others.len() >= MOST_REPLICAS {
+    while total(&used) > budget || others.len() >= MAX_REPLICAS {
         let is_short_of_bytes = total(&used) > budget;
         let gives_way = |old: &Replica| {
-            let (theirs, is_colder) = (&*old.order.key.service, old.rate * DISPLACEMENT < rate);
+            let theirs = &*old.order.key.service;
+            let is_colder = old.rate * DISPLACEMENT < rate;
             if theirs == service || !is_short_of_bytes {
                 is_colder
             } else {
@@ -92,7 +94,8 @@ mod tests {
         let mut held: Vec<_> = (1..=4).map(|id| replica(id, "hot", 100.0 * id as f64)).collect();
         assert_eq!(displaced(held.iter().collect(), "cool", 1.0, 50, 100), Some(vec![1, 2]));
         assert_eq!(displaced(held.iter().collect(), "cool", 1.0, 75, 100), None);
-        (held[0], held[1]) = (replica(1, "cool", 1.0), replica(2, "cool", 1.0));
+        held[0] = replica(1, "cool", 1.0);
+        held[1] = replica(2, "cool", 1.0);
         assert_eq!(displaced(held.iter().collect(), "hot", 1000.0, 25, 100), Some(vec![3]));
     }
 }

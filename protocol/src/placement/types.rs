@@ -164,7 +164,8 @@ pub enum Event {
         /// Refreshes for it will be pushed.
         pushed: bool,
     },
-    /// A pushed refresh has shown that a copy is still right, or has replaced it with so many bytes.
+    /// A pushed refresh has shown that a copy is still right, or has replaced it with so many
+    /// bytes.
     Renewed {
         id: CopyId,
         bytes: Option<u64>,

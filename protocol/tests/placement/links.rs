@@ -9,7 +9,8 @@ use crate::tree::*;
 /// Replies of 30 KB, which take 100 ms on the wire.
 fn narrow(links_ms: &[f64], target_ms: u64) -> Tree {
     let mut chain = Tree::chain(links_ms, Rule::Slack, target_ms);
-    (chain.bytes, chain.transfer_ms) = (30_000, 100.0);
+    chain.bytes = 30_000;
+    chain.transfer_ms = 100.0;
     chain
 }
 
@@ -69,7 +70,8 @@ fn fills_are_held_to_half_the_link_while_they_slow_its_clients() {
     chain.run(2, &[]);
     assert_eq!(chain.routers[0].fill_rate("maps"), None);
 
-    let (mut pacer, now) = (Pacer::default(), Duration::ZERO);
+    let mut pacer = Pacer::default();
+    let now = Duration::ZERO;
     let turns = [(); 3].map(|()| pacer.reserve(now, 50_000, 100_000).as_millis());
     assert_eq!(turns, [0, 500, 1000]);
 }

@@ -17,7 +17,12 @@ fn latency_ms(links: &[(usize, f64)], holders: u32, entry: usize) -> f64 {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 400, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 400,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn every_target_is_met_with_as_few_replicas_as_any_placement_needs(
@@ -32,13 +37,17 @@ proptest! {
         let links: Vec<_> = shape.iter().enumerate().map(link).collect();
         let target_ms = target * 10 + 5;
         let mut tree = Tree::new(&links, Rule::Slack, target_ms);
-        let entries: Vec<_> = (0..=links.len()).filter(|entry| with_clients >> entry & 1 == 1).collect();
+        let entries: Vec<_> =
+            (0..=links.len()).filter(|entry| with_clients >> entry & 1 == 1).collect();
         for _ in 0..6 {
             entries.repeat(5).into_iter().for_each(|entry| _ = tree.ask(entry, 0, 10));
             tree.end_epoch();
         }
 
-        let meets = |holders: &u32| entries.iter().all(|&entry| latency_ms(&tree.links, *holders, entry) <= target_ms as f64);
+        let meets = |holders: &u32| {
+            let latency = |&entry| latency_ms(&tree.links, *holders, entry);
+            entries.iter().map(latency).all(|ms| ms <= target_ms as f64)
+        };
         let fewest = (0..2u32 << links.len()).filter(meets).map(u32::count_ones).min().unwrap();
         prop_assert_eq!(tree.requests.len(), fewest as usize, "placed {:?}", tree.replicas());
         for entry in entries {

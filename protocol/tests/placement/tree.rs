@@ -81,8 +81,9 @@ impl Tree {
             } else {
                 let (parent, link_ms) = self.links[index];
                 let upstream_ms = self.serve(parent, variant, region, false);
-                let (waited_ms, transfer_ms, bytes) =
-                    (upstream_ms + link_ms, self.transfer_ms, self.bytes);
+                let waited_ms = upstream_ms + link_ms;
+                let transfer_ms = self.transfer_ms;
+                let bytes = self.bytes;
                 (waited_ms, Timing::Forwarded { waited_ms, upstream_ms, transfer_ms, bytes })
             };
         // Replies arrive one after another.
@@ -98,7 +99,8 @@ impl Tree {
         waited_ms
     }
 
-    /// Runs `epochs` epochs, in each of which router 0's clients ask for every (place, times) of `load`.
+    /// Runs `epochs` epochs, in each of which router 0's clients ask for every (place, times) of
+    /// `load`.
     pub(crate) fn run(&mut self, epochs: u32, load: &[(u32, u32)]) {
         for _ in 0..epochs {
             for &(x, times) in load {

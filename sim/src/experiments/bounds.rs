@@ -47,10 +47,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
     let mut plain = std::collections::BTreeMap::new();
     let run = |(series, setting, workload): (_, _, Workload)| {
         let uncached = || Workload { entries: 0, ..workload }.run().traffic();
-        let (cached, plain) = (
-            workload.run(),
-            *plain.entry((workload.mix, workload.owners)).or_insert_with(uncached),
-        );
+        let cached = workload.run();
+        let plain = *plain.entry((workload.mix, workload.owners)).or_insert_with(uncached);
         Run { series, setting, cached, ratio: cached.traffic() as f64 / plain as f64 }
     };
     let runs: Vec<_> = plan.into_iter().map(run).collect();
@@ -63,7 +61,16 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             format!("{ratio:.2}"),
         ]
     };
-    let object = |Run { series, setting, cached, ratio }: &Run| json!({"series": series, "setting": setting, "reads": cached.reads, "background": cached.background, "upkeep": cached.upkeep, "traffic_ratio": ratio});
+    let object = |Run { series, setting, cached, ratio }: &Run| {
+        json!({
+            "series": series,
+            "setting": setting,
+            "reads": cached.reads,
+            "background": cached.background,
+            "upkeep": cached.upkeep,
+            "traffic_ratio": ratio,
+        })
+    };
     let sum = |figure: fn(&Tally) -> u64| runs.iter().map(|run| figure(&run.cached)).sum::<u64>();
     Ok(Findings {
         table: Table {
@@ -76,8 +83,10 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             ],
             rows: runs.iter().map(row).collect(),
         },
-        legend: "Messages over 1,000 s, counted on each link that they cross. σ is the size of each second's random\n\
-                 step, and every bound is ±10. Links beat with or without caches, so beats are left out of both.",
+        legend: "Messages over 1,000 s, counted on each link that they \
+                 cross. σ is the size of each second's random\n\
+                 step, and every bound is ±10. Links beat with or without \
+                 caches, so beats are left out of both.",
         json: json!({
             "nodes": NODES,
             "values_checked": sum(|tally| tally.values),

@@ -64,8 +64,13 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             header: ["figure", ">simulated", ">measured"][..=runs.len()].to_vec(),
             rows,
         },
-        legend: "settled: from then on, the clients' 20-request means are under 500 ms in every 5 s sample.",
-        json: json!({"settled_s": summaries[0].settled_s, "simulated": summaries[0], "measured": summaries.get(1)}),
+        legend: "settled: from then on, the clients' 20-request means are \
+                 under 500 ms in every 5 s sample.",
+        json: json!({
+            "settled_s": summaries[0].settled_s,
+            "simulated": summaries[0],
+            "measured": summaries.get(1),
+        }),
         plots: vec![(
             "compose.svg".to_owned(),
             plot::latency("The compose stack", TARGET_MS, &runs)?,
@@ -88,7 +93,9 @@ fn read_samples(log: &str) -> Result<Vec<Sample>, String> {
         ))?);
     }
     if samples.is_empty() {
-        return Err("--measured has no samples; run the stack with ORIGIN_DEMO_JSON=true and give the load container's log".into());
+        return Err("--measured has no samples; run the stack with ORIGIN_DEMO_JSON=true \
+                    and give the load container's log"
+            .into());
     }
     Ok(samples)
 }

@@ -13,7 +13,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
     let sum = |count, careless| {
         seeds(count).fold(Tally::default(), |sum, seed| sum + faults::run(seed, careless))
     };
-    let (all, control) = (sum(SEEDS, false), sum(CONTROL_SEEDS, true));
+    let all = sum(SEEDS, false);
+    let control = sum(CONTROL_SEEDS, true);
     let figures = [
         ("seeds", SEEDS),
         ("faults", all.faults),
@@ -31,7 +32,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
         figures.map(|(name, n)| (name.to_owned(), n.into())).into_iter().collect();
     Ok(Findings {
         table: Table { header: vec!["figure", ">count"], rows: figures.map(row).into() },
-        legend: "Nothing should be served past its ttl or after an acknowledgement. The control runs 50 seeds\n\
+        legend: "Nothing should be served past its ttl or after an \
+                 acknowledgement. The control runs 50 seeds\n\
                  with routers that ignore what they missed, to show that the check can fail.",
         json: Value::Object(json),
         plots: Vec::new(),

@@ -29,10 +29,11 @@ struct Run {
 }
 
 pub(super) fn run(input: &Input) -> Result<Findings, String> {
-    let mut chance = ChaCha8Rng::seed_from_u64(input.seed);
-    let (graph, mut runs) = (Graph::new(&mut chance), Vec::new());
+    let mut random = ChaCha8Rng::seed_from_u64(input.seed);
+    let graph = Graph::new(&mut random);
+    let mut runs = Vec::new();
     for repeat in REPEATS {
-        let requests = objects::requests(repeat, &mut chance);
+        let requests = objects::requests(repeat, &mut random);
         for slots in SIZES {
             let schemes = [
                 Scheme::TransitOnly,
@@ -42,10 +43,10 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
                 Scheme::LookaroundInDomain,
                 Scheme::Lookaround,
             ];
-            let [transit_only, stub_gateways, everywhere, modulo, lookaround_in_domain, lookaround] =
+            let [transit_only, stub_gateways, everywhere, modulo, in_domain, lookaround] =
                 schemes.map(|it| it.run(&graph, &requests, slots));
-            let (lookaround_model, hops_vs_transit_only) =
-                (model(&graph, &requests, slots), lookaround / transit_only);
+            let lookaround_model = model(&graph, &requests, slots);
+            let hops_vs_transit_only = lookaround / transit_only;
             runs.push(Run {
                 repeat,
                 slots,
@@ -53,7 +54,7 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
                 stub_gateways,
                 everywhere,
                 modulo,
-                lookaround_in_domain,
+                lookaround_in_domain: in_domain,
                 lookaround,
                 lookaround_model,
                 hops_vs_transit_only,
@@ -98,7 +99,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             ],
             rows: runs.iter().map(row).collect(),
         },
-        legend: "Mean hops of a round trip. In each row, every scheme has the same slots in total. The paper's model\n\
+        legend: "Mean hops of a round trip. In each row, every scheme has \
+                 the same slots in total. The paper's model\n\
                  assumes that no two caches hold the same object, and that no request is repeated.",
         json: json!({
             "nodes": NODES,
@@ -115,20 +117,20 @@ fn model(graph: &Graph, requests: &[Request], nominal: usize) -> f64 {
     let mean = |figure: &dyn Fn(&Request) -> f64| {
         requests.iter().map(figure).sum::<f64>() / requests.len() as f64
     };
-    let (length, popular) = (
-        mean(&|it| graph.hops(it.client, it.server).into()),
-        mean(&|it| it.object.is_some().into()),
-    );
+    let length = mean(&|it| graph.hops(it.client, it.server).into());
+    let popular = mean(&|it| it.object.is_some().into());
     let degree = graph.edges.iter().map(Vec::len).sum::<usize>() as f64 / NODES as f64;
     let pairs = (0..NODES).flat_map(|a| (0..NODES).map(move |b| (a, b)));
     let in_sight =
         pairs.filter(|&(a, b)| a != b && graph.hops(a, b) <= DEPTH).count() as f64 / NODES as f64;
     let detour = (in_sight / 2.0).log(degree - 1.0) * in_sight / (1.0 + in_sight);
     let each_hop = nominal as f64 * degree * (1.0 + in_sight) / POPULAR_OBJECTS as f64;
-    let (mut unfound, mut hops) = (1.0, 0.0);
+    let mut unfound = 1.0;
+    let mut hops = 0.0;
     for hop in 1..length.round() as u32 {
         let found = each_hop.min(unfound);
-        (unfound, hops) = (unfound - found, hops + found * (f64::from(hop) + detour));
+        unfound -= found;
+        hops += found * (f64::from(hop) + detour);
     }
     2.0 * ((1.0 - popular) * length + popular * (hops + unfound * length))
 }

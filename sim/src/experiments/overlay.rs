@@ -1,4 +1,5 @@
-//! Three ways to read measurements, after section 6.2 of the bounded-caching paper, and how the tree scales.
+//! Three ways to read measurements, after section 6.2 of the bounded-caching paper, and how the
+//! tree scales.
 
 use std::collections::BTreeSet;
 
@@ -10,7 +11,7 @@ use serde_json::json;
 
 use super::{Findings, Input, Table};
 use crate::globe::Globe;
-use crate::measuring::workload::{Ways, Workload};
+use crate::measuring::workload::{Routing, Workload};
 
 const SIZES: [usize; 3] = [100, 1000, 10_000];
 /// Routing tables are measured at this many routers.
@@ -38,15 +39,15 @@ struct Scale {
 
 pub(super) fn run(input: &Input) -> Result<Findings, String> {
     let readings = [
-        ("direct", Ways::Direct, 0),
-        ("coordinates", Ways::Squares, 100),
-        ("pastry", Ways::Tree, 100),
+        ("direct", Routing::Direct, 0),
+        ("coordinates", Routing::Squares, 100),
+        ("pastry", Routing::Tree, 100),
     ]
-    .map(|(approach, ways, entries)| {
+    .map(|(approach, routing, entries)| {
         let common = Workload {
             mix: [8, 0, 0, 0],
             entries,
-            ways,
+            routing,
             seconds: 480,
             ..Workload::first(input.seed, 1.0)
         };
@@ -81,15 +82,20 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             scales.each_ref().map(|it| format!("{:.2}", it.coordinate_error)),
         ),
     ];
+    let latency_vs_direct = |index: usize| readings[index].latency_ms / readings[0].latency_ms;
+    let traffic_vs_direct =
+        |index: usize| readings[index].messages as f64 / readings[0].messages as f64;
     Ok(Findings {
         table: Table { header: vec!["figure", ">", ">", ">"], rows },
-        legend: "Latency: groups of four near routers read one volatile value. Messages: groups of five read twelve\n\
-                 near owners. Beside the entries that routing needs, gossip gives each router a list of all the others.",
+        legend: "Latency: groups of four near routers read one volatile \
+                 value. Messages: groups of five read twelve\n\
+                 near owners. Beside the entries that routing needs, \
+                 gossip gives each router a list of all the others.",
         json: json!({
-            "latency_vs_direct_coordinates": readings[1].latency_ms / readings[0].latency_ms,
-            "latency_vs_direct_pastry": readings[2].latency_ms / readings[0].latency_ms,
-            "traffic_vs_direct_coordinates": readings[1].messages as f64 / readings[0].messages as f64,
-            "traffic_vs_direct_pastry": readings[2].messages as f64 / readings[0].messages as f64,
+            "latency_vs_direct_coordinates": latency_vs_direct(1),
+            "latency_vs_direct_pastry": latency_vs_direct(2),
+            "traffic_vs_direct_coordinates": traffic_vs_direct(1),
+            "traffic_vs_direct_pastry": traffic_vs_direct(2),
             "stretch": scales[2].stretch,
             "table_entries": scales[2].table_entries,
             "approaches": readings,
@@ -100,7 +106,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
 }
 
 fn scale(globe: &Globe) -> Scale {
-    let (tree, routers) = (globe.tree(0), globe.len());
+    let tree = globe.tree(0);
+    let routers = globe.len();
     let links = |router: usize| {
         std::iter::successors(Some(router), |&at| tree[at]).filter_map(|at| Some((at, tree[at]?)))
     };

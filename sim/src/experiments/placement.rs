@@ -12,7 +12,8 @@ const APPROACHES: [Approach; 4] =
     [Approach::Defaults, Approach::Paper, Approach::PrintedRule, Approach::NoReplication];
 
 const LEGEND: &str = "\
-settled: from then on, every client's 20-request mean is under the target. The data update is at 1800 s.
+settled: from then on, every client's 20-request mean is under the target. \
+The data update is at 1800 s.
 peak, at end: the slowest client's 20-request mean, at its worst and at 3600 s.
 redundant: replicas whose clients all came to have the same data nearer.";
 
@@ -30,7 +31,8 @@ struct Row {
 }
 
 pub(super) fn run(input: &Input) -> Result<Findings, String> {
-    let (mut rows, mut plots) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut plots = Vec::new();
     for workload in WORKLOADS {
         let outcomes = std::thread::scope(|scope| {
             let runs = APPROACHES.map(|approach| {
@@ -54,7 +56,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             .find(|row| (row.workload, row.approach) == (SPATIAL.name, approach.name()))
             .ok_or("a run is missing")
     };
-    let (ours, paper) = (spatial(Approach::Defaults)?, spatial(Approach::Paper)?);
+    let ours = spatial(Approach::Defaults)?;
+    let paper = spatial(Approach::Paper)?;
     let json = json!({
         "settled_s": ours.settled_s,
         "redundant_replicas": ours.redundant_replicas,

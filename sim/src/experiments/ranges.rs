@@ -77,8 +77,10 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             ],
             rows: runs.iter().map(row).collect(),
         },
-        legend: "10,000 queries on 1,000 peers. `answered` is the share that a peer's cache answered. Source calls\n\
-                 include warm-up queries. Peak load is the busiest peer's against the mean; the paper has 3.5.",
+        legend: "10,000 queries on 1,000 peers. `answered` is the share \
+                 that a peer's cache answered. Source calls\n\
+                 include warm-up queries. Peak load is the busiest peer's \
+                 against the mean; the paper has 3.5.",
         json: json!({
             "peers": PEERS,
             "queries": QUERIES,
@@ -97,17 +99,19 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
 
 impl Run {
     fn add_set(&mut self, seed: u64, settings: Settings, warms_up: bool) {
-        let (mut chance, mut peers) =
-            (ChaCha8Rng::seed_from_u64(seed), Peers::new(PEERS, settings));
-        let (mut answered, mut visited) = (0, 0);
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let mut peers = Peers::new(PEERS, settings);
+        let mut answered = 0;
+        let mut visited = 0;
         peers.warms_up = warms_up;
         for query in 0..QUERIES {
             if query == QUERIES / 2 {
                 peers.load.fill(0);
             }
             let [a, b] =
-                [(); 2].map(|()| f64::from(chance.random_range(0..=DOMAIN)) / f64::from(DOMAIN));
-            let (asker, range) = (chance.random_range(0..PEERS), Range(vec![a.min(b), a.max(b)]));
+                [(); 2].map(|()| f64::from(random.random_range(0..=DOMAIN)) / f64::from(DOMAIN));
+            let asker = random.random_range(0..PEERS);
+            let range = Range(vec![a.min(b), a.max(b)]);
             peers.now += PAUSE;
             if peers.now.subsec_nanos() == 0 {
                 peers.tick_passive();
@@ -117,8 +121,8 @@ impl Run {
             peers.tell(asker, Event::Holds(0, range));
         }
         let share = |count: usize| count as f64 / QUERIES as f64 / SETS as f64;
-        let (peak, total) =
-            (peers.load.iter().max().copied().unwrap_or(0), peers.load.iter().sum::<u64>());
+        let peak = peers.load.iter().max().copied().unwrap_or(0);
+        let total = peers.load.iter().sum::<u64>();
         self.answered += share(answered);
         self.source_calls += ((QUERIES - answered) as u64 + peers.warm_ups) as f64 / SETS as f64;
         self.zones_visited += share(visited);

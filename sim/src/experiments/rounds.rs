@@ -40,8 +40,8 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
         let clients = sample.iter().flat_map(|sample| &sample.worst_ms);
         clients.filter(|&&ms| ms < SPATIAL.target_ms as f64).count()
     };
-    let (at_first, at_end) =
-        (under_target(outcome.samples.first()), under_target(outcome.samples.last()));
+    let at_first = under_target(outcome.samples.first());
+    let at_end = under_target(outcome.samples.last());
     let figures = [
         ("routers", ROUTERS.to_string()),
         ("most messages in a round", outcome.most_messages.to_string()),

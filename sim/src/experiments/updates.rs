@@ -82,8 +82,10 @@ pub(super) fn run(input: &Input) -> Result<Findings, String> {
             header: vec![">queries/s", "approach", ">miss cost", ">overhead", ">gain", ">total"],
             rows: runs.iter().map(row).collect(),
         },
-        legend: "Costs are hops; overhead is updates and clear-bits. `gain` is how many times lower the miss\n\
-                 cost is than under plain expiry, and `total` is both costs as a share of plain expiry's.",
+        legend: "Costs are hops; overhead is updates and clear-bits. \
+                 `gain` is how many times lower the miss\n\
+                 cost is than under plain expiry, and `total` is both \
+                 costs as a share of plain expiry's.",
         json: json!({
             "nodes": NODES,
             "lifetime_s": LIFETIME.as_secs(),

@@ -1,4 +1,5 @@
-//! Links that deliver in order until they break, and whose two ends find that out at different times.
+//! Links that deliver in order until they break, and whose two ends find that out at different
+//! times.
 
 use std::time::Duration;
 
@@ -35,19 +36,21 @@ impl World {
         for (index, &parent) in parents.iter().enumerate() {
             if let Some(health) = self.health(parent).filter(|_| self.is_open(child, parent)) {
                 let delay = self.delay();
-                self.agenda.after(delay, Event::Beat { child, index, health });
+                self.events.after(delay, Event::Beat { child, index, health });
             }
         }
         let Some((router, now)) = self.router(child).filter(|_| !parents.is_empty()) else {
             return;
         };
-        let (switch, index) = (router.choice.choose(now), router.choice.current());
+        let switch = router.choice.choose(now);
+        let index = router.choice.current();
         let is_heard = router.choice.health(now, index) != Health::Down;
         if let Some(old) = router.link.filter(|_| switch.is_some()) {
             self.break_link(old);
             self.notice(old, true);
         }
-        let (id, made) = (self.links.len(), self.agenda.now());
+        let id = self.links.len();
+        let made = self.events.now();
         if let Some((router, _)) = self.router(child).filter(|(r, _)| is_heard && r.link.is_none())
         {
             router.link = Some(id);
@@ -73,11 +76,12 @@ impl World {
         if !self.is_open(child, parent) || self.random.random_bool(FATAL_LOSS) {
             self.break_link(id);
         }
-        let (arrives, link) = (self.agenda.now() + self.delay(), &mut self.links[id]);
+        let arrives = self.events.now() + self.delay();
+        let link = &mut self.links[id];
         if !link.is_broken {
-            let way = usize::from(matches!(message, Message::Welcome(_) | Message::Down(_)));
-            link.busy_until[way] = link.busy_until[way].max(arrives);
-            self.agenda.at(link.busy_until[way], Event::Deliver(id, message));
+            let direction = usize::from(matches!(message, Message::Welcome(_) | Message::Down(_)));
+            link.busy_until[direction] = link.busy_until[direction].max(arrives);
+            self.events.at(link.busy_until[direction], Event::Deliver(id, message));
         }
     }
 
@@ -91,7 +95,8 @@ impl World {
                 let peer = Peer { name: format!("r{child}"), identity: child as u64 };
                 self.tell(parent, fresh::Event::ChildJoined(id as u64, peer));
                 let Some((router, _)) = self.router(parent) else { return };
-                let (roster, mark) = (router.fresh.roster(), router.fresh.mark());
+                let roster = router.fresh.roster();
+                let mark = router.fresh.mark();
                 self.sites[parent].roster = roster;
                 self.send(id, Message::Welcome(mark));
             }

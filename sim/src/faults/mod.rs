@@ -23,7 +23,7 @@ use rand_chacha::ChaCha8Rng;
 
 use self::links::{Link, Message};
 use self::reads::Read;
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 
 const CELLS: usize = 6;
 const TTL: Duration = Duration::from_secs(20);
@@ -55,7 +55,7 @@ struct Data {
 type Machine = Freshness<(), usize, Data>;
 
 struct World {
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     random: ChaCha8Rng,
     service: Arc<str>,
     /// The root is first.
@@ -140,7 +140,7 @@ pub fn run(seed: u64, careless: bool) -> Tally {
     };
     let sites = (0..random.random_range(4..10)).map(|index| site(index, &mut random)).collect();
     let mut world = World {
-        agenda: Agenda::new(),
+        events: EventQueue::new(),
         random,
         service: "data".into(),
         sites,
@@ -154,9 +154,9 @@ pub fn run(seed: u64, careless: bool) -> Tally {
     };
     (0..world.sites.len()).for_each(|site| world.start(site));
     for event in [Event::Tick, Event::Ask, Event::Write, Event::Fault] {
-        world.agenda.after(BEAT, event);
+        world.events.after(BEAT, event);
     }
-    while let Some(event) = world.agenda.next(DURATION) {
+    while let Some(event) = world.events.next(DURATION) {
         world.step(event);
     }
     world.tally
@@ -167,7 +167,7 @@ impl World {
         match event {
             Event::Tick => {
                 (0..self.sites.len()).for_each(|site| self.tick(site));
-                self.agenda.after(BEAT, Event::Tick);
+                self.events.after(BEAT, Event::Tick);
             }
             Event::Beat { child, index, health } => {
                 if let Some((router, now)) = self.router(child) {
@@ -216,7 +216,8 @@ impl World {
         let cell = self.random.random_range(0..CELLS);
         self.versions[cell] += 1;
         if self.random.random_bool(0.7) && self.sites[0].router.is_some() {
-            let (service, region) = (Some(self.service.clone()), Some(region(cell)));
+            let service = Some(self.service.clone());
+            let region = Some(region(cell));
             let scope = Scope { service, region, reach: Reach::Whole };
             self.writes.push((cell, self.versions[cell]));
             let id = self.writes.len() as u64 - 1;
@@ -243,7 +244,8 @@ impl World {
     }
 
     fn start(&mut self, index: usize) {
-        let (started, history) = (self.agenda.now(), self.random.random());
+        let started = self.events.now();
+        let history = self.random.random();
         let capacity = [0.0, 0.3, 1000.0, 1000.0][self.random.random_range(0..4)];
         let site = &mut self.sites[index];
         if index == 0 && (site.journal.is_none() || self.random.random_bool(0.3)) {
@@ -252,7 +254,8 @@ impl World {
         site.checkpoint.take_if(|_| self.random.random_bool(0.3));
         let (mark, kept) = site.checkpoint.clone().unzip();
         let own = Peer { name: format!("r{index}"), identity: index as u64 };
-        let (journal, roster) = (site.journal.clone(), site.roster.clone());
+        let journal = site.journal.clone();
+        let roster = site.roster.clone();
         let mut fresh =
             Machine::new(Duration::ZERO, Start { own, capacity, journal, mark, roster });
         fresh.define(
@@ -344,18 +347,18 @@ impl World {
     }
 
     fn read_origin(&self, cell: usize) -> Data {
-        Data { version: self.versions[cell], as_of: self.agenda.now() }
+        Data { version: self.versions[cell], as_of: self.events.now() }
     }
 
     /// The router on a site if it is running, and the time by its clock.
     fn router(&mut self, site: usize) -> Option<(&mut Router, Duration)> {
         let router = self.sites[site].router.as_mut()?;
-        let now = self.agenda.now() - router.started;
+        let now = self.events.now() - router.started;
         Some((router, now))
     }
 
     fn again(&mut self, millis: std::ops::Range<u64>, event: Event) {
-        self.agenda.after(Duration::from_millis(self.random.random_range(millis)), event);
+        self.events.after(Duration::from_millis(self.random.random_range(millis)), event);
     }
 
     /// How long a message takes. Now and then a packet is lost and sent again.

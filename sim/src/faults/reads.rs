@@ -1,4 +1,5 @@
-//! A read goes up until a router holds its cell, and each router on the way back keeps it if it may.
+//! A read goes up until a router holds its cell, and each router on the way back keeps it if it
+//! may.
 
 use std::time::Duration;
 
@@ -40,8 +41,8 @@ struct Reply {
 
 impl World {
     pub(super) fn ask(&mut self) {
-        let (site, cell) =
-            (self.random.random_range(0..self.sites.len()), self.random.random_range(0..CELLS));
+        let site = self.random.random_range(0..self.sites.len());
+        let cell = self.random.random_range(0..CELLS);
         let confirmed = self.floors[cell];
         let Some((router, _)) = self.router(site) else { return };
         let floor = router.floors[cell].max(confirmed);
@@ -49,7 +50,9 @@ impl World {
     }
 
     pub(super) fn serve(&mut self, mut read: Read, site: usize) {
-        let (cell, key, time) = (read.cell, self.key(read.cell), self.agenda.now());
+        let cell = read.cell;
+        let key = self.key(read.cell);
+        let time = self.events.now();
         let Some((router, now)) = self.router(site) else { return };
         let child = read.hops.last().and_then(|hop| Some((hop.site as u64, hop.seen?)));
         let lease = child.map(|child| router.fresh.lease(now, child, &key.service, &region(cell)));
@@ -66,25 +69,27 @@ impl World {
             read.reply = Some(Reply { data, age: TTL.saturating_sub(expires - now), is_leased });
             return self.answer(read);
         }
-        let (ticket, seen, index) =
-            (router.tickets[cell], router.fresh.seen(), router.choice.current());
+        let ticket = router.tickets[cell];
+        let seen = router.fresh.seen();
+        let index = router.choice.current();
         read.hops.push(Hop { site, started: router.started, sent: now, ticket, seen, is_leased });
         let delay = self.delay();
         match self.sites[site].parents.get(index) {
             Some(&parent) if self.is_open(site, parent) && !self.random.random_bool(LOSS) => {
-                self.agenda.after(delay, Event::Up(read, parent))
+                self.events.after(delay, Event::Up(read, parent))
             }
             Some(_) => {}
             None => {
                 let data = self.read_origin(cell);
                 read.reply = Some(Reply { data, age: Duration::ZERO, is_leased: true });
-                self.agenda.after(delay, Event::Down(read));
+                self.events.after(delay, Event::Down(read));
             }
         }
     }
 
     pub(super) fn reply(&mut self, mut read: Read) {
-        let (cell, key) = (read.cell, self.key(read.cell));
+        let cell = read.cell;
+        let key = self.key(read.cell);
         let Some((hop, reply)) = read.hops.pop().zip(read.reply) else { return };
         let Some((router, now)) = self.router(hop.site).filter(|(r, _)| r.started == hop.started)
         else {
@@ -111,7 +116,7 @@ impl World {
             self.tally.after_acknowledgement += u64::from(is_outdated);
         } else if !self.random.random_bool(LOSS) {
             let delay = self.delay();
-            self.agenda.after(delay, Event::Down(read));
+            self.events.after(delay, Event::Down(read));
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Routers that serve measurements over simulated links, with every answer checked against the truth.
+//! Routers that serve measurements over simulated links, with every answer checked against the
+//! truth.
 
 pub(crate) mod workload;
 
@@ -10,14 +11,14 @@ use cellway_protocol::bounds::{
     Wanted,
 };
 
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::globe::name;
 
 const TICK: Duration = Duration::from_secs(1);
 
 pub struct Network {
     pub routers: Vec<Bounds>,
-    agenda: Agenda<(usize, Event)>,
+    events: EventQueue<(usize, Event)>,
     /// With the routers at its ends, and its delay.
     links: BTreeMap<LinkId, ([usize; 2], Duration)>,
     next_link: LinkId,
@@ -59,9 +60,9 @@ pub fn id(owner: usize) -> Id {
 
 impl Network {
     pub fn new(count: usize, settings: Settings, lag: Duration) -> Self {
-        let mut agenda = Agenda::new();
+        let mut events = EventQueue::new();
         (0..count).for_each(|router| {
-            agenda.at(TICK * router as u32 / count as u32, (router, Event::Tick))
+            events.at(TICK * router as u32 / count as u32, (router, Event::Tick))
         });
         Self {
             routers: (0..count)
@@ -69,7 +70,7 @@ impl Network {
                     Bounds::new(&name(router), vec![format!("parity={}", router % 2)], settings)
                 })
                 .collect(),
-            agenda,
+            events,
             links: BTreeMap::new(),
             next_link: 0,
             truth: BTreeMap::new(),
@@ -82,7 +83,7 @@ impl Network {
     }
 
     pub fn now(&self) -> Duration {
-        self.agenda.now()
+        self.events.now()
     }
 
     /// `side` is what `to` is to `from`.
@@ -125,19 +126,19 @@ impl Network {
 
     pub fn run_for(&mut self, time: Duration) {
         let end = self.now() + time;
-        while let Some((router, event)) = self.agenda.next(end) {
+        while let Some((router, event)) = self.events.next(end) {
             match &event {
-                Event::Tick => self.agenda.after(TICK, (router, Event::Tick)),
+                Event::Tick => self.events.after(TICK, (router, Event::Tick)),
                 Event::Received(link, _) if !self.links.contains_key(link) => continue,
                 _ => {}
             }
             self.tell(router, event);
         }
-        self.agenda.skip_to(end);
+        self.events.skip_to(end);
     }
 
     pub fn tell(&mut self, router: usize, event: Event) {
-        for action in self.routers[router].handle(self.agenda.now(), event) {
+        for action in self.routers[router].handle(self.events.now(), event) {
             match action {
                 Action::Send(link, messages) => self.send(router, link, messages),
                 Action::Close(link) => self.cut(link),
@@ -171,7 +172,7 @@ impl Network {
         } else {
             self.tally.upkeep += 1;
         }
-        self.agenda.after(delay, (to, Event::Received(link, messages)));
+        self.events.after(delay, (to, Event::Received(link, messages)));
     }
 
     fn check(&mut self, serial: u64, answer: Answer) {
@@ -182,7 +183,7 @@ impl Network {
             self.tally.violations += u64::from(!is_right);
         }
         self.tally.queries += 1;
-        self.tally.waited += self.agenda.now() - began;
+        self.tally.waited += self.events.now() - began;
         self.tally.values += answer.found.len() as u64;
         self.tally.missing += (count - answer.found.len()) as u64;
         self.last_answer = answer;

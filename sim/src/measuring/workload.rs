@@ -27,11 +27,11 @@ pub(crate) struct Workload {
     pub(crate) sigma: [f64; 2],
     pub(crate) entries: usize,
     pub(crate) seconds: usize,
-    pub(crate) ways: Ways,
+    pub(crate) routing: Routing,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Ways {
+pub(crate) enum Routing {
     Tree,
     Squares,
     /// Straight to each owner.
@@ -49,17 +49,17 @@ impl Workload {
             sigma: [sigma; 2],
             entries: 100,
             seconds: 1000,
-            ways: Ways::Tree,
+            routing: Routing::Tree,
         }
     }
 
     pub(crate) fn run(self) -> Tally {
-        let mut chance = ChaCha8Rng::seed_from_u64(self.seed);
-        let globe = Globe::new(NODES, &mut chance);
+        let mut random = ChaCha8Rng::seed_from_u64(self.seed);
+        let globe = Globe::new(NODES, &mut random);
         let kinds = (0..4).flat_map(|kind| std::iter::repeat_n(kind, self.mix[kind]));
         let group = |kind: usize| {
             [(self.queriers, kind < 2), (self.owners, kind.is_multiple_of(2))]
-                .map(|(count, are_near)| globe.pick(count, are_near, &mut chance))
+                .map(|(count, are_near)| globe.pick(count, are_near, &mut random))
         };
         let groups: Vec<_> = kinds.map(group).collect();
         let mut network = self.connect(&globe, &groups);
@@ -69,12 +69,12 @@ impl Workload {
             .iter()
             .flat_map(|[queriers, owners]| queriers.iter().map(move |&querier| (querier, owners)));
         let queries: Vec<_> =
-            queries.map(|query| (chance.random_range(0..PERIOD_S), query)).collect();
+            queries.map(|query| (random.random_range(0..PERIOD_S), query)).collect();
         for second in 0..self.seconds {
             let sigma = self.sigma[0]
                 + (self.sigma[1] - self.sigma[0]) * (second as f64 / self.seconds as f64).powi(2);
             for (&owner, value) in &mut values {
-                *value += sigma * normal(&mut chance);
+                *value += sigma * normal(&mut random);
                 network.publish(owner, *value);
             }
             network.run_for(Duration::from_millis(900));
@@ -106,7 +106,7 @@ impl Workload {
         // The longest way from an owner to a reader.
         let mut network =
             Network::new(NODES, settings, 2 * (0..NODES).map(depth).max().unwrap_or_default());
-        if self.ways == Ways::Tree {
+        if self.routing == Routing::Tree {
             for (child, parent) in (0..NODES).filter_map(|child| Some((child, tree[child]?))) {
                 network.link(child, parent, Side::Parent, delay(child, parent));
             }
@@ -116,13 +116,19 @@ impl Workload {
             point: globe.coordinates[router].point,
             features: Vec::new(),
         };
-        let (sites, mut links): (Vec<_>, _) = ((0..NODES).map(site).collect(), BTreeMap::new());
+        let sites: Vec<_> = (0..NODES).map(site).collect();
+        let mut links = BTreeMap::new();
         let pairs = groups.iter().flat_map(|[queriers, owners]| {
             queriers.iter().flat_map(|&a| owners.iter().map(move |&b| (a, b)))
         });
-        for (querier, owner) in pairs.filter(|_| self.ways != Ways::Tree).collect::<BTreeSet<_>>() {
-            let cache =
-                if self.ways == Ways::Squares { candidate(&sites, querier, owner) } else { owner };
+        for (querier, owner) in
+            pairs.filter(|_| self.routing != Routing::Tree).collect::<BTreeSet<_>>()
+        {
+            let cache = if self.routing == Routing::Squares {
+                candidate(&sites, querier, owner)
+            } else {
+                owner
+            };
             for (from, to) in
                 [(querier, cache), (cache, owner)].into_iter().filter(|(from, to)| from != to)
             {
@@ -149,7 +155,7 @@ fn candidate(sites: &[Site], asker: usize, owner: usize) -> usize {
 }
 
 /// By Box and Muller's method.
-fn normal(chance: &mut impl Rng) -> f64 {
-    (-2.0 * (1.0 - chance.random::<f64>()).ln()).sqrt()
-        * (std::f64::consts::TAU * chance.random::<f64>()).cos()
+fn normal(random: &mut impl Rng) -> f64 {
+    (-2.0 * (1.0 - random.random::<f64>()).ln()).sqrt()
+        * (std::f64::consts::TAU * random.random::<f64>()).cos()
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cellway_protocol::placement::{self, Failure, Order, Pacer, Timing};
 
-use super::{Event, Message, Way, World, millis, square};
+use super::{Direction, Event, Message, World, millis, square};
 
 const PIECE: u64 = Pacer::PIECE as u64;
 
@@ -35,7 +35,9 @@ impl World<'_> {
         let boxes =
             order.region.volume_over(&square((0.0, 0.0), self.scenario.box_side), self.grid.axes());
         let bytes = (boxes * self.scenario.reply_bytes as f64) as u64;
-        let (id, began, version) = (self.fills_begun, self.agenda.now(), self.version);
+        let id = self.fills_begun;
+        let began = self.events.now();
+        let version = self.version;
         self.fills_begun += 1;
         self.fills.insert(
             id,
@@ -58,14 +60,14 @@ impl World<'_> {
         let has_parent = self.parent(router).is_some();
         let Some(fill) = self.fills.get_mut(&id) else { return };
         if router != fill.router && self.routers[router].holds(&fill.order.region) {
-            self.agenda.after(super::ROUTER_TIME, Event::FillReady(id));
+            self.events.after(super::ROUTER_TIME, Event::FillReady(id));
         } else if has_parent {
             let rate = self.routers[router].placement.fill_rate(&self.service);
             fill.hops.push(Hop { link: router, rate, waiting: 0, sending: false });
-            self.send(router, Way::Up, self.scenario.request_bytes, Message::FillRequest(id));
+            self.send(router, Direction::Up, self.scenario.request_bytes, Message::FillRequest(id));
         } else {
             let done = self.call_origin();
-            self.agenda.at(done, Event::FillReady(id));
+            self.events.at(done, Event::FillReady(id));
         }
     }
 
@@ -84,16 +86,19 @@ impl World<'_> {
         if hop.sending || hop.waiting == 0 {
             return;
         }
-        (hop.sending, hop.waiting) = (true, hop.waiting - 1);
-        let (link, rate, now) = (hop.link, hop.rate, self.agenda.now());
+        hop.sending = true;
+        hop.waiting -= 1;
+        let link = hop.link;
+        let rate = hop.rate;
+        let now = self.events.now();
         let turn =
             rate.map_or(now, |rate| self.routers[link].pacer.reserve(now, Pacer::PIECE, rate));
-        self.agenda.at(turn, Event::PieceDue { fill: id, hop: index });
+        self.events.at(turn, Event::PieceDue { fill: id, hop: index });
     }
 
     pub(super) fn send_piece(&mut self, fill: u64, hop: usize) {
         if let Some(link) = self.hop(fill, hop).map(|hop| hop.link) {
-            self.send(link, Way::Down, PIECE, Message::Piece { fill, hop });
+            self.send(link, Direction::Down, PIECE, Message::Piece { fill, hop });
         }
     }
 
@@ -109,7 +114,7 @@ impl World<'_> {
             return self.offer(id, below, 1);
         }
         let Some(fill) = self.fills.get_mut(&id) else { return };
-        fill.first_arrival.get_or_insert(self.agenda.now());
+        fill.first_arrival.get_or_insert(self.events.now());
         fill.pieces_arrived += 1;
         if fill.pieces_arrived * PIECE >= fill.bytes {
             self.end_fill(id);
@@ -122,7 +127,9 @@ impl World<'_> {
         else {
             return;
         };
-        let (now, id, here) = (self.agenda.now(), order.id, &mut self.routers[router]);
+        let now = self.events.now();
+        let id = order.id;
+        let here = &mut self.routers[router];
         let transfer_ms = millis(now - first_arrival.unwrap_or(now));
         here.placement.time(now, &self.service, Timing::Filled { transfer_ms, bytes });
         let queued = std::mem::take(&mut here.queued);

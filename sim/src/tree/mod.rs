@@ -24,7 +24,7 @@ use self::outcome::Recorder;
 pub use self::outcome::{Outcome, Placed, Sample};
 use self::requests::Request;
 pub use self::scenario::{Method, SIDE, Scenario, Site, Uplink};
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::lane::Lane;
 
 /// What a router takes to handle a request.
@@ -40,7 +40,7 @@ struct World<'a> {
     service: Arc<str>,
     grid: Grid,
     random: ChaCha8Rng,
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     routers: Vec<Router>,
     /// When each of the origin's workers is next free.
     workers: Vec<Duration>,
@@ -54,7 +54,7 @@ struct World<'a> {
 struct Router {
     placement: Placement<()>,
     children: Vec<usize>,
-    /// The link to its parent, by [`Way`].
+    /// The link to its parent, by [`Direction`].
     lanes: [Lane<Message>; 2],
     /// Its parent's pacer for that link.
     pacer: Pacer,
@@ -66,7 +66,7 @@ struct Router {
 }
 
 #[derive(Clone, Copy)]
-enum Way {
+enum Direction {
     Up,
     Down,
 }
@@ -79,12 +79,12 @@ enum Event {
     /// A lane may have a message through.
     Lane {
         link: usize,
-        way: Way,
+        direction: Direction,
         version: u64,
     },
     Arrive {
         link: usize,
-        way: Way,
+        direction: Direction,
         message: Message,
         transfer: Duration,
     },
@@ -114,7 +114,7 @@ enum Message {
 impl Scenario {
     pub fn run(&self) -> Outcome {
         let mut world = World::new(self);
-        while let Some(event) = world.agenda.next(self.duration) {
+        while let Some(event) = world.events.next(self.duration) {
             world.handle(event);
         }
         world.recorder.finish()
@@ -128,7 +128,8 @@ impl<'a> World<'a> {
         let space = axis("lat")
             .and_then(|lat| Space::new(vec![lat, axis("lon")?]))
             .expect("the space is fixed");
-        let (service, method) = (Arc::from("maps"), scenario.method);
+        let service = Arc::from("maps");
+        let method = scenario.method;
         let router = |site: &Site| {
             let settings = Settings {
                 epoch: method.epoch,
@@ -156,7 +157,7 @@ impl<'a> World<'a> {
             service,
             grid: Grid::new(Arc::new(space), (0..2).collect()),
             random: ChaCha8Rng::seed_from_u64(scenario.seed),
-            agenda: Agenda::new(),
+            events: EventQueue::new(),
             workers: vec![Duration::ZERO; scenario.origin_workers],
             fills: BTreeMap::new(),
             fills_begun: 0,
@@ -168,7 +169,8 @@ impl<'a> World<'a> {
     }
 
     fn start(&mut self) {
-        let (scenario, mut clients) = (self.scenario, 0..);
+        let scenario = self.scenario;
+        let mut clients = 0..;
         for (site, description) in scenario.sites.iter().enumerate() {
             if let Some(link) = description.uplink {
                 self.routers[link.parent].children.push(site);
@@ -177,43 +179,43 @@ impl<'a> World<'a> {
             // Routers start within a few seconds of each other, and their clocks are not aligned.
             let head_start =
                 scenario.method.epoch.min(Duration::from_secs(5)).mul_f64(self.random.random());
-            self.agenda.at(scenario.method.epoch - head_start, Event::Epoch(site));
+            self.events.at(scenario.method.epoch - head_start, Event::Epoch(site));
             for client in clients.by_ref().take(description.clients) {
-                self.agenda.at(
+                self.events.at(
                     scenario.request_interval.mul_f64(self.random.random()),
                     Event::Ask { client, site },
                 );
             }
         }
         if let Some(time) = scenario.update_at {
-            self.agenda.at(time, Event::Update);
+            self.events.at(time, Event::Update);
         }
-        self.agenda.after(outcome::SAMPLE_INTERVAL, Event::Sample);
+        self.events.after(outcome::SAMPLE_INTERVAL, Event::Sample);
     }
 
     fn handle(&mut self, event: Event) {
-        let now = self.agenda.now();
+        let now = self.events.now();
         match event {
             Event::Ask { client, site } => self.ask(client, site),
-            Event::Lane { link, way, version } => {
+            Event::Lane { link, direction, version } => {
                 let Some((message, transfer)) =
-                    self.routers[link].lanes[way as usize].pop(now, version)
+                    self.routers[link].lanes[direction as usize].pop(now, version)
                 else {
                     return;
                 };
-                self.watch_lane(link, way);
+                self.watch_lane(link, direction);
                 if let Message::Piece { fill, hop } = message {
                     self.piece_sent(fill, hop);
                 }
                 let delay = self.scenario.sites[link]
                     .uplink
                     .map_or(Duration::ZERO, |link| link.round_trip / 2);
-                self.agenda.after(delay, Event::Arrive { link, way, message, transfer });
+                self.events.after(delay, Event::Arrive { link, direction, message, transfer });
             }
-            Event::Arrive { link, way, message, transfer } => {
-                let router = match way {
-                    Way::Up => self.parent(link).unwrap_or(link),
-                    Way::Down => link,
+            Event::Arrive { link, direction, message, transfer } => {
+                let router = match direction {
+                    Direction::Up => self.parent(link).unwrap_or(link),
+                    Direction::Down => link,
                 };
                 match message {
                     Message::Request(request) => self.receive(router, request),
@@ -230,7 +232,7 @@ impl<'a> World<'a> {
             Event::FillReady(fill) => self.release_pieces(fill),
             Event::PieceDue { fill, hop } => self.send_piece(fill, hop),
             Event::Epoch(router) => {
-                self.agenda.after(self.scenario.method.epoch, Event::Epoch(router));
+                self.events.after(self.scenario.method.epoch, Event::Epoch(router));
                 if self.parent(router).is_none() {
                     self.recorder.round_begins();
                 }
@@ -240,18 +242,23 @@ impl<'a> World<'a> {
             Event::Update => self.update(),
             Event::Sample => {
                 self.recorder.sample(now);
-                self.agenda.after(outcome::SAMPLE_INTERVAL, Event::Sample);
+                self.events.after(outcome::SAMPLE_INTERVAL, Event::Sample);
             }
         }
     }
 
     fn place(&mut self, router: usize, event: placement::Event) {
-        for action in self.routers[router].placement.handle(self.agenda.now(), event) {
+        for action in self.routers[router].placement.handle(self.events.now(), event) {
             match action {
                 Action::Poll(poll) => {
                     for child in self.routers[router].children.clone() {
                         let bytes = MESSAGE_BYTES + NEED_BYTES * poll.declined.len() as u64;
-                        self.tell(child, Way::Down, bytes, placement::Event::Polled(poll.clone()));
+                        self.tell(
+                            child,
+                            Direction::Down,
+                            bytes,
+                            placement::Event::Polled(poll.clone()),
+                        );
                     }
                 }
                 Action::Report(report) => {
@@ -259,12 +266,12 @@ impl<'a> World<'a> {
                     let bytes = MESSAGE_BYTES + NEED_BYTES * report.needs.len() as u64;
                     self.tell(
                         router,
-                        Way::Up,
+                        Direction::Up,
                         bytes,
                         placement::Event::Reported(router as u64, report),
                     );
                 }
-                Action::WakeAt(time) => self.agenda.at(time, Event::Wake(router)),
+                Action::WakeAt(time) => self.events.at(time, Event::Wake(router)),
                 // The origin is unmodified, so the root's standing grant applies.
                 Action::Request(order) => self.place(
                     router,
@@ -273,7 +280,7 @@ impl<'a> World<'a> {
                 Action::Fill(order, _) => self.begin_fill(router, order),
                 Action::Release(id) => {
                     self.routers[router].copies.remove(&id);
-                    self.recorder.released(self.agenda.now(), router, id);
+                    self.recorder.released(self.events.now(), router, id);
                 }
                 Action::Note { .. } => {}
             }
@@ -296,26 +303,26 @@ impl<'a> World<'a> {
 
     /// When the origin will have dealt with a call made now.
     fn call_origin(&mut self) -> Duration {
-        let now = self.agenda.now();
+        let now = self.events.now();
         let Some(worker) = self.workers.iter_mut().min() else { return now };
         *worker = now.max(*worker) + self.scenario.origin_time;
         *worker
     }
 
-    fn tell(&mut self, link: usize, way: Way, bytes: u64, event: placement::Event) {
+    fn tell(&mut self, link: usize, direction: Direction, bytes: u64, event: placement::Event) {
         self.recorder.message(link);
-        self.send(link, way, bytes, Message::Placement(event));
+        self.send(link, direction, bytes, Message::Placement(event));
     }
 
     /// `link` is the router at the lower end.
-    fn send(&mut self, link: usize, way: Way, bytes: u64, message: Message) {
-        self.routers[link].lanes[way as usize].push(self.agenda.now(), bytes, message);
-        self.watch_lane(link, way);
+    fn send(&mut self, link: usize, direction: Direction, bytes: u64, message: Message) {
+        self.routers[link].lanes[direction as usize].push(self.events.now(), bytes, message);
+        self.watch_lane(link, direction);
     }
 
-    fn watch_lane(&mut self, link: usize, way: Way) {
-        if let Some((time, version)) = self.routers[link].lanes[way as usize].wake_up() {
-            self.agenda.at(time, Event::Lane { link, way, version });
+    fn watch_lane(&mut self, link: usize, direction: Direction) {
+        if let Some((time, version)) = self.routers[link].lanes[direction as usize].wake_up() {
+            self.events.at(time, Event::Lane { link, direction, version });
         }
     }
 }

@@ -25,7 +25,8 @@ pub struct Outcome {
     pub origin_requests: u64,
     /// The worst 20-request mean that any client saw.
     pub peak_ms: f64,
-    /// The most placement messages from one of the root's epochs to the next: in all, and on one link.
+    /// The most placement messages from one of the root's epochs to the next: in all, and on one
+    /// link.
     pub most_messages: u64,
     pub most_messages_on_a_link: u64,
     /// The most cells in one report.
@@ -39,7 +40,8 @@ pub struct Placed {
     pub bytes: u64,
     pub from: Duration,
     pub until: Option<Duration>,
-    /// While it stood, all clients that could have used it came to have the same data nearer or as near.
+    /// While it stood, all clients that could have used it came to have the same data nearer or as
+    /// near.
     pub redundant: bool,
 }
 

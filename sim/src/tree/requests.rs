@@ -6,7 +6,7 @@ use cellway_protocol::placement::Timing;
 use cellway_space::{Hit, Region, Variant};
 use rand::Rng;
 
-use super::{Event, Message, ROUTER_TIME, Way, World, millis, square};
+use super::{Direction, Event, Message, ROUTER_TIME, World, millis, square};
 
 pub(super) struct Request {
     client: usize,
@@ -44,16 +44,17 @@ impl World<'_> {
     }
 
     pub(super) fn receive(&mut self, router: usize, mut request: Request) {
-        let now = self.agenda.now();
+        let now = self.events.now();
         request.path.push(Visit { router, arrived: now, forwarded: now });
         self.serve(router, request, self.scenario.method.queue_during_fill);
     }
 
     pub(super) fn serve(&mut self, router: usize, mut request: Request, may_queue: bool) {
-        let (now, here) = (self.agenda.now(), &mut self.routers[router]);
+        let now = self.events.now();
+        let here = &mut self.routers[router];
         if here.holds(&request.region) {
             here.placement.time(now, &self.service, Timing::Local(millis(ROUTER_TIME)));
-            return self.agenda.after(ROUTER_TIME, Event::Answered(request));
+            return self.events.after(ROUTER_TIME, Event::Answered(request));
         }
         if may_queue
             && here.placement.in_progress().any(|order| order.region.overlaps(&request.region))
@@ -67,8 +68,8 @@ impl World<'_> {
         {
             let share: f64 =
                 gaps.iter().map(|gap| gap.volume_over(&request.region, self.grid.axes())).sum();
-            (request.reply_bytes, request.calls) =
-                ((share * request.reply_bytes as f64) as u64, gaps.len() as u64);
+            request.reply_bytes = (share * request.reply_bytes as f64) as u64;
+            request.calls = gaps.len() as u64;
         }
         if let Some(visit) = request.path.last_mut() {
             visit.forwarded = now;
@@ -76,21 +77,22 @@ impl World<'_> {
         if self.parent(router).is_some() {
             self.send(
                 router,
-                Way::Up,
+                Direction::Up,
                 self.scenario.request_bytes * request.calls,
                 Message::Request(request),
             );
         } else {
             self.recorder.reached_origin();
             let done = (0..request.calls).map(|_| self.call_origin()).max().unwrap_or(now);
-            self.agenda.at(done, Event::FromOrigin(request));
+            self.events.at(done, Event::FromOrigin(request));
         }
     }
 
     /// The reply has come from the next hop, which took `upstream` itself.
     pub(super) fn returned(&mut self, request: Request, upstream: Duration, transfer: Duration) {
         let Some(visit) = request.path.last() else { return };
-        let (now, here) = (self.agenda.now(), &mut self.routers[visit.router]);
+        let now = self.events.now();
+        let here = &mut self.routers[visit.router];
         let timing = Timing::Forwarded {
             waited_ms: millis(now - visit.forwarded),
             upstream_ms: millis(upstream),
@@ -102,12 +104,13 @@ impl World<'_> {
             here.past_answers.truncate(Variant::MOST_ANSWERS - 1);
             here.past_answers.push_front(request.region.clone());
         }
-        self.agenda.after(ROUTER_TIME, Event::Answered(request));
+        self.events.after(ROUTER_TIME, Event::Answered(request));
     }
 
     pub(super) fn answer(&mut self, mut request: Request) {
         let Some(Visit { router, arrived, .. }) = request.path.pop() else { return };
-        let (now, below) = (self.agenda.now(), request.path.last().map(|visit| visit.router));
+        let now = self.events.now();
+        let below = request.path.last().map(|visit| visit.router);
         let service_time = now - arrived;
         let hit = Hit {
             weight: 1.0,
@@ -121,13 +124,13 @@ impl World<'_> {
         if let Some(child) = below {
             return self.send(
                 child,
-                Way::Down,
+                Direction::Down,
                 request.reply_bytes,
                 Message::Reply { request, service_time },
             );
         }
         self.recorder.answered(now, request.client, service_time);
-        self.agenda.at(
+        self.events.at(
             arrived + self.scenario.request_interval,
             Event::Ask { client: request.client, site: router },
         );

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 #[derive(Debug)]
-pub(crate) struct Agenda<E> {
+pub(crate) struct EventQueue<E> {
     now: Duration,
     /// By time, then by the order in which they were added.
     events: BTreeMap<(Duration, u64), E>,
     added: u64,
 }
 
-impl<E> Agenda<E> {
+impl<E> EventQueue<E> {
     pub(crate) fn new() -> Self {
         Self { now: Duration::ZERO, events: BTreeMap::new(), added: 0 }
     }
