@@ -24,7 +24,8 @@ pub(crate) fn is_whole(request: Request<'_>) -> bool {
 
 impl Stored {
     pub(crate) fn answer(&self, request: Request<'_>, now: Now) -> Answer {
-        let (age, lifetime) = (self.age(now), self.lifetime(request.rules));
+        let age = self.age(now);
+        let lifetime = self.lifetime(request.rules);
         let mut answer = Answer {
             status: self.status,
             headers: self.headers.clone(),
@@ -38,7 +39,8 @@ impl Stored {
             return answer;
         }
         if self.is_unmodified(request.headers) {
-            (answer.status, answer.body) = (StatusCode::NOT_MODIFIED, Default::default());
+            answer.status = StatusCode::NOT_MODIFIED;
+            answer.body.clear();
             OF_CONTENT.iter().for_each(|name| _ = answer.headers.remove(name));
         } else if request.method == Method::GET
             && let Some(range) =

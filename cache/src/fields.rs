@@ -15,7 +15,8 @@ pub(crate) fn members<'h>(
     name: &HeaderName,
 ) -> impl Iterator<Item = Cow<'h, str>> + use<'h> {
     let split = |line: &'h http::HeaderValue| {
-        let (mut is_quoted, mut is_escaped) = (false, false);
+        let mut is_quoted = false;
+        let mut is_escaped = false;
         line.as_bytes().split(move |&byte| {
             is_quoted ^= byte == b'"' && !is_escaped;
             is_escaped = is_quoted && byte == b'\\' && !is_escaped;

@@ -4,13 +4,54 @@
 //! `CDN-Cache-Control` from RFC 9213. Section numbers alone are those of RFC 9111. It does no I/O
 //! and reads no clock: [`Cache::look_up`] says what to fetch, and [`Cache::received`] what to do
 //! with the response.
+//!
+//! ```
+//! use std::time::{Duration, SystemTime};
+//!
+//! use cellway_cache::{Cache, Head, Lookup, Now, Received, Request, Rules};
+//! use http::{HeaderMap, Method, StatusCode, header};
+//!
+//! let cache = Cache::new(1 << 20);
+//! let rules = Rules {
+//!     service: "tiles".into(),
+//!     ttl: Duration::from_secs(3600),
+//!     stale_if_error: Duration::ZERO,
+//!     also_vary: Vec::new(),
+//!     ignored: Vec::new(),
+//! };
+//! let tiles = cache.service(&rules.service);
+//! let request = Request {
+//!     rules: &rules,
+//!     method: &Method::GET,
+//!     target: "/3/4/2.png",
+//!     headers: &HeaderMap::new(),
+//!     credentials: None,
+//! };
+//! let now = Now { steady: Duration::ZERO, wall: SystemTime::UNIX_EPOCH };
+//!
+//! // The first request misses. The caller asks the origin, and shows the cache the response.
+//! let Lookup::Miss(fetch) = tiles.look_up(request, now) else { panic!("nothing is stored") };
+//! let headers = &HeaderMap::from_iter([(header::CACHE_CONTROL, "max-age=60".parse()?)]);
+//! let head = Head { status: StatusCode::OK, headers, held_for: Duration::ZERO, may_keep: true };
+//! if let Received::Pass(Some(storing)) = cache.received(&fetch, request, head, now) {
+//!     cache.store(storing, b"a tile");
+//! }
+//!
+//! // The second is a hit.
+//! let Lookup::Hit(answer, None) = tiles.look_up(request, now) else { panic!("not fresh") };
+//! assert_eq!((&answer.body[..], answer.ttl), (&b"a tile"[..], 60));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod answer;
 mod directives;
 mod fields;
+mod lookup;
 mod ranges;
-mod shelf;
+mod storage;
 mod stored;
+mod targets;
+mod tickets;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,11 +63,13 @@ use http::{HeaderMap, Method, StatusCode};
 
 use self::directives::Directives;
 pub use self::directives::forbids_transforming;
-use self::shelf::{Shelf, Ticket};
-use self::stored::{Stored, Use};
+pub use self::lookup::ServiceCache;
+use self::storage::Storage;
+use self::stored::Stored;
+use self::tickets::Ticket;
 
 /// Responses of any number of services, within a byte budget.
-pub struct Cache(Shelf);
+pub struct Cache(Storage);
 
 /// How one service's responses are cached.
 #[derive(Debug)]
@@ -133,49 +176,23 @@ pub struct Storing {
 
 impl Cache {
     pub fn new(budget: u64) -> Self {
-        Self(Shelf::new(budget))
+        Self(Storage::new(budget))
     }
 
+    /// A handle for looking up one service's responses.
+    pub fn service(&self, name: &Arc<str>) -> ServiceCache {
+        ServiceCache::new(self.0.tables().get_or_create(name), self.0.invalidations().clone())
+    }
+
+    /// Answers from a stored response, or says what to fetch. It finds the service by name, in a
+    /// table that all services share; [`Self::service`] avoids that.
     pub fn look_up(&self, request: Request<'_>, now: Now) -> Lookup {
-        let (ticket, slot) = self.0.get(request.rules, request.target);
-        let wishes = Directives::of_request(request.headers);
-        // These are for the origin to evaluate (4.3.2).
-        let is_for_origin = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE]
-            .iter()
-            .any(|name| request.headers.contains_key(name));
-        let stored = slot.select(request).filter(|_| !is_for_origin);
-        let fetch = |reason, is_background| Fetch {
-            reason,
-            is_shareable: !is_for_origin
-                && !wishes.no_cache
-                && !slot.is_passed(now)
-                && (stored.is_some() || answer::is_whole(request)),
-            headers: stored
-                .as_ref()
-                .filter(|_| is_background || request.method == Method::GET)
-                .and_then(|stored| stored.validation(request, is_background)),
-            ticket: ticket.clone(),
-            sent: now,
-            stored: stored.clone(),
-            is_background,
-        };
-        match stored.as_ref().map(|stored| (stored, stored.usability(request.rules, &wishes, now)))
-        {
-            Some((stored, Use::Now)) => Lookup::Hit(stored.answer(request, now), None),
-            Some((stored, Use::WhileRevalidating)) => {
-                let is_first = !stored.is_revalidating.swap(true, Relaxed);
-                Lookup::Hit(stored.answer(request, now), is_first.then(|| fetch("stale", true)))
-            }
-            _ if wishes.only_if_cached => Lookup::Unavailable,
-            Some((_, Use::Unwanted)) => Lookup::Miss(fetch("request", false)),
-            Some((_, Use::Stale)) => Lookup::Miss(fetch("stale", false)),
-            None if is_for_origin => Lookup::Miss(fetch("request", false)),
-            None => {
-                Lookup::Miss(fetch(if slot.is_empty() { "uri-miss" } else { "vary-miss" }, false))
-            }
-        }
+        let table = self.0.tables().get(&request.rules.service);
+        lookup::look_up(table.as_deref(), self.0.invalidations(), request, now)
     }
 
+    /// Says what to do with the head of the response to `fetch`.
+    ///
     /// A background fetch is a GET, whatever the request was.
     pub fn received(
         &self,
@@ -185,7 +202,7 @@ impl Cache {
         now: Now,
     ) -> Received {
         let is_head = request.method == Method::HEAD && !fetch.is_background;
-        let replaced = || self.0.get(request.rules, request.target).1.matching(request);
+        let replaced = || self.0.matching(request);
         if head.status == StatusCode::NOT_MODIFIED {
             self.freshen_unasked(fetch, &replaced(), request, head, now);
         }
@@ -221,7 +238,8 @@ impl Cache {
             };
             return Received::Pass(head.may_keep.then(storing));
         }
-        // Whatever else the origin now says of the resource shows that the stored response is out of date.
+        // Whatever else the origin now says of the resource shows that the stored response is out
+        // of date.
         let is_news = head.status.as_u16() < 400 && head.status != StatusCode::NOT_MODIFIED
             || matches!(head.status.as_u16(), 404 | 410);
         if is_news && fetch.stored.is_some() {
@@ -303,9 +321,10 @@ impl Cache {
 
     /// The stale response to give when a fetch brought nothing, if that is allowed.
     pub fn failed(&self, fetch: &Fetch, request: Request<'_>, now: Now) -> Option<Answer> {
-        let wishes = Directives::of_request(request.headers);
-        let stored = fetch.stored.as_ref().filter(|_| self.0.is_current(&fetch.ticket))?;
-        stored.may_stand_in(request.rules, &wishes, now).then(|| stored.answer(request, now))
+        let asked = Directives::of_request(request.headers);
+        let stored =
+            fetch.stored.as_ref().filter(|_| self.0.invalidations().is_current(&fetch.ticket))?;
+        stored.may_stand_in(request.rules, &asked, now).then(|| stored.answer(request, now))
     }
 
     pub fn store(&self, Storing { ticket, mut stored, replaced }: Storing, body: &[u8]) {
@@ -360,14 +379,15 @@ impl Cache {
 }
 
 impl Fetch {
-    /// What equal requests have in common.
+    /// What equal requests have in common. It differs after an invalidation.
     pub fn key(&self) -> u128 {
-        self.ticket.key()
+        self.ticket.key ^ u128::from(self.ticket.invalidations)
     }
 
-    /// Names its target, the same way at every router.
+    /// Names its target, the same way at every router: the first 8 bytes, little-endian, of the
+    /// BLAKE3 digest of the service's name, a space, and the target.
     pub fn object(&self) -> u64 {
-        self.ticket.object()
+        tickets::object_of(self.ticket.key)
     }
 
     /// Whether it is for a stored response that could not be used as it is.

@@ -37,7 +37,8 @@ pub(crate) fn apply(field: &str, answer: &mut Answer) {
             // No content can have its own digest in it.
             let mut hasher = blake3::Hasher::new();
             several.iter().for_each(|range| _ = hasher.update(&answer.body[range.clone()]));
-            let (boundary, mut body) = (hasher.finalize().to_hex(), Vec::new());
+            let boundary = hasher.finalize().to_hex();
+            let mut body = Vec::new();
             let media = answer
                 .headers
                 .get(CONTENT_TYPE)
@@ -66,7 +67,8 @@ pub(crate) fn apply(field: &str, answer: &mut Answer) {
         answer.headers.remove(name);
     }
     answer.headers.extend(value.try_into().ok().map(|value| (name, value)));
-    (answer.status, answer.body) = (status, body);
+    answer.status = status;
+    answer.body = body;
 }
 
 /// The ranges that can be satisfied.
@@ -80,7 +82,8 @@ fn parse(field: &str, length: usize) -> Option<Vec<Range<usize>>> {
         ("", last) => Some(length.saturating_sub(number(last)?)..length),
         (first, "") => Some(number(first)?..length),
         (first, last) => {
-            let (first, last) = (number(first)?, number(last)?);
+            let first = number(first)?;
+            let last = number(last)?;
             (first <= last).then(|| first..last.saturating_add(1).min(length))
         }
     };

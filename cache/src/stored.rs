@@ -110,8 +110,10 @@ impl Stored {
 
     /// Section 3, and whether it could ever be of use.
     pub(crate) fn is_storable(&self, request: Request<'_>, head: Head<'_>) -> bool {
-        let (directives, status) = (&self.directives, self.status.as_u16());
-        // Parts are not stored, nor answers to a request's own conditions; RFC 6585 forbids the last four.
+        let directives = &self.directives;
+        let status = self.status.as_u16();
+        // Parts are not stored, nor answers to a request's own conditions; RFC 6585 forbids the
+        // last four.
         let is_understood =
             status >= 200 && !matches!(status, 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511);
         let is_forbidden = if directives.must_understand {
@@ -124,11 +126,14 @@ impl Stored {
         let is_authorized = request.headers.contains_key(header::AUTHORIZATION);
         let varies_by_the_unknown = members(head.headers, &header::VARY)
             .any(|name| name == "*" || name.parse::<HeaderName>().is_err());
+        let is_for_one_client = directives.private || varies_by_the_unknown;
         is_understood
             && is_allowed
-            && !(is_forbidden || directives.private || varies_by_the_unknown || Directives::of_request(request.headers).no_store)
+            && !(is_forbidden || is_for_one_client)
+            && !Directives::of_request(request.headers).no_store
             && (!is_authorized || directives.is_shared() || directives.must_revalidate)
-            // The RFC would allow it, but a cookie that is not said to be shared is somebody's session.
+            // The RFC would allow it, but a cookie that is not said to be shared is somebody's
+            // session.
             && (!self.headers.contains_key(header::SET_COOKIE) || directives.is_shared())
     }
 
@@ -153,11 +158,12 @@ impl Stored {
         self.lifetime.unwrap_or_default().min(self.age_then - self.held_then + rules.ttl)
     }
 
-    pub(crate) fn usability(&self, rules: &Rules, wishes: &Directives, now: Now) -> Use {
-        let (age, lifetime) = (self.age(now), self.lifetime(rules));
-        let is_wanted = !wishes.no_cache
-            && wishes.max_age.is_none_or(|most| age <= most && !most.is_zero())
-            && wishes.min_fresh.is_none_or(|least| age + least <= lifetime);
+    pub(crate) fn usability(&self, rules: &Rules, asked: &Directives, now: Now) -> Use {
+        let age = self.age(now);
+        let lifetime = self.lifetime(rules);
+        let is_wanted = !asked.no_cache
+            && asked.max_age.is_none_or(|most| age <= most && !most.is_zero())
+            && asked.min_fresh.is_none_or(|least| age + least <= lifetime);
         if age < lifetime && !self.directives.no_cache {
             return if is_wanted { Use::Now } else { Use::Unwanted };
         }
@@ -166,22 +172,22 @@ impl Stored {
         let is_within = |window: Option<Duration>| {
             may_be_stale && window.is_some_and(|window| age - lifetime <= window)
         };
-        if wishes.max_age.is_none() && is_within(self.directives.stale_while_revalidate) {
+        if asked.max_age.is_none() && is_within(self.directives.stale_while_revalidate) {
             Use::WhileRevalidating
-        } else if is_within(wishes.max_stale) {
+        } else if is_within(asked.max_stale) {
             Use::Now
         } else {
             Use::Stale
         }
     }
 
-    pub(crate) fn may_stand_in(&self, rules: &Rules, wishes: &Directives, now: Now) -> bool {
+    pub(crate) fn may_stand_in(&self, rules: &Rules, asked: &Directives, now: Now) -> bool {
         let stale_for = self.age(now).saturating_sub(self.lifetime(rules));
-        let allowed = self.directives.stale_if_error.max(wishes.stale_if_error);
+        let allowed = self.directives.stale_if_error.max(asked.stale_if_error);
         let is_allowed =
             allowed.is_some_and(|window| stale_for <= window) && self.held_for(now) < rules.ttl;
         !self.directives.forbids_stale()
-            && !wishes.no_cache
+            && !asked.no_cache
             && (is_allowed || stale_for < rules.stale_if_error)
     }
 

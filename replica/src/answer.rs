@@ -60,25 +60,24 @@ impl Miss {
     }
 }
 
-/// What a shelf offers for one query, taken out so that the answer is built with no lock held.
-#[derive(Default)]
-pub(crate) struct Offer {
+/// The holdings of a group that may serve one query.
+pub(crate) struct Candidates<'a> {
     /// Fresh and overlapping the query: replicas first, then the newest.
-    pub(crate) holdings: Vec<Arc<Holding>>,
-    pub(crate) forms: Arc<Forms>,
+    pub(crate) holdings: Vec<&'a Holding>,
+    pub(crate) forms: &'a Arc<Forms>,
 }
 
 pub(crate) type Piece<'a> = (Region, &'a Holding);
 
-impl Offer {
-    /// `used` hears of each holding that serves, and says how many uses that stands for.
+impl Candidates<'_> {
+    /// `used` hears of the pieces that serve, and says how many answers this one stands for.
     pub(crate) fn look_up(
         &self,
         query: &Query,
         now: Duration,
         repeats: &Repeats,
         trust: &dyn Trust,
-        used: impl Fn(&Holding) -> u32,
+        used: impl Fn(&[Piece<'_>]) -> u32,
     ) -> Lookup {
         let repeat = |holding: &Holding| {
             let records = &holding.indexed().filter(|_| holding.repeatable)?.records;
@@ -96,21 +95,21 @@ impl Offer {
             }
             let assemble = || self.assemble(query, &pieces, now);
             let (reply, assembly) =
-                repeats.get_or_assemble(query, &pieces, &self.forms, assemble)?;
+                repeats.get_or_assemble(query, &pieces, self.forms, assemble)?;
             if !trust.in_answer(assembly) {
                 return Err(Miss::NotHeld);
             }
             Ok(((reply, assembly.bytes, Some(assembly)), pieces))
         });
         let answered = assembled.or_else(|miss| {
-            let mut holdings = self.holdings.iter().map(Arc::as_ref);
+            let mut holdings = self.holdings.iter().copied();
             holdings
                 .find_map(|holding| Some((repeat(holding)?, vec![(query.region.clone(), holding)])))
                 .ok_or(miss)
         });
         match answered {
             Ok(((reply, record_bytes, assembly), pieces)) => {
-                let weight = pieces.iter().map(|(_, holding)| used(holding)).max().unwrap_or(1);
+                let weight = used(&pieces);
                 let from_replicas = pieces.iter().all(|(_, holding)| holding.replica.is_some());
                 Lookup::Hit(Answer {
                     reply,
@@ -147,11 +146,11 @@ impl Offer {
     }
 
     fn coverage(&self, trust: &dyn Trust) -> impl Iterator<Item = (&Region, &Holding)> {
-        let is_usable = |holding: &&Arc<Holding>| {
+        let is_usable = |holding: &&Holding| {
             !holding.covers.is_empty()
                 && holding.indexed().is_some_and(|indexed| trust.in_reply(&indexed.records))
         };
-        self.holdings.iter().filter(is_usable).flat_map(parts)
+        self.holdings.iter().copied().filter(is_usable).flat_map(parts)
     }
 
     fn pieces(&self, query: &Query, trust: &dyn Trust) -> Result<Vec<Piece<'_>>, Miss> {
@@ -194,7 +193,8 @@ impl Offer {
 
     fn on_disk(&self, query: &Query, trust: &dyn Trust) -> Option<Vec<u64>> {
         let is_on_disk = |holding: &Holding| matches!(holding.content, Content::OnDisk(_));
-        let mut on_disk = self.holdings.iter().filter(|holding| is_on_disk(holding)).peekable();
+        let mut on_disk =
+            self.holdings.iter().copied().filter(|holding| is_on_disk(holding)).peekable();
         on_disk.peek()?;
         let pieces = cover(query.outer(), self.coverage(trust).chain(on_disk.flat_map(parts)))?;
         let needed = pieces.iter().filter(|(_, holding)| is_on_disk(holding));
@@ -218,8 +218,8 @@ impl Offer {
     }
 }
 
-fn parts(holding: &Arc<Holding>) -> impl Iterator<Item = (&Region, &Holding)> {
-    holding.covers.iter().map(|covers| (covers, &**holding))
+fn parts(holding: &Holding) -> impl Iterator<Item = (&Region, &Holding)> {
+    holding.covers.iter().map(move |covers| (covers, holding))
 }
 
 fn earliest_expiry(pieces: &[Piece<'_>]) -> Duration {

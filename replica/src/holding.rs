@@ -1,17 +1,19 @@
 //! One reply's records, and the region for which they are all there are.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime};
 
 use cellway_mapping::{Query, Records};
-use cellway_space::Region;
+use cellway_space::{Region, Value};
 
 use crate::index::Indexed;
+use crate::uses::Uses;
 use crate::{Ticket, Token};
 
-/// What a holding costs besides its records.
-pub(crate) const OVERHEAD: usize = 1024;
+/// What a holding costs besides its records: its own fields, and its entries in the catalog.
+const OVERHEAD: u64 = 1152;
+/// What each dimension adds to that, in copies of the region and in the interval index.
+const OVERHEAD_PER_DIMENSION: u64 = 208;
 
 /// When data was asked for, and how long it may answer.
 #[derive(Clone, Copy, Debug)]
@@ -59,6 +61,8 @@ pub struct Host {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Holding {
+    /// Greater for one that was stored later. A changed copy keeps it.
+    pub(crate) number: u64,
     /// What was asked for.
     pub(crate) region: Region,
     /// Where it has every record: nowhere for a page or a reply that had not settled, and several
@@ -82,14 +86,6 @@ pub(crate) struct Holding {
     pub(crate) uses: Arc<Uses>,
 }
 
-#[derive(Debug, Default)]
-pub(crate) struct Uses {
-    /// By the store's count of all uses.
-    pub(crate) last: AtomicU64,
-    /// Since the last sweep.
-    pub(crate) lately: AtomicU64,
-}
-
 #[derive(Clone, Debug)]
 pub(crate) enum Content {
     Here(Arc<Indexed>),
@@ -100,28 +96,31 @@ pub(crate) enum Content {
 
 impl Holding {
     pub(crate) fn here(fetched: Fetched<'_>, replica: Option<u64>, records: Arc<Records>) -> Self {
-        let (query, is_whole) = (records.query.clone(), records.flaw().is_none());
+        let query = records.query.clone();
+        let covers_its_region = records.flaw().is_none() && query.is_divisible();
         let digest = replica.map(|_| records.digest());
         let indexed =
             if replica.is_some() { Indexed::for_replica(records) } else { Indexed::new(records) };
-        let bytes = indexed.bytes();
+        let bytes = overhead(&query.region) + indexed.bytes();
         let mut holding = Self::new(fetched, replica, &query, Content::Here(Arc::new(indexed)));
-        holding.covers.retain(|_| is_whole && query.is_divisible());
+        if !covers_its_region {
+            holding.covers.clear();
+        }
         Self { bytes, digest, ..holding }
     }
 
+    /// A holding with no number yet, which counts no bytes for its content.
     pub(crate) fn new(
         fetched: Fetched<'_>,
         replica: Option<u64>,
         query: &Query,
         content: Content,
     ) -> Self {
+        let settled = query.settled(query.proven(), fetched.as_of);
         Self {
+            number: 0,
             region: query.region.clone(),
-            covers: Vec::from_iter(
-                Some(query.settled(query.proven(), fetched.as_of))
-                    .filter(|covers| !covers.is_empty()),
-            ),
+            covers: if settled.is_empty() { Vec::new() } else { vec![settled] },
             repeatable: query.settled(&query.region, fetched.as_of) == query.region,
             sent: fetched.sent,
             expires: fetched.expires,
@@ -131,8 +130,8 @@ impl Holding {
             saved: false,
             replica,
             content,
-            bytes: OVERHEAD as u64,
-            uses: Arc::default(),
+            bytes: overhead(&query.region),
+            uses: Arc::new(Uses::new(fetched.sent)),
         }
     }
 
@@ -142,4 +141,21 @@ impl Holding {
             Content::OnDisk(_) | Content::Elsewhere(_) => None,
         }
     }
+
+    /// The time from which it cannot answer, even stale.
+    pub(crate) fn useless_from(&self) -> Duration {
+        self.expires.saturating_add(self.stale_for)
+    }
+
+    /// A copy of a saved replica that leaves its records to the disk.
+    pub(crate) fn unloaded(&self) -> Self {
+        Self { content: Content::OnDisk(self.bytes), bytes: overhead(&self.region), ..self.clone() }
+    }
+}
+
+/// What a holding of `region` costs besides its records.
+pub(crate) fn overhead(region: &Region) -> u64 {
+    let ends = region.intervals().iter().flat_map(|interval| [&interval.start, &interval.end]);
+    let texts = ends.map(|end| if let Value::Text(text) = end { text.len() as u64 } else { 0 });
+    OVERHEAD + OVERHEAD_PER_DIMENSION * region.intervals().len() as u64 + texts.sum::<u64>()
 }

@@ -10,8 +10,6 @@ use std::sync::Arc;
 use cellway_mapping::Records;
 use cellway_space::{Region, Value};
 
-use crate::holding::OVERHEAD;
-
 /// Fewer records than this stay in the processor's cache, however they lie.
 const WORTH_MOVING: usize = 2048;
 const STRIDE: usize = 16;
@@ -26,7 +24,7 @@ pub(crate) struct Indexed {
     /// The least and the greatest first key in each slab.
     slabs: Vec<(u32, u32)>,
     /// The second key of every [`STRIDE`]th entry. Searching these reads far less memory.
-    signposts: Vec<u32>,
+    fence_keys: Vec<u32>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -49,7 +47,8 @@ struct Scale {
 
 impl Indexed {
     pub(crate) fn new(records: Arc<Records>) -> Self {
-        let (count, mut axes) = (records.len(), records.query.ranges.iter());
+        let count = records.len();
+        let mut axes = records.query.ranges.iter();
         let first = axes.next().filter(|_| count > 0);
         let scales = first.map(|first| {
             [first, axes.next().unwrap_or(first)].map(|axis| Scale::of(&records, axis))
@@ -70,8 +69,8 @@ impl Indexed {
             ends
         };
         let slabs = entries.chunks_mut(slab_size).map(slab).collect();
-        let signposts = entries.iter().step_by(STRIDE).map(|entry| entry.keys[1]).collect();
-        Self { records, scales, entries, slab_size, slabs, signposts }
+        let fence_keys = entries.iter().step_by(STRIDE).map(|entry| entry.keys[1]).collect();
+        Self { records, scales, entries, slab_size, slabs, fence_keys }
     }
 
     /// For records that will answer many queries.
@@ -85,15 +84,15 @@ impl Indexed {
         indexed
     }
 
-    /// What a holding of these records takes.
+    /// The memory that the records and this index take.
     pub(crate) fn bytes(&self) -> u64 {
-        // Allocators round small blocks up, by a sixteenth on average.
         let memory = self.records.memory();
-        (OVERHEAD
-            + memory
-            + memory.min(512 << 10) / 16
+        // Short lists have spare capacity, and allocators round small blocks up by a sixteenth.
+        let spare = memory.min(1536) + memory.min(512 << 10) / 16;
+        (memory
+            + spare
             + size_of_val(&self.entries[..])
-            + size_of_val(&self.signposts[..])
+            + size_of_val(&self.fence_keys[..])
             + size_of_val(&self.slabs[..])) as u64
     }
 
@@ -113,14 +112,15 @@ impl Indexed {
         });
         let are_keys_enough = !self.records.has_extents() && self.records.query.ranges.len() <= 2;
         let first = self.slabs.partition_point(|&(_, greatest)| greatest < left);
-        let signposts = self.signposts.chunks(self.slab_size / STRIDE);
-        let slabs = self.entries.chunks(self.slab_size).zip(signposts).zip(&self.slabs).skip(first);
+        let fence_keys = self.fence_keys.chunks(self.slab_size / STRIDE);
+        let slabs =
+            self.entries.chunks(self.slab_size).zip(fence_keys).zip(&self.slabs).skip(first);
         let is_at_edge = |[x, y]: [u32; 2]| (x == left) | (x == right) | (y == bottom) | (y == top);
-        for ((slab, signposts), _) in slabs.take_while(|(_, (least, _))| *least <= right) {
+        for ((slab, fence_keys), _) in slabs.take_while(|(_, (least, _))| *least <= right) {
             let count_below = |limit: u64| {
                 let is_below = |key: u32| u64::from(key) < limit;
                 let passed =
-                    STRIDE * signposts.partition_point(|&key| is_below(key)).saturating_sub(1);
+                    STRIDE * fence_keys.partition_point(|&key| is_below(key)).saturating_sub(1);
                 passed
                     + slab[passed..]
                         .iter()
@@ -161,11 +161,14 @@ fn sort(mut numbers: Vec<u32>, limit: usize) -> Vec<u32> {
         return numbers;
     }
     let shift = limit.div_ceil(BUCKETS).next_power_of_two().ilog2();
-    let (bucket, mut ends) = (|number: u32| (number >> shift) as usize % BUCKETS, [0u16; BUCKETS]);
+    let bucket = |number: u32| (number >> shift) as usize % BUCKETS;
+    let mut ends = [0u16; BUCKETS];
     numbers.iter().for_each(|&number| ends[bucket(number)] += 1);
-    let (mut total, mut fullest) = (0, 0);
+    let mut total = 0;
+    let mut fullest = 0;
     for end in &mut ends {
-        (total, fullest) = (total + *end, fullest.max(*end));
+        total += *end;
+        fullest = fullest.max(*end);
         *end = total;
     }
     if fullest > 16 {
@@ -200,8 +203,8 @@ impl Scale {
         let mut scale = Self { axis, prefix, least: 0, shift: 0, reach: 0 };
         let [least, greatest] =
             [least, greatest].map(|end| end.map_or(0, |end| scale.ordered(&end)));
-        (scale.least, scale.shift) =
-            (least, 32u32.saturating_sub((greatest - least).leading_zeros()));
+        scale.least = least;
+        scale.shift = 32u32.saturating_sub((greatest - least).leading_zeros());
         if records.has_extents() {
             scale.reach =
                 ends().map(|(low, high)| scale.key(&high) - scale.key(&low)).max().unwrap_or(0);

@@ -133,7 +133,10 @@ impl Server {
         let invalid =
             |why: &dyn std::fmt::Display| (StatusCode::UNPROCESSABLE_ENTITY, why.to_string());
         let fill = placement.fill.ok_or_else(|| {
-            invalid(&"this server has no data of its own; name it with the router's --replica, not in a grant")
+            invalid(
+                &"this server has no data of its own; name it with the router's --replica, \
+                  not in a grant",
+            )
         })?;
         let service = Arc::new(fill.definition.clone().compile().map_err(|error| invalid(&error))?);
         let Some((Mapped::Read(query), reply)) =
@@ -159,7 +162,8 @@ impl Server {
             as_of: i64::MAX,
             ..Fetched::at(&service.name, self.store.ticket(), now, ttl)
         };
-        let (number, expires) = (self.next_number.fetch_add(1, Relaxed), fetched.expires);
+        let number = self.next_number.fetch_add(1, Relaxed);
+        let expires = fetched.expires;
         let bytes =
             self.store.place(number, fetched, &filling, true).map_err(|refusal| match refusal {
                 Refusal::NoRoom => (
@@ -168,7 +172,8 @@ impl Server {
                 ),
                 _ => invalid(&refusal),
             })?;
-        tracing::info!(id, service = &*service.name, cell = %placement.subject.cell, bytes, "replica placed");
+        let cell = placement.subject.cell;
+        tracing::info!(id, service = &*service.name, %cell, bytes, "replica placed");
         if let Some(old) = self.replicas.lock().insert(id, Placed { number, service, expires }) {
             self.store.release(old.number, now);
         }

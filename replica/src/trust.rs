@@ -1,15 +1,12 @@
 //! Lets a caller limit what held data is used for, and look at it to gather evidence.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use cellway_mapping::{Query, Records};
-use cellway_space::{Region, Space, Variant};
+use cellway_space::{Region, Space};
 
-use crate::Store;
 use crate::holding::{Content, Holding};
 use crate::index::Indexed;
-use crate::shelves::{Label, Scope};
 
 /// Says how far held data may be reused. An exact repeat is never asked about.
 pub trait Trust {
@@ -20,7 +17,7 @@ pub trait Trust {
 }
 
 /// Believes the definition.
-pub(crate) struct Blind;
+pub(crate) struct FullTrust;
 
 /// How an answer that is no exact repeat was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +41,7 @@ pub struct Snapshot {
     covers: Vec<Region>,
 }
 
-impl Trust for Blind {
+impl Trust for FullTrust {
     fn in_reply(&self, _: &Records) -> bool {
         true
     }
@@ -63,6 +60,13 @@ impl Snapshot {
         Self { indexed: Arc::new(Indexed::new(records)), query, covers }
     }
 
+    /// Of a holding, if its records are in memory.
+    pub(crate) fn of(holding: &Holding) -> Option<Self> {
+        let Content::Here(indexed) = &holding.content else { return None };
+        let query = indexed.records.query.clone();
+        Some(Self { indexed: indexed.clone(), query, covers: holding.covers.clone() })
+    }
+
     pub fn records(&self) -> &Arc<Records> {
         &self.indexed.records
     }
@@ -71,7 +75,8 @@ impl Snapshot {
         &self.query
     }
 
-    /// Where it still speaks for the origin: its region without margins, unsettled times and updated spots.
+    /// Where it still speaks for the origin: its region without margins, unsettled times and
+    /// updated spots.
     pub fn covers(&self) -> &[Region] {
         &self.covers
     }
@@ -81,7 +86,8 @@ impl Snapshot {
         self.indexed.within(region).into_iter().map(|record| record as usize)
     }
 
-    /// The same reply, from an origin that may go either way on a record within `margin` of an edge.
+    /// The same reply, from an origin that may go either way on a record within `margin` of an
+    /// edge.
     pub fn with_margin(&self, space: &Space, margin: &Arc<[f64]>) -> Self {
         let query = self.query.with_margin(space, margin);
         let covers = narrowed(&self.covers, &query);
@@ -89,63 +95,8 @@ impl Snapshot {
     }
 }
 
-fn narrowed(covers: &[Region], query: &Query) -> Vec<Region> {
+/// The parts of `covers` that lie inside the margin of `query`.
+pub(crate) fn narrowed(covers: &[Region], query: &Query) -> Vec<Region> {
     let parts = covers.iter().map(|covers| covers.intersection(query.proven()));
     parts.filter(|part| !part.is_empty()).collect()
-}
-
-impl Store {
-    /// The fresh, whole replies in memory that overlap `query`: replicas first, and then the newest.
-    pub fn overlapping(&self, service: &Arc<str>, query: &Query, now: Duration) -> Vec<Snapshot> {
-        let snapshot = |holding: &Arc<Holding>| {
-            let Content::Here(indexed) = &holding.content else { return None };
-            let overlaps = holding.covers.iter().any(|covers| covers.overlaps(query.outer()));
-            overlaps.then(|| Snapshot {
-                indexed: indexed.clone(),
-                query: indexed.records.query.clone(),
-                covers: holding.covers.clone(),
-            })
-        };
-        let offer = self.offer(&Label::of(service, query), crate::Wanted::new(service, query, now));
-        offer.holdings.iter().filter_map(snapshot).collect()
-    }
-
-    /// Drops those of a variant's holdings that `is_doomed` picks, and refuses what is being fetched
-    /// for it. It is told whether each is a replica, and of its records if they are in memory.
-    /// Returns the replicas lost.
-    pub fn withdraw(
-        &self,
-        service: &Arc<str>,
-        variant: Variant,
-        is_doomed: impl Fn(bool, Option<&Records>) -> bool,
-    ) -> Vec<u64> {
-        let mut state = self.state.write();
-        state.remember(Scope {
-            service: Some(service.clone()),
-            variant: Some(variant),
-            region: None,
-        });
-        state.remove(|label, holding| {
-            let records = holding.indexed().map(|indexed| &*indexed.records);
-            label.variant == variant && is_doomed(holding.replica.is_some(), records)
-        })
-    }
-
-    /// Has each of a variant's replies cover only what lies at least `margin` inside its region.
-    pub fn apply_margin(
-        &self,
-        service: &Arc<str>,
-        variant: Variant,
-        space: &Space,
-        margin: &Arc<[f64]>,
-    ) {
-        let label = Label { service: service.clone(), variant, exactly: None };
-        let mut state = self.state.write();
-        for holding in state.shelves.get_mut(&label).into_iter().flat_map(|it| &mut it.holdings) {
-            if let Some(indexed) = holding.indexed() {
-                let query = indexed.records.query.with_margin(space, margin);
-                Arc::make_mut(holding).covers = narrowed(&holding.covers, &query);
-            }
-        }
-    }
 }

@@ -1,13 +1,19 @@
-//! Applies updates to replicas, so that a small change or none does not cost a whole fill.
+//! Applies news to held data: invalidations, what evidence has shown, and updates to replicas, so
+//! that a small change or none does not cost a whole fill.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use cellway_mapping::Records;
 use cellway_space::{Region, Space, Variant};
 
 use crate::Store;
+use crate::catalog::Entry;
+use crate::group::Key;
+use crate::history::Scope;
 use crate::holding::Holding;
-use crate::shelves::{Label, Scope};
+use crate::partition::Edit;
+use crate::trust::narrowed;
 
 /// A replica that holes have cut into more boxes than this is dropped.
 const MOST_BOXES: usize = 96;
@@ -32,40 +38,68 @@ pub enum Refreshed {
 }
 
 impl Store {
+    /// Drops what overlaps `region` in `service`; `None` means all. Returns the replicas lost.
+    pub fn invalidate(&self, service: Option<&Arc<str>>, region: Option<&Region>) -> Vec<u64> {
+        let scope = Scope { service: service.cloned(), variant: None, region: region.cloned() };
+        self.invalidate_with(scope, |writer| writer.remove(writer.catalog().overlapping(region)))
+    }
+
     /// Cuts `spot` out of the replicas of `service`, and drops whatever else has data there.
     /// Returns the replicas lost.
     pub fn cut(&self, service: &Arc<str>, spot: Spot<'_>) -> Vec<u64> {
-        let mut state = self.state.write();
-        let shelves = state.shelves.iter_mut().filter(|(label, _)| label.service == *service);
-        let mut spoilt = std::collections::HashSet::new();
-        for holding in shelves.flat_map(|(_, shelf)| &mut shelf.holdings) {
-            match holes(holding, spot) {
-                Some(holes) if holes.is_empty() => {}
-                Some(holes) if cut_out(holding, &holes) => {}
-                _ => _ = spoilt.insert(Arc::as_ptr(holding)),
-            }
-        }
-        let region = if let Spot::Region(region) = spot { Some(region.clone()) } else { None };
-        state.remember(Scope { service: Some(service.clone()), variant: None, region });
-        state.remove(|_, holding| spoilt.contains(&std::ptr::from_ref(holding)))
+        // A record that is known only by its id may be in any of the service's holdings.
+        let region = if let Spot::Region(region) = spot { Some(region) } else { None };
+        let scope =
+            Scope { service: Some(service.clone()), variant: None, region: region.cloned() };
+        let change = |entry: Entry| {
+            let rest = match holes(&entry.holding, spot) {
+                Some(holes) if holes.is_empty() => return None,
+                Some(holes) => without_holes(&entry.holding, &holes),
+                None => None,
+            };
+            Some((entry, rest))
+        };
+        self.invalidate_with(scope, |writer| {
+            writer.replace(writer.catalog().overlapping(region).into_iter().filter_map(change))
+        })
+    }
+
+    /// Drops those of a variant's holdings that `should_drop` picks, and refuses what is being
+    /// fetched for it. It is told whether each is a replica, and of its records if they are in
+    /// memory. Returns the replicas lost.
+    pub fn withdraw(
+        &self,
+        service: &Arc<str>,
+        variant: Variant,
+        should_drop: impl Fn(bool, Option<&Records>) -> bool,
+    ) -> Vec<u64> {
+        let scope = Scope { service: Some(service.clone()), variant: Some(variant), region: None };
+        let is_picked = |Entry { holding, .. }: &&Entry| {
+            should_drop(holding.replica.is_some(), holding.indexed().map(|it| &*it.records))
+        };
+        self.invalidate_with(scope, |writer| {
+            writer.remove(writer.catalog().of_variant(variant).filter(is_picked).cloned().collect())
+        })
     }
 
     /// Compares a replica with the digest of a newer fetch, which lasts until `expires`.
     pub fn refresh(&self, id: u64, digest: u128, expires: Duration) -> Refreshed {
-        let refresh = |holding: &mut Holding| {
-            if expires <= holding.expires {
-                Refreshed::Unchanged
-            } else if holding.digest == Some(digest) {
-                (holding.expires, holding.superseded) = (expires, false);
-                Refreshed::Extended
-            } else {
-                Refreshed::Differs
+        let refreshed = self.with_replica(id, |writer, entry| {
+            if expires <= entry.holding.expires {
+                return Refreshed::Unchanged;
             }
-        };
-        self.state.write().change(id, refresh).unwrap_or(Refreshed::Unchanged)
+            if entry.holding.digest != Some(digest) {
+                return Refreshed::Differs;
+            }
+            let extended = Holding { expires, superseded: false, ..Holding::clone(&entry.holding) };
+            writer.replace([(entry, Some(extended))]);
+            Refreshed::Extended
+        });
+        refreshed.unwrap_or(Refreshed::Unchanged)
     }
 
-    /// Notes that `region` was fetched again, so that no replica is filled from data that expires sooner.
+    /// Notes that `region` was fetched again, so that no replica is filled from data that expires
+    /// sooner.
     pub fn supersede(
         &self,
         service: &Arc<str>,
@@ -73,12 +107,41 @@ impl Store {
         region: &Region,
         expires: Duration,
     ) {
-        let label = Label { service: service.clone(), variant, exactly: None };
-        let mut state = self.state.write();
-        let holdings =
-            state.shelves.get_mut(&label).into_iter().flat_map(|shelf| &mut shelf.holdings);
-        for holding in holdings.filter(|old| old.expires < expires && old.region.overlaps(region)) {
-            Arc::make_mut(holding).superseded = true;
+        self.change_variant(service, variant, |old| {
+            let is_older = !old.superseded && old.expires < expires && old.region.overlaps(region);
+            is_older.then(|| Holding { superseded: true, ..old.clone() })
+        });
+    }
+
+    /// Has each of a variant's replies cover only what lies at least `margin` inside its region.
+    pub fn apply_margin(
+        &self,
+        service: &Arc<str>,
+        variant: Variant,
+        space: &Space,
+        margin: &Arc<[f64]>,
+    ) {
+        self.change_variant(service, variant, |old| {
+            let query = old.indexed()?.records.query.with_margin(space, margin);
+            Some(Holding { covers: narrowed(&old.covers, &query), ..old.clone() })
+        });
+    }
+
+    /// Replaces each of a variant's divisible holdings for which `change` gives a changed copy.
+    fn change_variant(
+        &self,
+        service: &Arc<str>,
+        variant: Variant,
+        change: impl Fn(&Holding) -> Option<Holding>,
+    ) {
+        let key = Key::divisible(variant);
+        let partition = self.partition(service);
+        let mut writer = partition.write();
+        let Some(group) = partition.group(&key) else { return };
+        let added: Vec<_> = group.holdings().filter_map(|old| change(old)).map(Arc::new).collect();
+        if !added.is_empty() {
+            let removed = added.iter().map(|new| new.number).collect();
+            writer.apply(key, &group, Edit { removed, added, ..Edit::default() });
         }
     }
 }
@@ -88,13 +151,9 @@ fn holes(holding: &Holding, spot: Spot<'_>) -> Option<Vec<Region>> {
     // Records have no position on the other axes, so a hole goes all the way through those.
     let through = |spot: &Region| {
         let mut hole = holding.region.clone();
-        holding
-            .indexed()?
-            .records
-            .query
-            .ranges
-            .iter()
-            .for_each(|axis| hole.set(axis, spot.intervals()[axis].clone()));
+        for axis in holding.indexed()?.records.query.ranges.iter() {
+            hole.set(axis, spot.intervals().get(axis)?.clone());
+        }
         Some(hole)
     };
     match spot {
@@ -113,17 +172,17 @@ fn holes(holding: &Holding, spot: Spot<'_>) -> Option<Vec<Region>> {
     }
 }
 
-/// Says whether what is left is worth keeping.
-fn cut_out(holding: &mut Arc<Holding>, holes: &[Region]) -> bool {
-    let can_be_patched = holding.indexed().is_some_and(|held| held.records.query.can_be_patched());
-    if holding.replica.is_none() || !can_be_patched {
-        return false;
+/// What is left of `holding` around `holes`, if that is worth keeping.
+fn without_holes(holding: &Holding, holes: &[Region]) -> Option<Holding> {
+    if holding.replica.is_none() || !holding.indexed()?.records.query.can_be_patched() {
+        return None;
     }
-    let holding = Arc::make_mut(holding);
-    (holding.repeatable, holding.digest, holding.saved) = (false, None, false);
-    holes.iter().all(|hole| {
-        let boxes = std::mem::take(&mut holding.covers);
-        holding.covers = boxes.into_iter().flat_map(|covers| covers.without(hole)).collect();
-        (1..=MOST_BOXES).contains(&holding.covers.len())
-    })
+    let mut covers = holding.covers.clone();
+    for hole in holes {
+        covers = covers.into_iter().flat_map(|part| part.without(hole)).collect();
+        if !(1..=MOST_BOXES).contains(&covers.len()) {
+            return None;
+        }
+    }
+    Some(Holding { covers, repeatable: false, digest: None, saved: false, ..holding.clone() })
 }

@@ -14,7 +14,10 @@ const DEFINITION: &str = r#"
     name = "dots"
     origin = "http://127.0.0.1:1"
     path = "/"
-    dimension = [{ name = "x", min = 0, max = 12 }, { name = "y", type = "integer", min = 0, max = 12 }]
+    dimension = [
+        { name = "x", min = 0, max = 12 },
+        { name = "y", type = "integer", min = 0, max = 12 },
+    ]
     [[operation]]
     name = "Find"
     when = "param:x0"
@@ -126,7 +129,8 @@ impl World {
 
     /// "hit", having checked the answer, or the reason for a miss.
     fn ask(&self, area: Area) -> &'static str {
-        let (service, query) = (&self.service.name, &self.query(area));
+        let service = &self.service.name;
+        let query = &self.query(area);
         match self.store.look_up(Wanted {
             service,
             query,
@@ -221,7 +225,8 @@ fn a_reply_is_not_taken_for_empty_because_the_selector_is_wrong() {
 #[test]
 fn data_fetched_before_a_write_proves_nothing_where_it_wrote() {
     let mut world = World::new(&DOTS);
-    let (left, right) = (world.fetch(LEFT), world.fetch(RIGHT));
+    let left = world.fetch(LEFT);
+    let right = world.fetch(RIGHT);
     world.write(2, (2, 2));
     assert_eq!(world.store(None, left), Err(Refusal::Overtaken));
     assert_eq!(world.store(None, right), Ok(()));
@@ -258,14 +263,20 @@ fn step() -> impl Strategy<Value = Step> {
         6 => area().prop_map(Step::Keep),
         3 => area().prop_map(Step::Fill),
         1 => (0..60u64).prop_map(Step::Release),
-        1 => (any::<prop::sample::Index>(), (0..=12u8, 0..=12u8)).prop_map(|(id, to)| Step::Write(id, to)),
+        1 => (any::<prop::sample::Index>(), (0..=12u8, 0..=12u8))
+            .prop_map(|(id, to)| Step::Write(id, to)),
         1 => (0..40u64).prop_map(Step::Wait),
         10 => area().prop_map(Step::Ask),
     ]
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 128, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 128,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn any_order_of_fills_evictions_and_queries_equals_a_plain_filter(
@@ -295,11 +306,15 @@ proptest! {
                     world.now += Duration::from_secs(seconds);
                     world.store.sweep(world.now);
                 }
-                Step::Ask(area) => prop_assert!(["hit", "not-held", "empty-reply-unseen", "envelope-varies"].contains(&world.ask(area))),
+                Step::Ask(area) => {
+                    let allowed = ["hit", "not-held", "empty-reply-unseen", "envelope-varies"];
+                    prop_assert!(allowed.contains(&world.ask(area)));
+                }
             }
             prop_assert!(world.store.usage().bytes <= budget);
             for &(_, area, expires) in &replicas {
-                prop_assert!(expires <= world.now || world.ask(area) == "hit", "a replica was evicted");
+                let is_expired = expires <= world.now;
+                prop_assert!(is_expired || world.ask(area) == "hit", "a replica was evicted");
             }
         }
         world.store.invalidate(None, None);
@@ -308,7 +323,12 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5), cases: 64, failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(5),
+        cases: 64,
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn a_replica_with_holes_and_patches_answers_as_the_origin_does(
@@ -320,7 +340,8 @@ proptest! {
         for (id, (x, y), is_patched) in moves {
             let (from_x, from_y) = std::mem::replace(&mut world.dots[id], (x, y));
             let name = &world.service.name;
-            let mut lost = world.store.cut(name, Spot::Record(&world.service.space, &id.to_string()));
+            let id = id.to_string();
+            let mut lost = world.store.cut(name, Spot::Record(&world.service.space, &id));
             lost.extend(world.store.cut(name, Spot::Region(&world.query([x, x, y, y]).region)));
             prop_assert_eq!(lost, [0; 0]);
             if is_patched {
@@ -329,7 +350,10 @@ proptest! {
                 }
                 prop_assert_eq!(world.ask([x, x, y, y]), "hit");
             }
-            (0..12).for_each(|at| _ = [[0, at, 0, 12], [at, 12, at, 12]].map(|area| world.ask(area)));
+            for at in 0..12 {
+                world.ask([0, at, 0, 12]);
+                world.ask([at, 12, at, 12]);
+            }
         }
     }
 }

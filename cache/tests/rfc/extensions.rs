@@ -14,22 +14,23 @@ fn ranges_are_cut_from_a_whole_response() {
         ("range: bytes=2-1", 200, "body 1", ""),
         ("range: bytes=0-,0-,0-", 200, "body 1", ""),
     ] {
-        let got = Desk::with(TAGGED).ask(&format!("GET / | {headers}"), "down");
+        let got = World::with(TAGGED).ask(&format!("GET / | {headers}"), "down");
         let stated = got.headers.get("content-range").map_or("", |range| range.to_str().unwrap());
         assert_eq!((got.status, &*got.body, stated), (status, body, range), "{headers}");
     }
-    let got = Desk::with(TAGGED).ask("GET / | range: bytes=0-0,-1", "down");
+    let got = World::with(TAGGED).ask("GET / | range: bytes=0-0,-1", "down");
     let boundary = got.headers["content-type"].to_str().unwrap().rsplit('=').next().unwrap();
-    let parts = "\r\n--B\r\nContent-Range: bytes 0-0/6\r\n\r\nb\r\n--B\r\nContent-Range: bytes 5-5/6\r\n\r\n1\r\n--B--\r\n";
+    let parts = "\r\n--B\r\nContent-Range: bytes 0-0/6\r\n\r\nb\
+                 \r\n--B\r\nContent-Range: bytes 5-5/6\r\n\r\n1\r\n--B--\r\n";
     assert_eq!(got.body.replace(boundary, "B"), parts);
 }
 
 #[test]
 fn stale_while_revalidate_answers_at_once_and_fetches_for_the_next_client() {
     let response = format!("{FRESH}, stale-while-revalidate=10");
-    let mut desk = Desk::with(&response).after(70);
-    assert_eq!([(); 2].map(|()| desk.ask("GET /", &response).body), ["body 1", "body 2"]);
-    assert_eq!(desk.after(71).ask("GET /", &response).body, "body 3");
+    let mut world = World::with(&response).after(70);
+    assert_eq!([(); 2].map(|()| world.ask("GET /", &response).body), ["body 1", "body 2"]);
+    assert_eq!(world.after(71).ask("GET /", &response).body, "body 3");
 }
 
 #[test]
@@ -39,13 +40,13 @@ fn stale_if_error_stands_in_for_errors_within_its_time() {
         [(70, "down", 200), (70, "500", 200), (70, "404", 404), (71, "503", 503)]
     {
         assert_eq!(
-            Desk::with(&response).after(age).ask("GET /", failure).status,
+            World::with(&response).after(age).ask("GET /", failure).status,
             status,
             "{failure} at {age}"
         );
     }
     assert_eq!(
-        Desk::with(FRESH).after(70).ask("GET / | cache-control: stale-if-error=10", "502").status,
+        World::with(FRESH).after(70).ask("GET / | cache-control: stale-if-error=10", "502").status,
         200
     );
 }

@@ -11,16 +11,16 @@ fn seconds_too_large_to_hold_count_as_two_to_the_31st_1_2_2() {
 
 #[test]
 fn an_age_that_grows_past_two_to_the_31st_stays_there_1_2_2() {
-    let mut desk = Desk::with(&format!("{FRESH} | age: 2147483648")).after(5);
-    let got = desk.ask("GET / | cache-control: max-stale", "down");
+    let mut world = World::with(&format!("{FRESH} | age: 2147483648")).after(5);
+    let got = world.ask("GET / | cache-control: max-stale", "down");
     assert_eq!(got.headers["age"], "2147483648");
 }
 
 #[test]
 fn a_reused_response_has_one_age_that_counts_the_delay_and_its_stay_4_and_4_2_3() {
-    let mut desk = Desk { delay: 3, ..Desk::new() };
-    desk.ask("GET /", &format!("{FRESH} | age: 10"));
-    let got = desk.after(5).ask("GET /", "down");
+    let mut world = World { delay: 3, ..World::new() };
+    world.ask("GET /", &format!("{FRESH} | age: 10"));
+    let got = world.after(5).ask("GET /", "down");
     assert_eq!(got.headers.get_all("age").iter().collect::<Vec<_>>(), ["18"]);
     assert_lasts(40, &format!("{FRESH} | date: {}", date(-20)));
     assert_lasts(60, &format!("{FRESH} | date: {}", date(500)));
@@ -61,23 +61,23 @@ fn a_lifetime_is_guessed_only_where_none_is_stated_4_2_2() {
 
 #[test]
 fn a_stale_response_is_not_given_without_leave_4_2_4() {
-    assert_eq!(Desk::with(FRESH).after(61).ask("GET /", "down").status, 504);
-    assert_eq!(Desk::with(FRESH).after(61).ask("GET /", "503").status, 503);
+    assert_eq!(World::with(FRESH).after(61).ask("GET /", "down").status, 504);
+    assert_eq!(World::with(FRESH).after(61).ask("GET /", "503").status, 503);
 }
 
 #[test]
 fn no_leave_outranks_a_directive_that_forbids_staleness_4_2_4_and_5_2_2() {
     let leave = "stale-while-revalidate=99, stale-if-error=99";
     for forbidding in ["must-revalidate", "proxy-revalidate", "s-maxage=60", "no-cache"] {
-        let mut desk =
-            Desk::with(&format!("{TAGGED} | cache-control: {leave}, {forbidding}")).after(61);
-        desk.rules.stale_if_error = Duration::from_secs(99);
+        let mut world =
+            World::with(&format!("{TAGGED} | cache-control: {leave}, {forbidding}")).after(61);
+        world.rules.stale_if_error = Duration::from_secs(99);
         assert_eq!(
-            desk.ask("GET / | cache-control: max-stale", "down").status,
+            world.ask("GET / | cache-control: max-stale", "down").status,
             504,
             "{forbidding}"
         );
-        assert_eq!(desk.ask("GET /", "304").body, "body 1", "{forbidding}");
+        assert_eq!(world.ask("GET /", "304").body, "body 1", "{forbidding}");
     }
 }
 
@@ -103,7 +103,7 @@ fn a_request_can_ask_for_younger_or_accept_older_5_2_1() {
         (0, "pragma: no-cache | cache-control: other", true),
     ] {
         assert_eq!(
-            Desk::with(FRESH).after(age).hits(&format!("GET / | {wish}")),
+            World::with(FRESH).after(age).hits(&format!("GET / | {wish}")),
             is_hit,
             "{wish} at {age}"
         );
@@ -113,16 +113,16 @@ fn a_request_can_ask_for_younger_or_accept_older_5_2_1() {
 #[test]
 fn only_if_cached_never_reaches_the_origin_5_2_1_7() {
     for (age, status) in [(59, 200), (60, 504)] {
-        let got = Desk::with(FRESH).after(age).ask("GET / | cache-control: only-if-cached", FRESH);
+        let got = World::with(FRESH).after(age).ask("GET / | cache-control: only-if-cached", FRESH);
         assert_eq!((got.status, got.sent), (status, None));
     }
 }
 
 #[test]
 fn no_cache_is_validated_at_every_use_5_2_2_4() {
-    let mut desk = Desk::with(&format!("{TAGGED} | cache-control: no-cache"));
+    let mut world = World::with(&format!("{TAGGED} | cache-control: no-cache"));
     for _ in 0..2 {
-        let got = desk.ask("GET /", "304");
+        let got = world.ask("GET /", "304");
         assert_eq!(
             (&*got.body, got.sent.unwrap()["if-none-match"].as_bytes()),
             ("body 1", &b"\"a\""[..])
@@ -142,7 +142,7 @@ fn an_expires_that_cannot_be_read_is_in_the_past_5_3() {
 
 #[test]
 fn the_services_ttl_limits_whatever_the_origin_says() {
-    let mut desk =
-        Desk::with("200 | cache-control: max-age=999999, stale-if-error=999999").after(86_400);
-    assert_eq!(desk.ask("GET / | cache-control: max-stale", "down").status, 504);
+    let mut world =
+        World::with("200 | cache-control: max-age=999999, stale-if-error=999999").after(86_400);
+    assert_eq!(world.ask("GET / | cache-control: max-stale", "down").status, 504);
 }

@@ -6,6 +6,7 @@
 
 mod extensions;
 mod freshness;
+mod services;
 mod storing;
 mod validation;
 
@@ -15,7 +16,7 @@ use cellway_cache::{Answer, Cache, Head, Lookup, Now, Received, Request, Rules};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 
 /// A cache in front of an origin whose next response each story states.
-struct Desk {
+struct World {
     cache: Cache,
     rules: Rules,
     seconds: u64,
@@ -57,7 +58,7 @@ fn date(seconds: i64) -> String {
     httpdate::fmt_http_date(wall(seconds))
 }
 
-impl Desk {
+impl World {
     fn new() -> Self {
         let rules = Rules {
             service: "it".into(),
@@ -71,9 +72,9 @@ impl Desk {
 
     /// One that has had `response` to a plain GET.
     fn with(response: &str) -> Self {
-        let mut desk = Self::new();
-        desk.ask("GET /", response);
-        desk
+        let mut world = Self::new();
+        world.ask("GET /", response);
+        world
     }
 
     fn after(mut self, seconds: u64) -> Self {
@@ -93,7 +94,8 @@ impl Desk {
 
     /// Does what the router does. The origin's `response` may be `down`.
     fn ask(&mut self, request: &str, response: &str) -> Got {
-        let ((line, headers), (status, replied)) = (message(request), message(response));
+        let (line, headers) = message(request);
+        let (status, replied) = message(response);
         let (method, target) = line.split_once(' ').unwrap();
         let method: Method = method.parse().unwrap();
         let secret = headers.get("authorization").or(headers.get("cookie"));
@@ -117,7 +119,8 @@ impl Desk {
             Lookup::Unavailable => return unavailable(None),
         };
         let sent = Some(fetch.headers.clone().unwrap_or(headers.clone()));
-        (self.seconds, self.calls) = (self.seconds + self.delay, self.calls + 1);
+        self.seconds += self.delay;
+        self.calls += 1;
         let Ok(status) = status.parse::<StatusCode>() else {
             return match early.or_else(|| self.cache.failed(&fetch, request, self.now())) {
                 Some(answer) => Got::of(answer, sent),
@@ -149,13 +152,13 @@ impl Got {
 #[track_caller]
 fn assert_reused(is_reused: bool, responses: &[&str]) {
     for response in responses {
-        assert_eq!(Desk::with(response).after(1).hits("GET /"), is_reused, "{response}");
+        assert_eq!(World::with(response).after(1).hits("GET /"), is_reused, "{response}");
     }
 }
 
 /// It answers a second before `seconds` are up, and not when they are.
 #[track_caller]
 fn assert_lasts(seconds: u64, response: &str) {
-    assert!(Desk::with(response).after(seconds - 1).hits("GET /"), "{response} ends early");
-    assert!(!Desk::with(response).after(seconds).hits("GET /"), "{response} lasts too long");
+    assert!(World::with(response).after(seconds - 1).hits("GET /"), "{response} ends early");
+    assert!(!World::with(response).after(seconds).hits("GET /"), "{response} lasts too long");
 }
