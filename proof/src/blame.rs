@@ -8,7 +8,7 @@ use cellway_protocol::evidence::{Cause, Edge, Evidence, Standing};
 use cellway_replica::Snapshot;
 
 use crate::compare::{Comparison, Difference, compare};
-use crate::{ruler, size_of};
+use crate::{resolution, size_of};
 
 /// One variant's evidence, while more is being added to it.
 #[derive(Clone, Debug)]
@@ -136,7 +136,8 @@ impl<'a> Findings<'a> {
             let narrowed = pair.map(|it| it.with_margin(&self.service.space, margin));
             // Rounding explains a loss only near an edge of the reply that lacks the record.
             let is_lost_inside = |side: usize| {
-                let (records, lacking) = (pair[side].records(), narrowed[1 - side].query());
+                let records = pair[side].records();
+                let lacking = narrowed[1 - side].query();
                 unmatched(side).any(|record| records.answers(record, lacking) == Some(true))
             };
             let left = compare(&narrowed[0], &narrowed[1], self.evidence.noise()).differences;
@@ -145,7 +146,8 @@ impl<'a> Findings<'a> {
         };
         if let Some(margin) = self.margin_for(pair).filter(is_excused) {
             let misplaced = (0..2).flat_map(|side| {
-                let (records, reply) = (&**pair[side].records(), pair[1 - side]);
+                let records = &**pair[side].records();
+                let reply = pair[1 - side];
                 unmatched(side).map(move |record| Misplaced {
                     record: (records, record),
                     reply,
@@ -181,7 +183,7 @@ impl<'a> Findings<'a> {
     fn margin_for(&self, pair: [&Snapshot; 2]) -> Option<Arc<[f64]>> {
         let axes = 0..self.service.space.dimensions().len();
         let widths: Arc<[f64]> =
-            axes.map(|axis| ruler::rounding(self.service, pair, axis)).collect();
+            axes.map(|axis| resolution::rounding(self.service, pair, axis)).collect();
         (self.evidence.margin().is_none() && widths.iter().any(|&it| it > 0.0)).then_some(widths)
     }
 
@@ -229,7 +231,8 @@ fn strays(reply: &Snapshot) -> Vec<usize> {
     (0..records.len()).filter(|&it| records.answers(it, reply.query()) == Some(false)).collect()
 }
 
-/// Whether each of the `missing` records of `other` lies beyond all that `reply` has, on some range.
+/// Whether each of the `missing` records of `other` lies beyond all that `reply` has, on some
+/// range.
 fn is_clipped(
     reply: &Snapshot,
     other: &Snapshot,

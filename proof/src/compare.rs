@@ -44,7 +44,8 @@ pub(crate) fn compare(first: &Snapshot, second: &Snapshot, noise: Noise) -> Comp
     let mut comparison = Comparison::default();
     let unmatched = comparison.match_records(pair);
     for (side, records) in unmatched.into_iter().enumerate() {
-        let (own, other) = (pair[side].records(), pair[1 - side]);
+        let own = pair[side].records();
+        let other = pair[1 - side];
         // Joined pages carry the query of the first one, and rightly have more records than it.
         let is_same_page = !own.is_whole() && is_same_request(first, second);
         if other.records().is_whole() || is_same_page {
@@ -130,7 +131,8 @@ impl Comparison {
     }
 
     fn check_page(&mut self, page: &Snapshot, whole: &Snapshot) {
-        let (found, held) = (page.records(), whole.records());
+        let found = page.records();
+        let held = whole.records();
         if found.is_whole() || !held.is_whole() || !self.agrees() {
             return;
         }
@@ -145,7 +147,8 @@ impl Comparison {
 }
 
 fn is_same_request(first: &Snapshot, second: &Snapshot) -> bool {
-    let (first, second) = (first.query(), second.query());
+    let first = first.query();
+    let second = second.query();
     first.region == second.region && first.page == second.page
 }
 
@@ -161,7 +164,8 @@ fn shared(own: &Snapshot, other: &Snapshot) -> Vec<usize> {
 
 /// The records of `whole` that are on all the pages of `page`'s region, if that is beyond doubt.
 fn expected_records(page: &Snapshot, whole: &Snapshot) -> Option<Vec<usize>> {
-    let (query, held) = (page.query(), whole.records());
+    let query = page.query();
+    let held = whole.records();
     if query.region == whole.query().region {
         return Some((0..held.len()).collect());
     }

@@ -76,11 +76,12 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
         }
 
         let mut comparison = self.findings.compare(&large, &small);
-        let is_restless = 10 * drift.records.len() > small.records().len().max(10);
+        let is_volatile = 10 * drift.records.len() > small.records().len().max(10);
         let is_unexplained = |difference: &Difference| match *difference {
             Difference::Unmatched { identity, .. } => !drift.records.contains(&identity),
-            // Where many records change from call to call, one that stayed may have done so by chance.
-            Difference::Altered { identity } => !is_restless && !drift.records.contains(&identity),
+            // Where many records change from call to call, one that stayed may have done so by
+            // chance.
+            Difference::Altered { identity } => !is_volatile && !drift.records.contains(&identity),
             Difference::Page => drift.records.is_empty() && drift.others.is_empty(),
             other => !drift.others.contains(&other),
         };

@@ -11,13 +11,14 @@ use cellway_replica::Snapshot;
 use cellway_space::{Interval, Value};
 
 use crate::Ends;
-use crate::ruler::{Ruler, Side, digits};
+use crate::resolution::{Resolution, Side, digits};
 
 /// How many neighbouring positions a probe takes in.
 const CLUSTER: usize = 8;
 /// How many clusters are looked at for each round, to find the one that would show most.
 const CANDIDATES: usize = 48;
-/// A cluster is looked for among this many positions on either side of its centre, along the first range.
+/// A cluster is looked for among this many positions on either side of its centre, along the first
+/// range.
 const NEIGHBOURHOOD: usize = 1024;
 /// There are this many rounds with different records.
 pub(crate) const ROUNDS: usize = 2;
@@ -38,7 +39,8 @@ struct Outline {
     middle: usize,
 }
 
-/// `None` if `reply` has no record to probe. `query` is the client's, whose notation the probes keep.
+/// `None` if `reply` has no record to probe. `query` is the client's, whose notation the probes
+/// keep.
 pub(crate) fn plan(
     service: &Service,
     query: &Query,
@@ -46,32 +48,40 @@ pub(crate) fn plan(
     round: usize,
 ) -> Option<EdgeProbes> {
     let axes: Vec<_> = query.ranges.iter().collect();
-    let rulers: Vec<_> = axes.iter().map(|&axis| Ruler::new(service, query, reply, axis)).collect();
-    let outline = best_outline(reply, &axes, &rulers, round)?;
+    let resolutions: Vec<_> =
+        axes.iter().map(|&axis| Resolution::new(service, query, reply, axis)).collect();
+    let outline = best_outline(reply, &axes, &resolutions, round)?;
 
     let limits = service.ends_of(query, service.space.whole());
     let mut on = service.ends_of(query, &query.region);
     let mut single = on.clone();
-    for ((&axis, ruler), [(_, low), (_, high)]) in axes.iter().zip(&rulers).zip(&outline.edges) {
+    for ((&axis, resolution), [(_, low), (_, high)]) in
+        axes.iter().zip(&resolutions).zip(&outline.edges)
+    {
         let (least, greatest) = &limits[axis];
         let in_space =
             |low: Value, high: Value| (low.max(least.clone()), high.min(greatest.clone()));
-        on[axis] = in_space(ruler.including(low, Side::Low), ruler.including(high, Side::High));
+        on[axis] =
+            in_space(resolution.including(low, Side::Low), resolution.including(high, Side::High));
         let (low, high) = reply.records().ends(outline.middle, axis);
-        single[axis] = in_space(ruler.clearing(&low, Side::Low), ruler.clearing(&high, Side::High));
+        single[axis] =
+            in_space(resolution.clearing(&low, Side::Low), resolution.clearing(&high, Side::High));
     }
 
     let mut within = on.clone();
     let mut off = Vec::new();
-    for ((&axis, ruler), [(_, low), (_, high)]) in axes.iter().zip(&rulers).zip(&outline.edges) {
-        let (above, below) = (ruler.excluding(low, Side::Low), ruler.excluding(high, Side::High));
+    for ((&axis, resolution), [(_, low), (_, high)]) in
+        axes.iter().zip(&resolutions).zip(&outline.edges)
+    {
+        let above = resolution.excluding(low, Side::Low);
+        let below = resolution.excluding(high, Side::High);
         if above < below {
             within[axis] = (above, below);
             continue;
         }
-        // No room is left between the two records, so each is left out from its far side.
-        let higher = (above.clone(), ruler.clearing(&above, Side::High));
-        let lower = (ruler.clearing(&below, Side::Low), below);
+        // No value is left between the two records, so each is left out from its far side.
+        let higher = (above.clone(), resolution.clearing(&above, Side::High));
+        let lower = (resolution.clearing(&below, Side::Low), below);
         for range in [higher, lower] {
             let mut beside = on.clone();
             beside[axis] = range;
@@ -86,26 +96,27 @@ pub(crate) fn plan(
 /// leaves out, for being repeats or of little note, are likeliest to be there.
 pub(crate) fn widest_gap(service: &Service, query: &Query, reply: &Snapshot) -> Option<Ends> {
     let [axis] = query.ranges.iter().collect::<Vec<_>>()[..] else { return None };
-    let rulers = [Ruler::new(service, query, reply, axis)];
-    let places = places(reply, &[axis], &rulers);
+    let resolutions = [Resolution::new(service, query, reply, axis)];
+    let places = places(reply, &[axis], &resolutions);
     let width = |[before, after]: &&[(Vec<f64>, usize); 2]| after.0[0] - before.0[0];
     let [(_, before), (_, after)] =
         places.array_windows().max_by(|a, b| width(a).total_cmp(&width(b)))?;
-    let low = rulers[0].excluding(&reply.records().low(*before, axis), Side::Low);
-    let high = rulers[0].excluding(&reply.records().low(*after, axis), Side::High);
+    let low = resolutions[0].excluding(&reply.records().low(*before, axis), Side::Low);
+    let high = resolutions[0].excluding(&reply.records().low(*after, axis), Side::High);
     let mut ends = service.ends_of(query, &query.region);
     ends[axis] = (low < high).then_some((low, high))?;
     Some(ends)
 }
 
-/// Prefers a cluster with a record of its own on each edge, and then one whose edges are least round.
+/// Prefers a cluster with a record of its own on each edge, and then one whose edges are least
+/// round.
 fn best_outline(
     reply: &Snapshot,
     axes: &[usize],
-    rulers: &[Ruler],
+    resolutions: &[Resolution],
     round: usize,
 ) -> Option<Outline> {
-    let places = places(reply, axes, rulers);
+    let places = places(reply, axes, resolutions);
     let outline = |candidate: usize| {
         let share =
             (2 * (candidate * ROUNDS + round) + 1) * places.len() / (2 * CANDIDATES * ROUNDS);
@@ -151,12 +162,14 @@ fn blind_spots(low: &Value, high: &Value) -> usize {
 }
 
 /// Each different position, as shares of the region's widths, with a record that lies there.
-fn places(reply: &Snapshot, axes: &[usize], rulers: &[Ruler]) -> Vec<(Vec<f64>, usize)> {
+fn places(reply: &Snapshot, axes: &[usize], resolutions: &[Resolution]) -> Vec<(Vec<f64>, usize)> {
     let records = reply.records();
     let mut inside: Vec<_> =
         reply.covers().iter().flat_map(|covers| reply.within(covers)).collect();
     let can_be_stated = |&record: &usize| {
-        axes.iter().zip(rulers).all(|(&axis, ruler)| ruler.can_state(&records.low(record, axis)))
+        axes.iter()
+            .zip(resolutions)
+            .all(|(&axis, resolution)| resolution.can_state(&records.low(record, axis)))
     };
     if inside.iter().any(can_be_stated) {
         inside.retain(can_be_stated);

@@ -17,7 +17,7 @@ const MOST_PAGES: usize = 12;
 /// How many times as wide as a client's reply the one may be that is proved in its place.
 const HEADROOM: f64 = 1.4;
 
-/// The way to the origin itself, past all held data.
+/// Sends requests to the origin itself, past all held data.
 pub trait Origin {
     /// Sends `request`, which maps to `query`, and divides its reply leniently.
     fn ask(
@@ -127,12 +127,14 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         let probes = plan.probes();
         let limit = reply.query().page.limit;
         let fetch = |probe: &Probe| {
-            let (ends, page) = (probe.ends.clone(), probe.page);
+            let ends = probe.ends.clone();
+            let page = probe.page;
             let inquiry = &*self;
             async move {
                 match page {
                     Some(page) => inquiry.fetch_page(ends, page).await,
-                    // Under a limit that the origin has taken, any part fits as well as the whole did.
+                    // Under a limit that the origin has taken, any part fits as well as the whole
+                    // did.
                     None => inquiry.fetch(ends, Page { offset: 0, limit }).await,
                 }
             }
@@ -163,7 +165,8 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
     /// A reply for a somewhat wider region than that of `reply`, if it is only its size that is in
     /// doubt. Otherwise each client that asks for a little more would cost a proof of its own.
     async fn widen(&mut self, reply: &mut Snapshot) -> Result<Option<Snapshot>, Halt> {
-        let (query, evidence) = (reply.query(), &self.findings.evidence);
+        let query = reply.query();
+        let evidence = &self.findings.evidence;
         let is_outgrown = evidence.has_edges(self.query.notation)
             && !evidence.has_departures()
             && size_of(reply.records()).records != evidence.most_records()
@@ -238,7 +241,8 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         self.fetch(self.findings.service.ends_of(self.query, region), Page::default()).await
     }
 
-    /// What the origin now gives for `query`: all of its pages if it was answered whole, or else its own.
+    /// What the origin now gives for `query`: all of its pages if it was answered whole, or else
+    /// its own.
     pub(crate) async fn fetch_again(
         &self,
         query: &Query,
@@ -252,7 +256,8 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         }
     }
 
-    /// Fetches from `page` to the last page. If they cannot be joined, gives the one that shows why.
+    /// Fetches from `page` to the last page. If they cannot be joined, gives the one that shows
+    /// why.
     async fn fetch(&self, ends: Ends, page: Page) -> Result<Snapshot, Unanswered> {
         let first = self.fetch_page(ends.clone(), page).await?;
         let as_of = self.origin.now().as_nanos() as i64;

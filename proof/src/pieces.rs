@@ -15,7 +15,8 @@ const MOST_HALVINGS: usize = 3;
 
 /// `None` if the reply is too narrow to be asked for in pieces.
 pub(crate) fn plan(service: &Service, evidence: &Evidence, reply: &Snapshot) -> Option<Vec<Ends>> {
-    let (query, size) = (reply.query(), size_of(reply.records()));
+    let query = reply.query();
+    let size = size_of(reply.records());
     let mut rest = reply.covers().iter().cloned().reduce(|all, part| all.hull(&part))?;
     let count = |region: &Region| reply.within(region).count();
     let all = count(&rest);
@@ -74,7 +75,8 @@ fn median(reply: &Snapshot, region: &Region, axis: usize) -> Option<Value> {
 
 fn split(region: &Region, axis: usize, at: Value) -> Option<(Region, Region)> {
     let Interval { start, end } = region.intervals()[axis].clone();
-    let (mut low, mut high) = (region.clone(), region.clone());
+    let mut low = region.clone();
+    let mut high = region.clone();
     low.set(axis, Interval { start, end: at.clone() });
     high.set(axis, Interval { start: at, end });
     (!low.is_empty() && !high.is_empty()).then_some((low, high))

@@ -67,7 +67,8 @@ impl Plan {
         needs: Needs,
         is_retrial: bool,
     ) -> Self {
-        let (service, evidence) = (findings.service, findings.evidence());
+        let service = findings.service;
+        let evidence = findings.evidence();
         let mut plan =
             Self { probes: Vec::new(), notation: query.notation, can_merge: query.can_merge() };
         let count = reply.records().len();

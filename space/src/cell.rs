@@ -58,7 +58,8 @@ impl Grid {
 
     /// The deepest cell that contains `region`, going no deeper than `max_depth`.
     pub fn enclosing(&self, region: &Region, max_depth: u8) -> CellId {
-        let (mut cell, mut extent) = (CellId::ROOT, self.space.whole().clone());
+        let mut cell = CellId::ROOT;
+        let mut extent = self.space.whole().clone();
         while cell.depth < max_depth {
             let inner = self.children(cell, &extent).find(|(_, child)| child.contains(region));
             let Some(inner) = inner else { break };

@@ -94,7 +94,8 @@ impl Dimension {
         }
     }
 
-    /// The values that a request with such ends states for `interval`: the reverse of [`Self::interval`].
+    /// The values that a request with such ends states for `interval`: the reverse of
+    /// [`Self::interval`].
     pub fn stated(&self, interval: &Interval, (low, high): (End, End)) -> (Value, Value) {
         let Interval { start, end } = interval;
         (
@@ -115,7 +116,8 @@ impl Dimension {
                     power = power.max(0);
                 }
                 // Dividing by a power of ten gives the nearest float to a short decimal.
-                let (down, up) = (10f64.powi(power.max(0)), 10f64.powi((-power).max(0)));
+                let down = 10f64.powi(power.max(0));
+                let up = 10f64.powi((-power).max(0));
                 let low = ((start * up / down).ceil() - 1.0) * down / up;
                 let high = ((end * up / down).floor() + 1.0) * down / up;
                 (Value::Number(low.min(start)), Value::Number(high.max(end)))
@@ -159,7 +161,8 @@ impl Kind {
     pub fn parse(self, text: &str) -> Option<Value> {
         let trimmed = text.trim_matches([' ', '\t', '\r', '\n']);
         match self {
-            // A long whole number is an id more often than a quantity, and rounding would confuse two.
+            // A long whole number is an id more often than a quantity, and rounding would confuse
+            // two.
             Self::Number if !trimmed.contains(['.', 'e', 'E']) => number(trimmed, LARGEST_INTEGER),
             Self::Number => number(trimmed, LARGEST_NUMBER),
             Self::Integer => {
@@ -296,7 +299,8 @@ fn decimal(text: &str, places: usize) -> Option<i64> {
 
 fn scaled(nanos: i64, places: usize) -> String {
     let sign = if nanos < 0 { "-" } else { "" };
-    let (size, unit) = (nanos.unsigned_abs(), 10u64.pow(places as u32));
+    let size = nanos.unsigned_abs();
+    let unit = 10u64.pow(places as u32);
     let text = format!("{sign}{}.{:0places$}", size / unit, size % unit);
     text.trim_end_matches('0').trim_end_matches('.').to_owned()
 }

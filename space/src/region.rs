@@ -110,7 +110,8 @@ impl Region {
     /// This region's volume as a multiple of `other`'s, measured along `axes`.
     pub fn volume_over(&self, other: &Self, axes: Axes) -> f64 {
         let ratio = |axis: usize| {
-            let (ours, theirs) = (&self.0[axis], &other.0[axis]);
+            let ours = &self.0[axis];
+            let theirs = &other.0[axis];
             let from = text::shared_prefix([&ours.start, &ours.end, &theirs.start, &theirs.end]);
             ours.width(from) / theirs.width(from)
         };
@@ -160,7 +161,8 @@ pub fn patchwork<'a, T: Copy>(
     wanted: &Region,
     held: impl IntoIterator<Item = (&'a Region, T)>,
 ) -> Option<Patchwork<T>> {
-    let (mut pieces, mut gaps) = (Vec::new(), vec![wanted.clone()]);
+    let mut pieces = Vec::new();
+    let mut gaps = vec![wanted.clone()];
     for (region, holder) in held.into_iter().filter(|(region, _)| region.overlaps(wanted)) {
         for gap in std::mem::take(&mut gaps) {
             if gap.overlaps(region) {
@@ -195,7 +197,8 @@ pub fn plan_fetches(wanted: &Region, axes: Axes, mut gaps: Vec<Region>) -> Optio
     /// What one more call costs, as a share of fetching everything.
     const CALL_COST: f64 = 0.25;
     let volume = |region: &Region| region.volume_over(wanted, axes);
-    // Neighbours in this order are joined, least waste first, for as long as that pays or is needed.
+    // Neighbours in this order are joined, least waste first, for as long as that pays or is
+    // needed.
     gaps.sort_by_cached_key(|gap| {
         axes.iter().map(|axis| gap.0[axis].start.clone()).collect::<Vec<_>>()
     });

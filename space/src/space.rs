@@ -39,7 +39,8 @@ pub enum SpaceError {
     #[error("{text:?} is not a value of `{dimension}`; write {expected}")]
     Value { dimension: String, text: String, expected: &'static str },
     #[error(
-        "the range of `{dimension}` is reversed or outside its limits; write LOW..HIGH, low end first"
+        "the range of `{dimension}` is reversed or outside its limits; write LOW..HIGH, \
+         low end first"
     )]
     Empty { dimension: String },
 }
@@ -108,7 +109,8 @@ impl Space {
     /// Reads what [`Self::describe`] writes. An end or dimension left out has no limit.
     pub fn parse_region(&self, text: &str) -> Result<Region, SpaceError> {
         let mut region = self.whole.clone();
-        let (mut seen, mut rest) = (Vec::new(), Some(text));
+        let mut seen = Vec::new();
+        let mut rest = Some(text);
         while let Some(text) = rest {
             let (part, after) = split_unquoted(text, ",");
             rest = after;
@@ -153,11 +155,13 @@ impl Space {
         Ok(dimension.interval((or_limit(low, min)?, End::Inclusive), (or_limit(high, max)?, end)))
     }
 
-    /// The two ends on each dimension in turn, as shares of it from 0 to 1. Order is kept, but close values may merge.
+    /// The two ends on each dimension in turn, as shares of it from 0 to 1. Order is kept, but
+    /// close values may merge.
     pub fn shares(&self, region: &Region) -> Vec<f64> {
         let ends =
             self.whole.intervals().iter().zip(region.intervals()).flat_map(|(whole, own)| {
-                let (least, greatest) = (whole.start.position(), whole.end.position());
+                let least = whole.start.position();
+                let greatest = whole.end.position();
                 [&own.start, &own.end].map(|end| (end.position() - least) / (greatest - least))
             });
         ends.map(|share| if share.is_nan() { 0.0 } else { share.clamp(0.0, 1.0) }).collect()
@@ -169,17 +173,20 @@ impl Space {
         for (axis, (whole, ends)) in
             self.whole.intervals().iter().zip(shares.as_chunks::<2>().0).enumerate()
         {
-            let (least, greatest) = (whole.start.position(), whole.end.position());
+            let least = whole.start.position();
+            let greatest = whole.end.position();
             let [start, end] = ends.map(|share| least + share * (greatest - least));
             // Rounded outwards, to about a hundredth of its width.
             let digits = (2.0 - (end - start).log10().floor()).clamp(-300.0, 300.0) as i32;
-            let (scale, unit) = (10f64.powi(digits.max(0)), 10f64.powi(-digits.min(0)));
-            let round = |value: f64, way: fn(f64) -> f64| {
-                Some(way(value * scale / unit) * unit / scale)
+            let scale = 10f64.powi(digits.max(0));
+            let unit = 10f64.powi(-digits.min(0));
+            let round = |value: f64, to_whole: fn(f64) -> f64| {
+                Some(to_whole(value * scale / unit) * unit / scale)
                     .filter(|it| it.is_finite())
                     .unwrap_or(value)
             };
-            let (start, end) = (round(start, f64::floor), round(end, f64::ceil));
+            let start = round(start, f64::floor);
+            let end = round(end, f64::ceil);
             match self.dimensions[axis].kind() {
                 Kind::Number => region
                     .set(axis, Interval { start: Value::Number(start), end: Value::Number(end) }),
@@ -191,8 +198,8 @@ impl Space {
                     },
                 ),
                 Kind::Time(TimeFormat::Date) => {
-                    let day = |time: f64, way: fn(f64) -> f64| {
-                        Value::Time((way(time / DAY as f64) as i64).saturating_mul(DAY))
+                    let day = |time: f64, to_whole: fn(f64) -> f64| {
+                        Value::Time((to_whole(time / DAY as f64) as i64).saturating_mul(DAY))
                     };
                     region.set(
                         axis,
@@ -237,7 +244,9 @@ impl Space {
                 Kind::Text => serde_json::Value::from(text).to_string(),
                 _ => text.to_owned(),
             };
-            let (name, low, high) = (&bounds.dimension, show(&bounds.low), show(&bounds.high));
+            let name = &bounds.dimension;
+            let low = show(&bounds.low);
+            let high = show(&bounds.high);
             match bounds.high_inclusive {
                 true if bounds.low == bounds.high => format!("{name}={low}"),
                 true => format!("{name}={low}..{high}"),
@@ -251,7 +260,8 @@ impl Space {
 
 /// Splits at the first `separator` that is not between double quotes.
 fn split_unquoted<'a>(text: &'a str, separator: &str) -> (&'a str, Option<&'a str>) {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     for (at, c) in text.char_indices() {
         if !quoted && let Some(rest) = text[at..].strip_prefix(separator) {
             return (&text[..at], Some(rest));

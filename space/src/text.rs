@@ -11,7 +11,8 @@ const PAST_UNICODE: u32 = char::MAX as u32 + 1;
 
 /// A short text strictly between `low` and `high`, if a visible one is at hand.
 pub(crate) fn middle(low: &str, high: &str) -> Option<String> {
-    let (mut lows, mut highs) = (low.chars(), Some(high.chars()));
+    let mut lows = low.chars();
+    let mut highs = Some(high.chars());
     let mut middle = String::new();
     loop {
         let below = lows.next();
@@ -48,7 +49,8 @@ pub(crate) fn shared_prefix(values: [&Value; 4]) -> usize {
 
 /// Where `text` lies between 0 and 1, judged by a few bytes starting at `from`.
 pub(crate) fn position(text: &str, from: usize) -> f64 {
-    let (mut position, mut scale) = (0.0, 1.0);
+    let mut position = 0.0;
+    let mut scale = 1.0;
     for byte in text.bytes().skip(from).take(6) {
         scale /= 256.0;
         position += f64::from(byte) * scale;

@@ -134,25 +134,25 @@ impl CellTree {
     }
 
     /// Counts `hit` in each leaf it touches, and splits those that call for it, adding at most
-    /// `room` leaves.
-    pub fn record(&mut self, hit: Hit, room: usize) {
+    /// `most_added` leaves.
+    pub fn record(&mut self, hit: Hit, most_added: usize) {
         let mut touched = Vec::new();
         self.root.leaves_touching(&hit.region, &mut touched);
         if touched.len() > WIDEST_HIT {
             return;
         }
         let hit = Arc::new(hit);
-        let mut splitter = Splitter { grid: &self.grid, rules: &self.rules, room };
+        let mut splitter = Splitter { grid: &self.grid, rules: &self.rules, remaining: most_added };
         for leaf in touched {
             leaf.usage.count(&hit);
             splitter.refine(leaf);
         }
-        self.leaves += room - splitter.room;
+        self.leaves += most_added - splitter.remaining;
     }
 
     /// Notes that `cell` proved too large to replicate, and splits it if it can.
-    pub fn mark_oversized(&mut self, cell: CellId, room: usize) {
-        let mut splitter = Splitter { grid: &self.grid, rules: &self.rules, room };
+    pub fn mark_oversized(&mut self, cell: CellId, most_added: usize) {
+        let mut splitter = Splitter { grid: &self.grid, rules: &self.rules, remaining: most_added };
         let mut node = &mut self.root;
         loop {
             node.oversized = true;
@@ -164,7 +164,7 @@ impl CellTree {
                 None => break,
             }
         }
-        self.leaves += room - splitter.room;
+        self.leaves += most_added - splitter.remaining;
     }
 
     pub fn is_oversized(&self, cell: CellId) -> bool {
@@ -234,7 +234,8 @@ impl Node {
     fn summary(&self, grid: &Grid, rules: &TreeRules) -> Leaf<'_> {
         let usage = &self.usage;
         // The cell is taken to be as dense as the regions recently asked for.
-        let (mut total, mut share) = (0, 0.0);
+        let mut total = 0;
+        let mut share = 0.0;
         for hit in &usage.recent {
             let Some(bytes) = hit.bytes else { continue };
             total += bytes;
@@ -304,11 +305,12 @@ impl Usage {
     }
 }
 
-/// Splits leaves while there is room for more.
+/// Splits leaves until it has added as many as it may.
 struct Splitter<'a> {
     grid: &'a Grid,
     rules: &'a TreeRules,
-    room: usize,
+    /// How many more leaves it may add.
+    remaining: usize,
 }
 
 impl Splitter<'_> {
@@ -322,10 +324,10 @@ impl Splitter<'_> {
 
     fn split(&mut self, leaf: &mut Node) {
         let added = usize::from(self.grid.fanout()) - 1;
-        if added == 0 || added > self.room || leaf.cell.depth() >= self.rules.max_depth {
+        if added == 0 || added > self.remaining || leaf.cell.depth() >= self.rules.max_depth {
             return;
         }
-        self.room -= added;
+        self.remaining -= added;
         let usage = std::mem::take(&mut leaf.usage);
         let inherit = |(cell, region): (CellId, Region)| {
             let recent = usage.recent.iter().filter(|hit| hit.region.overlaps(&region));

@@ -19,7 +19,8 @@ const RULES: TreeRules = TreeRules {
 fn grid(kinds: &[Kind]) -> Grid {
     let dimension = |(index, &kind): (usize, &Kind)| {
         let (min, max) = if kind == Kind::Text { ("", "\u{10FFFF}") } else { ("0", "1024") };
-        let (min, max) = (kind.parse(min).unwrap(), kind.parse(max).unwrap());
+        let min = kind.parse(min).unwrap();
+        let max = kind.parse(max).unwrap();
         Dimension::new(&format!("d{index}"), kind, min, max).unwrap()
     };
     let space = Space::new(kinds.iter().enumerate().map(dimension).collect()).unwrap();
@@ -126,7 +127,12 @@ fn check_partition(tree: &CellTree) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 48,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn leaves_always_partition_the_space_and_stay_within_their_limit(
@@ -138,12 +144,16 @@ proptest! {
             let mut expected = heat(&tree);
             match step {
                 Step::Ask { corner, width, bytes, times } => for _ in 0..times {
-                    let range = |(axis, low): (usize, &u16)| format!("d{axis}={low:04}..{:04}", low + width);
-                    let ranges: Vec<_> = corner[..kinds.len()].iter().enumerate().map(range).collect();
+                    let range = |(axis, low): (usize, &u16)| {
+                        format!("d{axis}={low:04}..{:04}", low + width)
+                    };
+                    let lows = corner[..kinds.len()].iter().enumerate();
+                    let ranges: Vec<_> = lows.map(range).collect();
                     let region = tree.grid().space().parse_region(&ranges.join(",")).unwrap();
-                    let touched = tree.leaves().filter(|leaf| leaf.region.overlaps(&region)).count();
-                    expected += touched as f64;
-                    tree.record(Hit { weight: 1.0, region, bytes: Some(bytes), client_ms: None }, limit - tree.leaf_count());
+                    let touched = tree.leaves().filter(|leaf| leaf.region.overlaps(&region));
+                    expected += touched.count() as f64;
+                    let hit = Hit { weight: 1.0, region, bytes: Some(bytes), client_ms: None };
+                    tree.record(hit, limit - tree.leaf_count());
                 },
                 Step::Oversize(pick) => {
                     let cell = tree.leaves().nth(pick.index(tree.leaf_count())).unwrap().cell;
@@ -156,7 +166,8 @@ proptest! {
             }
             check_partition(&tree);
             prop_assert!(tree.leaf_count() <= limit);
-            prop_assert!((heat(&tree) - expected).abs() < 1e-6, "splits and collapses keep the count");
+            let error = (heat(&tree) - expected).abs();
+            prop_assert!(error < 1e-6, "splits and collapses keep the count");
         }
     }
 }

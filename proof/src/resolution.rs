@@ -1,4 +1,5 @@
-//! Finds the values on, just inside and just outside a record's position, that a client could write.
+//! Finds the values on, just inside and just outside a record's position, that a client could
+//! write.
 
 use cellway_mapping::{Query, Service};
 use cellway_replica::Snapshot;
@@ -10,8 +11,8 @@ const DAY: i64 = 86_400 * SECOND;
 /// So many records are enough to show how precisely an origin writes positions.
 const SAMPLED_RECORDS: usize = 256;
 
-/// One range of a variant's requests.
-pub(crate) struct Ruler {
+/// How finely probes can state the ends of one range of a variant's requests.
+pub(crate) struct Resolution {
     grain: Grain,
     ends: (End, End),
     margin: f64,
@@ -37,7 +38,7 @@ pub(crate) enum Side {
     High,
 }
 
-impl Ruler {
+impl Resolution {
     /// Probes are as fine as the client's request in `query`, or as the records of `reply`.
     pub(crate) fn new(service: &Service, query: &Query, reply: &Snapshot, axis: usize) -> Self {
         let has_fractions = query.notation.has(Notation::FRACTION);
@@ -49,8 +50,8 @@ impl Ruler {
                 Precision { decimals: 0, .. } if !has_fractions => Grain::Whole,
                 Precision { decimals, largest } => {
                     // A float has about fifteen digits in all.
-                    let room = 13 - largest.max(1.0).log10().ceil() as i32;
-                    Grain::Decimals((decimals + 2).max(6).min(room.max(0) as usize))
+                    let spare_digits = 13 - largest.max(1.0).log10().ceil() as i32;
+                    Grain::Decimals((decimals + 2).max(6).min(spare_digits.max(0) as usize))
                 }
             },
             (Kind::Time(TimeFormat::Date), _) => Grain::Nanoseconds(DAY),
@@ -78,7 +79,7 @@ impl Ruler {
         self.moved(value, side, side == Side::Low, self.end(side) == End::Inclusive)
     }
 
-    /// An end on `side` that takes in a record at `value`, with a little room to spare.
+    /// An end on `side` that takes in a record at `value`, with a little to spare.
     pub(crate) fn clearing(&self, value: &Value, side: Side) -> Value {
         match self.grain {
             Grain::Steps { .. } => value.clone(),
