@@ -117,7 +117,7 @@ fn a_hit_does_not_wait_for_its_services_writer() {
             threads.spawn(|| {
                 store.ticket();
                 let wanted = Wanted::new(line.name(), &query, NOW);
-                sender.send(handle.look_up_trusting(wanted, Vec::new(), &FullTrust))
+                sender.send(handle.look_up_trusting(wanted, Vec::new(), &FullTrust)).unwrap();
             });
             assert!(matches!(receiver.recv_timeout(Duration::from_secs(60)), Ok(Lookup::Hit(_))));
             Vec::new()
