@@ -1,7 +1,50 @@
-//! Service definitions, and what they say about messages.
+//! Service definitions, and what they say about requests and replies. Nothing here uses a socket.
 //!
-//! A [`Service`] maps a request to a region and a variant, writes the request for another region,
-//! and divides a reply into records. Whatever it cannot be sure of, it declines with a reason.
+//! A [`Definition`] is the TOML that describes a service, and compiles to a [`Service`]. That does
+//! three jobs, and declines with a reason whatever it cannot be sure of:
+//!
+//! - [`Service::map`] finds a request's *region*, which is the range of data that it asks for, and
+//!   its *variant*, which is a digest of everything else in it.
+//! - [`Service::request_for`] writes the same request for another region.
+//! - [`Service::divide`] divides a reply into [`Records`], which can answer for smaller regions.
+//!
+//! [`Addresses`] and [`Rewriter`] make a reply name the router where it named the origin.
+//!
+//! ```
+//! use cellway_mapping::{Definition, Mapped, Reply, Request};
+//!
+//! let toml = r#"
+//!     name = "stops"
+//!     origin = "http://127.0.0.1:9000"
+//!     path = "/stops"
+//!     dimension = [{ name = "km", min = 0, max = 500 }]
+//!
+//!     [[operation]]
+//!     name = "between"
+//!     when = "param:from"
+//!     region.km = { low = "param:from", high = "param:to" }
+//!     records = { each = "json:$[*]", at.km = "json:@.km" }
+//! "#;
+//! let service = Definition::new("stops.toml", toml).compile()?;
+//!
+//! let request = Request {
+//!     method: http::Method::GET,
+//!     target: "/stops?from=10&to=40".parse()?,
+//!     headers: http::HeaderMap::new(),
+//!     body: "".into(),
+//! };
+//! let Mapped::Read(query) = service.map(&request) else { panic!("this request is a read") };
+//! assert_eq!(service.space.describe(&query.region), "km=10..40");
+//!
+//! let reply = Reply {
+//!     status: http::StatusCode::OK,
+//!     headers: http::HeaderMap::new(),
+//!     body: r#"[{"km": 12}, {"km": 31}]"#.into(),
+//! };
+//! let records = service.divide(&query, &reply)?;
+//! assert_eq!(records.len(), 2);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod addresses;
 mod charset;
@@ -16,14 +59,15 @@ mod selector;
 mod service;
 mod soap;
 mod url;
-mod wsdl;
 mod xml;
 
-pub use addresses::Addresses;
+pub use addresses::{
+    Addresses, FoundAddress, OwnedAddresses, RewriteError, Rewriter, find_addresses,
+};
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 pub use reply::{Forms, Likeness, Records, TOLERANCE, Unanswerable, Unkept};
-pub use request::{Forward, Mapped, Page, Query, Reason};
+pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};
 pub use soap::SoapVersion;
 pub use url::BaseUrl;

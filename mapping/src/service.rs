@@ -11,7 +11,7 @@ use http::uri::Authority;
 use http::{HeaderName, Method, Uri};
 
 use crate::reply::{EnvelopeRules, Layout, Measurement, Paging};
-use crate::request::Stencils;
+use crate::request::Templates;
 use crate::selector::{Item, Selector};
 use crate::{BaseUrl, Definition};
 
@@ -47,7 +47,8 @@ pub struct Service {
     pub space: Arc<Space>,
     pub operations: Vec<Arc<Operation>>,
     pub definition: Definition,
-    /// A digest of `definition`.
+    /// A digest of `definition`, the same in every release: the BLAKE3 hash of the BLAKE3 hashes
+    /// of its TOML and of each stylesheet, in the order of their names.
     pub revision: blake3::Hash,
     pub ignored_headers: Vec<HeaderName>,
     pub separating_headers: Vec<HeaderName>,
@@ -57,7 +58,7 @@ pub struct Service {
     pub(crate) document_param: Option<String>,
     pub(crate) credentials: Vec<String>,
     pub(crate) rewrite_wsa_to: bool,
-    pub(crate) stencils: Stencils,
+    pub(crate) templates: Templates,
 }
 
 /// The `[placement]` table.

@@ -39,8 +39,14 @@ pub struct Reply {
 }
 
 /// A client that goes straight to the address it is given.
+/// A client for plain HTTP, which uses no proxy.
 pub fn client() -> reqwest::Result<reqwest::Client> {
-    reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120)).build()
+    #[allow(deprecated, reason = "it encrypts nothing here")]
+    let provider = rustls::crypto::ring::default_provider();
+    // reqwest wants a TLS provider even for plain HTTP. An error means that there is one already.
+    _ = provider.install_default();
+    let builder = reqwest::Client::builder().tls_certs_only([]).no_proxy();
+    builder.timeout(Duration::from_secs(120)).build()
 }
 
 impl Panning {

@@ -14,7 +14,7 @@ use toml::Spanned;
 use super::operation::Scope;
 use super::schema::{self, Loose};
 use super::{Definition, DefinitionError, Mistake, is_valid_name, running};
-use crate::request::Stencils;
+use crate::request::Templates;
 use crate::{Operation, Service};
 
 const MOST_OPERATIONS: usize = 256;
@@ -120,7 +120,7 @@ pub(super) fn service(
         placement: running::placement(&file.placement)?,
         replica_servers: running::replica_servers(&file.placement)?,
         grant_url: file.placement.grant_url.as_ref().map(running::url).transpose()?,
-        stencils: Stencils::new(&operations),
+        templates: Templates::new(&operations),
         space,
         operations,
         definition: definition.clone(),

@@ -7,7 +7,7 @@ mod region;
 mod renew;
 mod rewrite;
 mod secrets;
-mod stencil;
+mod template;
 mod variant;
 mod view;
 
@@ -21,7 +21,7 @@ use http::{HeaderName, HeaderValue, Method};
 
 pub use self::query::{Page, Query};
 pub(crate) use self::renew::new_uuid;
-pub(crate) use self::stencil::Stencils;
+pub(crate) use self::template::Templates;
 use self::view::{Body, View};
 use crate::headers::is_request_id;
 use crate::{Operation, Request, Service};
@@ -36,6 +36,14 @@ pub enum Mapped {
         region: Option<Region>,
     },
     Forward(Forward),
+}
+
+/// How a request was mapped. The result is the same either way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MappedBy {
+    /// It differs from an earlier request only in plain values, so only those were read.
+    Template,
+    Parsing,
 }
 
 /// Why held data may not answer a request.
@@ -88,16 +96,27 @@ impl Reason {
 }
 
 impl Service {
+    /// Finds out what `request` is: a read of some region, a write, or something to forward.
     pub fn map(&self, request: &Request) -> Mapped {
-        if let Some(query) = self.map_by_stencil(request) {
-            return Mapped::Read(query);
+        let (mapped, _) = self.map_traced(request);
+        mapped
+    }
+
+    /// Does what [`map`](Self::map) does, and also says how.
+    pub fn map_traced(&self, request: &Request) -> (Mapped, MappedBy) {
+        match self.map_by_template(request) {
+            Some(query) => (Mapped::Read(query), MappedBy::Template),
+            None => (self.map_by_parsing(request), MappedBy::Parsing),
         }
+    }
+
+    fn map_by_parsing(&self, request: &Request) -> Mapped {
         let mapped = Body::read(request, self).and_then(|body| {
             let document = body.parse()?;
             let view = View::new(request, &body, document.as_ref(), self);
             let mapped = self.map_view(&view)?;
             if let Mapped::Read(query) = &mapped {
-                self.cut_stencil(&view, query);
+                self.learn_template(&view, query);
             }
             Ok(mapped)
         });

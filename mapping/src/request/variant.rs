@@ -2,6 +2,11 @@
 //!
 //! Spelling does not count: prefixes, indentation, comments, the order of attributes and of
 //! differently named parameters. Everything else does, unless it is known to be harmless.
+//!
+//! Variants cross the mesh and name stored data, so their encoding must never change. A request is
+//! written as a series of parts. Each is one byte for its kind, its length as four little-endian
+//! bytes, and its bytes, or their BLAKE3 hash if there are more than 256. The variant is the first
+//! 16 bytes of the series' BLAKE3 hash, read as a big-endian number.
 
 use cellway_space::Variant;
 use cellway_xslt::roxmltree::Node;

@@ -3,19 +3,26 @@
 
 mod callers;
 mod definitions;
+mod digests;
 mod replies;
 mod requests;
-mod stencils;
+mod streams;
 mod stylesheets;
+mod templates;
 mod wsdl;
 
 use std::path::Path;
 
 use cellway_mapping::{Definition, Mapped, Query, Reply, Request, Service};
 use http::{HeaderMap, Method, StatusCode};
+use proptest::test_runner::{Config, RngSeed};
 
 const PLACES: &str = include_str!("../../../services/places.toml");
 const SOAP_1_1: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+
+fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
 
 fn compile(toml: &str) -> Service {
     Definition::new("test.toml", toml).compile().unwrap()

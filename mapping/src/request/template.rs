@@ -1,10 +1,10 @@
 //! Maps a request without parsing it, when it differs from an earlier one only in plain values.
 //!
-//! A stencil is a request that was mapped in full, with holes where it stated its region, its
+//! A template is a request that was mapped in full, with holes where it stated its region, its
 //! message id and other harmless values. A request that has the same bytes around the holes, and
 //! only plain characters in them, parses to the same tree. So it has the same operation and
 //! variant, provided that nothing but the holes' own selectors reads those values. A request for
-//! which that cannot be shown gets a stencil with no holes, which knows exact repeats.
+//! which that cannot be shown gets a template with no holes, which knows exact repeats.
 
 use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash, Hasher};
@@ -30,18 +30,18 @@ use crate::selector::{Selector, Source};
 use crate::service::{Mapper, Stated};
 use crate::{Operation, Request, Service};
 
-const MOST_STENCILS: usize = 64;
-const LARGEST_BODY: usize = 32 << 10;
-const MOST_KEPT_NODES: usize = 1024;
-const MOST_HOLES: usize = 12;
-const LONGEST_VALUE: usize = 128;
+const MAX_TEMPLATES: usize = 64;
+const MAX_BODY_BYTES: usize = 32 << 10;
+const MAX_KEPT_NODES: usize = 1024;
+const MAX_HOLES: usize = 12;
+const MAX_VALUE_BYTES: usize = 128;
 
-/// One service's stencils.
+/// One service's templates.
 #[derive(Debug)]
-pub(crate) struct Stencils {
-    /// Each with the hash of its head.
-    known: RwLock<Vec<(u64, Arc<Stencil>)>>,
-    /// Hashes of what was lately mapped in full. A stencil is cut at the second sight.
+pub(crate) struct Templates {
+    /// Each template, with the hash of its target and headers. No hash here leaves the process.
+    known: RwLock<Vec<(u64, Arc<Template>)>>,
+    /// Hashes of what was lately mapped in full. A template is made at the second sight.
     seen: [AtomicU64; 256],
     hasher: RandomState,
     /// The headers that selectors read, or that say how to read the body.
@@ -49,14 +49,14 @@ pub(crate) struct Stencils {
 }
 
 #[derive(Debug)]
-struct Stencil {
+struct Template {
     request: Request,
-    /// What matters of each header that does.
+    /// The headers that can change the mapping, each cut down to the part that can.
     headers: Vec<(HeaderName, Vec<u8>)>,
-    /// In order.
+    /// The holes, in the order of the body.
     holes: Vec<Hole>,
     query: Query,
-    /// For a stylesheet to run on, with the text node of each hole.
+    /// The parsed body for a stylesheet to run on, with the text node of each hole.
     parsed: Option<(Parsed, Vec<NodeId>)>,
 }
 
@@ -77,7 +77,7 @@ struct Hole {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {
-    /// Of the range on this dimension.
+    /// The low end of the range on this dimension.
     Low(usize),
     High(usize),
     Echo(usize),
@@ -87,7 +87,7 @@ enum Role {
     Other,
 }
 
-impl Stencils {
+impl Templates {
     pub(crate) fn new(operations: &[Arc<Operation>]) -> Self {
         let selectors = operations.iter().flat_map(|operation| {
             let conditions = operation.when.iter().map(|condition| &condition.selector);
@@ -115,33 +115,34 @@ impl Stencils {
 }
 
 impl Service {
-    pub(super) fn map_by_stencil(&self, request: &Request) -> Option<Query> {
-        let (head, mut values) = (self.hash_head(request), [""; MOST_HOLES]);
-        let stencil = {
-            let known = self.stencils.known.read();
-            let mut fitting = known.iter().filter(|(hash, stencil)| {
-                *hash == head && stencil.fits(&request.body, &mut values)
+    pub(super) fn map_by_template(&self, request: &Request) -> Option<Query> {
+        let head = self.hash_head(request);
+        let mut values = [""; MAX_HOLES];
+        let template = {
+            let known = self.templates.known.read();
+            let mut fitting = known.iter().filter(|(hash, template)| {
+                *hash == head && template.fits(&request.body, &mut values)
             });
             fitting.next()?.1.clone()
         };
-        let (old, query) = (&stencil.request, &stencil.query);
-        let old_headers = stencil.headers.iter().map(|(name, part)| (name, Cow::from(part)));
+        let (old, query) = (&template.request, &template.query);
+        let old_headers = template.headers.iter().map(|(name, part)| (name, Cow::from(part)));
         if old.method != request.method
             || old.target != request.target
             || !self.headers_that_matter(request).eq(old_headers)
         {
             return None;
         }
-        if stencil.holes.is_empty() {
+        if template.holes.is_empty() {
             return Some(query.clone());
         }
-        self.fill_in(&stencil, &values, request)
+        self.fill_in(&template, &values, request)
     }
 
     /// `None` if the values would not make the same kind of read; mapping in full then says why.
     fn fill_in(
         &self,
-        Stencil { holes, query, parsed, .. }: &Stencil,
+        Template { holes, query, parsed, .. }: &Template,
         values: &[&str],
         request: &Request,
     ) -> Option<Query> {
@@ -203,14 +204,14 @@ impl Service {
     }
 
     /// Takes note of a request that was mapped in full.
-    pub(super) fn cut_stencil<'a>(&'a self, view: &View<'a>, query: &'a Query) {
-        let (request, stencils) = (view.request, &self.stencils);
-        if query.private || request.body.len() > LARGEST_BODY || !stencils.note(query.variant) {
+    pub(super) fn learn_template<'a>(&'a self, view: &View<'a>, query: &'a Query) {
+        let (request, templates) = (view.request, &self.templates);
+        if query.private || request.body.len() > MAX_BODY_BYTES || !templates.note(query.variant) {
             return;
         }
         let holes = self.holes(view, query).unwrap_or_default();
         let head = self.hash_head(request);
-        if holes.is_empty() && !stencils.note((head, &request.body)) {
+        if holes.is_empty() && !templates.note((head, &request.body)) {
             return;
         }
         let copy = |(name, part): (&HeaderName, Cow<'_, [u8]>)| (name.clone(), part.into_owned());
@@ -219,12 +220,12 @@ impl Service {
         let is_transformed =
             matches!(query.operation.mapper, Mapper::Stylesheet { .. }) && !holes.is_empty();
         let parsed = is_transformed.then(|| parse(&request.body, &holes)).flatten();
-        let mut known = stencils.known.write();
-        if known.len() == MOST_STENCILS {
-            known.swap_remove(rand::random_range(0..MOST_STENCILS));
+        let mut known = templates.known.write();
+        if known.len() == MAX_TEMPLATES {
+            known.swap_remove(rand::random_range(0..MAX_TEMPLATES));
         }
-        let stencil = Stencil { request, headers, holes, query: query.clone(), parsed };
-        known.push((head, Arc::new(stencil)));
+        let template = Template { request, headers, holes, query: query.clone(), parsed };
+        known.push((head, Arc::new(template)));
     }
 
     /// `None` unless it is sure that each value is read only in its own role.
@@ -256,17 +257,17 @@ impl Service {
             let Source::XPath(path) = &condition.selector.source else { continue };
             let found =
                 path.reads_no_values().then(|| path.evaluate(document.root(), budget))?.ok()?;
-            if matches!(found, Value::Nodes(nodes) if condition.reads_values() && nodes.iter().any(|node| has_hole(node, &holes)))
+            if let Value::Nodes(nodes) = found
+                && condition.reads_values()
+                && nodes.iter().any(|node| has_hole(node, &holes))
             {
                 return None;
             }
         }
         holes.sort_by_key(|hole| hole.span.start);
         let are_apart = holes.array_windows().all(|[a, b]| a.span.end < b.span.start);
-        (are_apart
-            && holes.len() <= MOST_HOLES
-            && !places.iter().any(|place| fixed.contains(place)))
-        .then_some(holes)
+        (are_apart && holes.len() <= MAX_HOLES && !places.iter().any(|place| fixed.contains(place)))
+            .then_some(holes)
     }
 
     fn headers_that_matter<'r>(
@@ -274,7 +275,7 @@ impl Service {
         request: &'r Request,
     ) -> impl Iterator<Item = (&'r HeaderName, Cow<'r, [u8]>)> {
         request.headers.iter().filter_map(|(name, value)| {
-            if self.stencils.read_headers.contains(name) || self.separates(name) {
+            if self.templates.read_headers.contains(name) || self.separates(name) {
                 return Some((name, value.as_bytes().into()));
             }
             self.separates_in_part(name).then(|| (name, separating_part(name, value.as_bytes())))
@@ -282,26 +283,28 @@ impl Service {
     }
 
     fn hash_head(&self, request: &Request) -> u64 {
-        let mut hasher = self.stencils.hasher.build_hasher();
+        let mut hasher = self.templates.hasher.build_hasher();
         request.target.as_str().hash(&mut hasher);
         self.headers_that_matter(request).for_each(|(_, part)| part.hash(&mut hasher));
         hasher.finish()
     }
 }
 
-impl Stencil {
-    /// Whether `body` is this stencil's with other plain values, which it then puts in `values`.
+impl Template {
+    /// Whether `body` is this template's with other plain values, which it then puts in `values`.
     fn fits<'b>(&self, mut body: &'b [u8], values: &mut [&'b str]) -> bool {
         let (own, mut done) = (&self.request.body[..], 0);
         for (hole, value) in self.holes.iter().zip(values) {
             let Some(rest) = body.strip_prefix(&own[done..hole.span.start]) else { return false };
             let (text, after) = rest.split_at(
-                rest.iter().take(LONGEST_VALUE).take_while(|&&byte| is_plain(byte)).count(),
+                rest.iter().take(MAX_VALUE_BYTES).take_while(|&&byte| is_plain(byte)).count(),
             );
             if text.is_empty() || prefix(text) != prefix(&own[hole.span.clone()]) {
                 return false;
             }
-            (*value, body, done) = (str::from_utf8(text).unwrap_or_default(), after, hole.span.end);
+            *value = str::from_utf8(text).unwrap_or_default();
+            body = after;
+            done = hole.span.end;
         }
         body == &own[done..]
     }
@@ -313,7 +316,7 @@ fn parse(body: &[u8], holes: &[Hole]) -> Option<(Parsed, Vec<NodeId>)> {
         Parsed::try_new(str::from_utf8(body).ok()?.to_owned(), |text| Document::parse(text))
             .ok()?;
     let nodes = Some(parsed.borrow_dependent().descendants())
-        .filter(|nodes| nodes.len() <= MOST_KEPT_NODES)?;
+        .filter(|nodes| nodes.len() <= MAX_KEPT_NODES)?;
     let find = |hole: &Hole| {
         nodes.clone().find(|node| node.is_text() && node.range() == hole.span).map(|node| node.id())
     };
@@ -336,8 +339,8 @@ fn roles(operation: &Operation) -> Vec<(&Selector, Option<Role>)> {
                 }
             }
         }
-        Mapper::Stylesheet { template, .. } => {
-            roles.extend(template.iter().map(|(selector, _)| (selector, Some(Role::Other))))
+        Mapper::Stylesheet { template: values, .. } => {
+            roles.extend(values.iter().map(|(selector, _)| (selector, Some(Role::Other))))
         }
     }
     roles.extend(
@@ -383,7 +386,7 @@ fn span(place: Place<'_>, value: &str) -> Option<Range<usize>> {
     let text = node.document().input_text();
     let is_whole =
         text.get(span.clone()) == Some(value) && text[span.end..].starts_with(['<', '"', '\'']);
-    (is_whole && (1..=LONGEST_VALUE).contains(&value.len()) && value.bytes().all(is_plain))
+    (is_whole && (1..=MAX_VALUE_BYTES).contains(&value.len()) && value.bytes().all(is_plain))
         .then_some(span)
 }
 
