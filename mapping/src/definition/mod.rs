@@ -2,6 +2,8 @@
 
 mod compile;
 mod envelope;
+#[cfg(test)]
+mod json_schema;
 mod operation;
 mod running;
 mod schema;
