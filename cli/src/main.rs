@@ -2,6 +2,7 @@
 
 mod analyze;
 mod args;
+mod client;
 mod config;
 mod demo;
 mod explain;

@@ -8,18 +8,20 @@ use bytesize::ByteSize;
 use cellway_mapping::Request;
 use cellway_router::status::{EvidenceStatus, ServiceStatus, Status, VariantStatus};
 use cellway_router::{
-    BaseUrl, Caller, ErrorBody, Invalidation, Outcome, Reloaded, TlsFiles, Token, UpdateKind,
-    UpdateRequest,
+    BaseUrl, ErrorBody, Invalidation, Outcome, Reloaded, TlsFiles, Token, UpdateKind, UpdateRequest,
 };
-use futures_util::StreamExt;
 use http::header::AUTHORIZATION;
 use http::{Method, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::client::{self, Client, Proxies, Redirects};
 use crate::config::token_from_env;
 use crate::table::{self, millis};
 use crate::{args, explain, say};
+
+/// A watch says something each second.
+const WATCH_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// A router's admin API.
 pub(crate) struct Api {
@@ -52,21 +54,19 @@ impl Api {
         body: Option<&impl Serialize>,
     ) -> anyhow::Result<T> {
         let body = body.map(serde_json::to_vec).transpose()?.unwrap_or_default();
-        let (caller, request) = self.prepare(method, path, body)?;
-        let reply =
-            caller.send(&self.url, &request).await.map_err(|cause| self.unreachable(&cause))?;
+        let response = self.send(method, path, body).await?;
+        let reply = client::read_whole(response).await.map_err(|cause| self.unreachable(&cause))?;
         self.read(reply.status, &reply.body)
     }
 
-    /// Gives each line of a long reply to `heed`.
+    /// Gives each line of a long reply to `on_line`.
     pub(crate) async fn follow(
         &self,
         path: &str,
-        mut heed: impl FnMut(&str) -> anyhow::Result<()>,
+        mut on_line: impl FnMut(&str) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let (caller, request) = self.prepare(Method::GET, path, Vec::new())?;
-        let (status, mut pieces) =
-            caller.stream(&self.url, &request).await.map_err(|cause| self.unreachable(&cause))?;
+        let mut response = self.send(Method::GET, path, Vec::new()).await?;
+        let status = response.status();
         let mut unread = Vec::new();
         let broken = || {
             format!(
@@ -74,37 +74,43 @@ impl Api {
                 self.url
             )
         };
-        // A watch says something each second.
-        while let Some(piece) = tokio::time::timeout(Duration::from_secs(4), pieces.next())
-            .await
-            .ok()
-            .with_context(broken)?
-        {
-            let piece = piece.ok().with_context(broken)?;
+        loop {
+            let next = tokio::time::timeout(WATCH_TIMEOUT, response.chunk()).await;
+            let Some(piece) = next.ok().and_then(Result::ok).with_context(broken)? else { break };
             unread.extend(piece);
             while let Some(end) =
                 unread.iter().position(|&byte| byte == b'\n').filter(|_| status.is_success())
             {
-                heed(&String::from_utf8_lossy(&unread.drain(..=end).collect::<Vec<_>>()))?;
+                on_line(&String::from_utf8_lossy(&unread.drain(..=end).collect::<Vec<_>>()))?;
             }
         }
         if status.is_success() { Ok(()) } else { self.read(status, &unread) }
     }
 
-    fn prepare(
+    async fn send(
         &self,
         method: Method,
         path: &str,
         body: Vec<u8>,
-    ) -> anyhow::Result<(Caller, Request)> {
+    ) -> anyhow::Result<reqwest::Response> {
         let headers = [(AUTHORIZATION, self.token.bearer())].into_iter().collect();
         let request =
             Request { method, target: format!("/v1/{path}").parse()?, headers, body: body.into() };
-        let caller = Caller::new(&TlsFiles { ca: self.ca.clone(), ..TlsFiles::default() });
-        Ok((caller.map_err(anyhow::Error::msg)?, request))
+        let tls = TlsFiles { ca: self.ca.clone(), ..TlsFiles::default() };
+        let client = Client::new(&tls, Proxies::FromEnvironment)?;
+        let sent = client.send(&self.url, &request, Redirects::SameServer).await;
+        let response = sent.map_err(|cause| self.unreachable(&cause))?;
+        if let Some(target) = client::redirect_target(&response) {
+            bail!(
+                "{} redirects to {target}, where the token is not sent; \
+                 if that is the router's admin port, give it with --admin",
+                self.url
+            );
+        }
+        Ok(response)
     }
 
-    fn unreachable(&self, cause: &str) -> anyhow::Error {
+    fn unreachable(&self, cause: &anyhow::Error) -> anyhow::Error {
         anyhow::anyhow!(
             "cannot reach {}: {cause}; start the router, or give its admin URL, http or https, with --admin",
             self.url

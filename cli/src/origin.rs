@@ -1,45 +1,96 @@
 //! Calls an origin directly, for `cellway init` and `cellway verify`.
 
-use anyhow::anyhow;
-use cellway_mapping::{BaseUrl, Reply, Request};
-use cellway_router::{Caller, TlsFiles};
-use http::{HeaderMap, Method};
+use std::sync::Arc;
 
+use anyhow::{Context, anyhow};
+use cellway_mapping::{BaseUrl, Reply, Request};
+use http::{HeaderMap, Method, Uri};
+use url::Position;
+
+use crate::client::{self, Client, LostRedirect, Redirects};
+
+#[derive(Clone)]
 pub(crate) struct Origin {
     pub(crate) url: BaseUrl,
-    caller: Caller,
+    client: Arc<Client>,
+}
+
+/// What a GET found, after any redirects.
+pub(crate) struct Document {
+    /// The server that had it.
+    pub(crate) origin: Origin,
+    pub(crate) url: Uri,
+    /// This is empty unless the reply was a success, and was text.
+    pub(crate) text: String,
 }
 
 impl Origin {
-    pub(crate) fn new(url: BaseUrl, tls: &TlsFiles) -> anyhow::Result<Self> {
-        Ok(Self { url, caller: Caller::new(tls).map_err(anyhow::Error::msg)? })
+    pub(crate) fn new(url: BaseUrl, client: Client) -> Self {
+        Self { url, client: Arc::new(client) }
     }
 
+    /// Sends `request` as a router would, which follows no redirect.
     pub(crate) async fn send(&self, request: &Request) -> anyhow::Result<Reply> {
-        let mut request = request.clone();
-        request
-            .headers
-            .entry(http::header::ACCEPT)
-            .or_insert(http::HeaderValue::from_static("*/*"));
-        let url = &self.url;
-        let sent = self.caller.send(url, &request).await;
-        sent.map_err(|why| {
-            anyhow!("cannot reach {url}: {why}; check the address, and that the server is up")
+        let (_, reply) = self.exchange(request, Redirects::None).await?;
+        Ok(reply)
+    }
+
+    /// Gets `target`, from wherever the server says that it is.
+    pub(crate) async fn fetch(&self, target: &str) -> anyhow::Result<Document> {
+        let (found_at, reply) = self.exchange(&get(target)?, Redirects::Anywhere).await?;
+        let url = found_at[..Position::AfterQuery].parse::<Uri>().ok();
+        let (server, url) =
+            url.and_then(|url| Some((BaseUrl::of(&url)?, url))).with_context(|| {
+                format!("{} redirects to an unusable URL; give the one that clients use", self.url)
+            })?;
+        // A URL that was parsed has lost its default port, which the user may have spelt out.
+        let is_same = url::Url::parse(&self.url.to_string())?.origin() == found_at.origin();
+        let server = if is_same { self.url.clone() } else { server };
+        Ok(Document {
+            origin: Self { url: server, client: self.client.clone() },
+            url,
+            text: reply.text().filter(|_| reply.status.is_success()).unwrap_or_default(),
         })
     }
 
-    /// The text at `target`, if there is any.
-    pub(crate) async fn text(&self, target: &str) -> anyhow::Result<Option<String>> {
-        let reply = self.send(&get(target)?).await?;
-        Ok(reply.text().filter(|_| reply.status.is_success()))
+    /// Gets `target` to see whether the server has such a thing. Servers send unknown paths to
+    /// login pages and round in circles, so a redirect that leads nowhere only means that it has not.
+    pub(crate) async fn probe(&self, target: &str) -> anyhow::Result<Option<Document>> {
+        match self.fetch(target).await {
+            Err(error) if error.is::<LostRedirect>() => {
+                eprintln!("warning: {error}");
+                Ok(None)
+            }
+            fetched => fetched.map(Some),
+        }
     }
 
-    pub(crate) async fn json(&self, target: &str) -> anyhow::Result<serde_json::Value> {
-        Ok(self
-            .text(target)
-            .await?
-            .and_then(|text| serde_json::from_str(&text).ok())
-            .unwrap_or_default())
+    /// The last URL that was asked, and its reply.
+    async fn exchange(
+        &self,
+        request: &Request,
+        redirects: Redirects,
+    ) -> anyhow::Result<(url::Url, Reply)> {
+        let unreachable = |why: anyhow::Error| {
+            if why.is::<LostRedirect>() {
+                return why;
+            }
+            anyhow!(
+                "cannot reach {}: {why}; check the address, and that the server is up",
+                self.url
+            )
+        };
+        let response =
+            self.client.send(&self.url, request, redirects).await.map_err(unreachable)?;
+        let url = response.url().clone();
+        Ok((url, client::read_whole(response).await.map_err(unreachable)?))
+    }
+}
+
+impl Document {
+    /// Its value, or `null` if it is not JSON.
+    pub(crate) fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.text).unwrap_or_default()
     }
 }
 

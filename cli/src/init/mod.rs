@@ -14,6 +14,7 @@ use http::uri::Authority;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use self::outlook::Offer;
+use crate::client::{Client, Proxies};
 use crate::origin::Origin;
 use crate::say;
 
@@ -32,44 +33,61 @@ pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()>
     let (server, url) = url.ok().and_then(|url| Some((BaseUrl::of(&url)?, url))).context(
         "this is not a usable URL; give the one that clients use, as http://HOST:PORT/PATH",
     )?;
-    let origin = Origin::new(server, tls)?;
+    let origin = Origin::new(server, Client::new(tls, Proxies::FromEnvironment)?);
 
-    let (text, offers) = if let Some(found) = prometheus(&origin, &url).await? {
-        found
-    } else if let Some(found) = ogc_api(&origin, &url).await? {
-        found
-    } else if let Some(found) = wfs::definition(&origin, &url).await? {
-        found
-    } else if let Some(text) = wsdl::definition(&origin, &url).await? {
-        (text, Vec::new())
-    } else {
-        eprintln!(
-            "warning: no WFS, OGC API, Prometheus or WSDL answers at {url}; check its path, or add operations to the plain proxy that is printed"
-        );
-        let note = "# This is no WFS, OGC API, Prometheus or WSDL, so it is a plain proxy until you add operations.";
-        let path = quoted(url.path());
-        (
-            format!("{note}\nname = \"service\"\norigin = \"{}\"\npath = {path}\n", origin.url),
-            Vec::new(),
-        )
-    };
+    let Proposal { origin, text, offers } = propose(origin, &url).await?;
     let service = Definition::new("the definition", &text)
         .compile()
         .context("the server's own description makes no usable definition")?;
     say(text.trim_end());
-    outlook::tell(&service, &origin, &offers).await;
+    outlook::tell(&service, &origin, &offers, |line| eprintln!("{line}")).await;
     Ok(())
 }
 
 /// A definition, and what it can be tried on.
-type Found = Option<(String, Vec<Offer>)>;
+struct Proposal {
+    /// The server that it names. Routers follow no redirect, so this is where those ended.
+    origin: Origin,
+    text: String,
+    offers: Vec<Offer>,
+}
 
-async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
+async fn propose(origin: Origin, url: &Uri) -> anyhow::Result<Proposal> {
+    if let Some(proposal) = prometheus(&origin, url).await? {
+        return Ok(proposal);
+    }
+    if let Some(proposal) = ogc_api(&origin, url).await? {
+        return Ok(proposal);
+    }
+    if let Some(proposal) = wfs::propose(&origin, url).await? {
+        return Ok(proposal);
+    }
+    if let Some(proposal) = wsdl::propose(&origin, url).await? {
+        return Ok(proposal);
+    }
+    eprintln!(
+        "warning: no WFS, OGC API, Prometheus or WSDL answers at {url}; \
+         check its path, or add operations to the plain proxy that is printed"
+    );
+    let text = format!(
+        "# This is no WFS, OGC API, Prometheus or WSDL, \
+         so it is a plain proxy until you add operations.\n\
+         name = \"service\"\norigin = \"{}\"\npath = {}\n",
+        origin.url,
+        quoted(url.path()),
+    );
+    Ok(Proposal { origin, text, offers: Vec::new() })
+}
+
+async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>> {
     let base = before(url.path(), &["/api/v1", "/graph", "/query"]);
-    if origin.json(&format!("{base}/api/v1/query?query=1")).await?["data"]["resultType"] != "scalar"
-    {
+    let Some(probe) = origin.probe(&format!("{base}/api/v1/query?query=1")).await? else {
+        return Ok(None);
+    };
+    if probe.json()["data"]["resultType"] != "scalar" {
         return Ok(None);
     }
+    let base = before(probe.url.path(), &["/api/v1"]);
     // This has a point at every step whatever the server holds, and reads no series.
     let end = SystemTime::UNIX_EPOCH.elapsed()?.as_secs() / 60 * 60 - 86_400;
     let start = end - 600;
@@ -81,36 +99,39 @@ async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
             sample: Err("instant and label queries are relayed".to_owned()),
         },
     ];
-    Ok(Some((fit(include_str!("../../../services/prometheus.toml"), origin, base, None), offers)))
+    let text = fit(include_str!("../../../services/prometheus.toml"), &probe.origin, base, None);
+    Ok(Some(Proposal { origin: probe.origin, text, offers }))
 }
 
-async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
+async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>> {
     let base = before(url.path(), &["/collections", "/conformance"]);
-    if !origin.json(&format!("{base}/conformance?f=json")).await?["conformsTo"]
-        .to_string()
-        .contains("ogcapi-features")
-    {
+    let Some(probe) = origin.probe(&format!("{base}/conformance?f=json")).await? else {
+        return Ok(None);
+    };
+    if !probe.json()["conformsTo"].to_string().contains("ogcapi-features") {
         return Ok(None);
     }
-    let landing = origin.json(&format!("{base}/?f=json")).await?;
+    let origin = &probe.origin;
+    let base = before(probe.url.path(), &["/conformance"]);
+    let landing = origin.fetch(&format!("{base}/?f=json")).await?.json();
     let own = landing["links"].as_array().into_iter().flatten().find(|link| link["rel"] == "self");
     let advertised = own.and_then(|link| link["href"].as_str());
     let text = fit(include_str!("../../../services/ogcapi.toml"), origin, base, advertised);
 
-    let listed = origin.json(&format!("{base}/collections?f=json")).await?;
+    let listed = origin.fetch(&format!("{base}/collections?f=json")).await?.json();
     let names =
         listed["collections"].as_array().into_iter().flatten().filter_map(|it| it["id"].as_str());
     let mut offers = Vec::new();
     for name in names.take(outlook::MOST_TRIED) {
         let items =
             format!("{base}/collections/{}/items?f=json", utf8_percent_encode(name, IN_SEGMENT));
-        let [lon, lat] = first_position(&origin.json(&format!("{items}&limit=1")).await?);
+        let [lon, lat] = first_position(&origin.fetch(&format!("{items}&limit=1")).await?.json());
         let [west, east] = [-0.25, 0.25].map(|by| (lon + by).clamp(-180.0, 180.0));
         let [south, north] = [-0.25, 0.25].map(|by| (lat + by).clamp(-90.0, 90.0));
         let sample = format!("{items}&limit=1000&bbox={west:.3},{south:.3},{east:.3},{north:.3}");
         offers.push(Offer { name: name.to_owned(), sample: Ok(sample) });
     }
-    Ok(Some((text, offers)))
+    Ok(Some(Proposal { origin: probe.origin, text, offers }))
 }
 
 /// Where the first feature of a GeoJSON collection starts.

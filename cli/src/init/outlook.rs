@@ -13,7 +13,7 @@ use crate::verify::{Effort, Report, try_variant};
 /// No more layers or collections than this are tried. A router proves the others as they are used.
 pub(super) const MOST_TRIED: usize = 8;
 /// All the trials together get this long, so that a slow server does not hold up the definition.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TRIALS_TIMEOUT: Duration = Duration::from_secs(15);
 /// Enough to meet the usual caps, and no burden on a server that is in use.
 const EFFORT: Effort = Effort { ranges: 0, seed: 0, widenings: 3, enough_records: 1000 };
 
@@ -24,9 +24,15 @@ pub(super) struct Offer {
     pub(super) sample: Result<String, String>,
 }
 
-pub(super) async fn tell(service: &Service, origin: &Origin, offers: &[Offer]) {
+/// Gives `say` one line about each offer.
+pub(super) async fn tell(
+    service: &Service,
+    origin: &Origin,
+    offers: &[Offer],
+    mut say: impl FnMut(String),
+) {
     let mut tried = 0;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TRIALS_TIMEOUT;
     for Offer { name, sample } in offers {
         let outlook = match sample {
             Err(why) => format!("will not be reused: {why}"),
@@ -45,7 +51,7 @@ pub(super) async fn tell(service: &Service, origin: &Origin, offers: &[Offer]) {
                 }
             }
         };
-        eprintln!("{name:?} {outlook}");
+        say(format!("{name:?} {outlook}"));
     }
 }
 
@@ -70,4 +76,34 @@ async fn outlook(service: &Service, origin: &Origin, target: &str) -> anyhow::Re
         _ if departures.is_empty() => "will be reused for any range inside held data".to_owned(),
         _ => format!("will be reused in part: {departures}"),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use cellway_mapping::Definition;
+    use cellway_router::TlsFiles;
+
+    use super::*;
+    use crate::client::{Client, Proxies};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_server_costs_one_deadline_for_all_its_trials() {
+        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let client = Client::new(&TlsFiles::default(), Proxies::Never).unwrap();
+        let origin = Origin::new(silent.local_addr().unwrap().into(), client);
+        let ready = include_str!("../../../services/ogcapi.toml");
+        let service = Definition::new("ogcapi.toml", ready).compile().unwrap();
+        let offers = ["roads", "rivers"].map(|name| Offer {
+            name: name.to_owned(),
+            sample: Ok(format!("/collections/{name}/items?bbox=1,1,2,2")),
+        });
+
+        let started = Instant::now();
+        let mut lines = Vec::new();
+        tell(&service, &origin, &offers, |line| lines.push(line)).await;
+
+        assert_eq!(started.elapsed().as_secs(), 15, "by the simulated clock");
+        assert!(lines[0].starts_with("\"roads\" is too slow to try"), "{lines:?}");
+        assert!(lines[1].starts_with("\"rivers\" was not tried"), "{lines:?}");
+    }
 }

@@ -6,40 +6,32 @@ use cellway_xslt::roxmltree::Node;
 use http::Uri;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{Found, Offer, fit, quoted};
+use super::{Offer, Proposal, fit, quoted};
 use crate::origin::{Origin, get};
 
 const READY: &str = include_str!("../../../services/wfs.toml");
 const MOST_LAYERS: usize = 100;
 
-pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Found> {
-    // A server may need parameters of its own, such as which map to serve.
-    let is_ours = |pair: &&str| {
-        let name = pair.split('=').next().unwrap_or_default().to_ascii_lowercase();
-        [
-            "",
-            "service",
-            "request",
-            "version",
-            "acceptversions",
-            "typename",
-            "typenames",
-            "bbox",
-            "count",
-            "outputformat",
-        ]
-        .contains(&&*name)
-    };
-    let own: String = url
-        .query()
-        .unwrap_or_default()
-        .split('&')
-        .filter(|pair| !is_ours(pair))
-        .map(|pair| format!("{pair}&"))
-        .collect();
-    let base = format!("{}?{own}SERVICE=WFS&VERSION=2.0.0", url.path());
-    let text = origin.text(&format!("{base}&REQUEST=GetCapabilities")).await?.unwrap_or_default();
-    let Some(document) = cellway_xslt::parse(&text)
+/// The parameters that `init` sets itself.
+const STANDARD_PARAMS: [&str; 9] = [
+    "acceptversions",
+    "bbox",
+    "count",
+    "outputformat",
+    "request",
+    "service",
+    "typename",
+    "typenames",
+    "version",
+];
+
+pub(super) async fn propose(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>> {
+    let target = format!("{}&REQUEST=GetCapabilities", base_target(url));
+    let Some(capabilities) = origin.probe(&target).await? else { return Ok(None) };
+    let origin = &capabilities.origin;
+    let url = &capabilities.url;
+    let base = base_target(url);
+    let Some(document) = cellway_xslt::parse(&capabilities.text)
         .ok()
         .filter(|document| document.root_element().has_tag_name("WFS_Capabilities"))
     else {
@@ -64,7 +56,8 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Fou
     }
 
     let service = Definition::new("the definition", &definition).compile()?;
-    let (mut names, mut notes) = (Vec::new(), String::new());
+    let mut names = Vec::new();
+    let mut notes = String::new();
     let mut offers = Vec::new();
     for layer in named("FeatureType").take(MOST_LAYERS) {
         let Some(name) = text_of(layer, "Name") else { continue };
@@ -120,7 +113,19 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Fou
         start if start.starts_with("# `cellway init URL`") => notes.clone(),
         _ => format!("{line}\n"),
     };
-    Ok(Some((definition.lines().map(line).collect(), offers)))
+    let text = definition.lines().map(line).collect();
+    Ok(Some(Proposal { origin: origin.clone(), text, offers }))
+}
+
+/// The start of each request. It keeps the server's own parameters, such as which map to serve.
+fn base_target(url: &Uri) -> String {
+    let is_own = |pair: &&str| {
+        let name = pair.split('=').next().unwrap_or_default().to_ascii_lowercase();
+        !name.is_empty() && !STANDARD_PARAMS.contains(&name.as_str())
+    };
+    let pairs = url.query().unwrap_or_default().split('&');
+    let own: String = pairs.filter(is_own).map(|pair| format!("{pair}&")).collect();
+    format!("{}?{own}SERVICE=WFS&VERSION=2.0.0", url.path())
 }
 
 /// Whether a layer's features divide, and come in id order, as the definition says.
@@ -181,8 +186,8 @@ fn in_box(request: &str, [south, west, north, east]: [f64; 4]) -> String {
 }
 
 async fn has_own_ids(origin: &Origin, request: &str) -> anyhow::Result<bool> {
-    let reply = origin.json(&format!("{request}&COUNT=1&OUTPUTFORMAT=application/json")).await?;
-    Ok(!reply["features"][0]["id"].is_null())
+    let reply = origin.fetch(&format!("{request}&COUNT=1&OUTPUTFORMAT=application/json")).await?;
+    Ok(!reply.json()["features"][0]["id"].is_null())
 }
 
 /// Most of a layer's extent, as south, west, north and east. For all of it, a server might not use its index.

@@ -6,8 +6,8 @@ use std::fmt::Write;
 use cellway_xslt::roxmltree::{Document, Node};
 use http::Uri;
 
-use super::quoted;
-use crate::origin::Origin;
+use super::{Proposal, quoted};
+use crate::origin::{self, Origin};
 
 const MOST_IMPORTS: usize = 16;
 /// Words that tell the low end of a range from the high one.
@@ -45,18 +45,18 @@ struct Draft<'a> {
     dimensions: BTreeMap<String, &'static str>,
 }
 
-pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Option<String>> {
+pub(super) async fn propose(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>> {
     let given = url.path_and_query().map_or("/", |target| target.as_str());
-    let is_wsdl = |text: &String| {
-        cellway_xslt::parse(text)
+    let is_wsdl = |found: &origin::Document| {
+        cellway_xslt::parse(&found.text)
             .is_ok_and(|document| document.root_element().has_tag_name("definitions"))
     };
-    let mut found = origin.text(given).await?.filter(is_wsdl);
+    let mut found = origin.probe(given).await?.filter(is_wsdl);
     if found.is_none() {
-        found = origin.text(&format!("{}?wsdl", url.path())).await?.filter(is_wsdl);
+        found = origin.probe(&format!("{}?wsdl", url.path())).await?.filter(is_wsdl);
     }
     let Some(wsdl) = found else { return Ok(None) };
-    let texts = with_imports(origin, url, wsdl).await?;
+    let texts = with_imports(&wsdl).await?;
     let documents: Vec<_> =
         texts.iter().filter_map(|text| cellway_xslt::parse(text).ok()).collect();
     let mut draft =
@@ -66,12 +66,11 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Opt
         .all("address")
         .filter_map(|address| address.attribute("location")?.parse::<Uri>().ok())
         .collect();
-    let path = paths
-        .iter()
-        .find(|address| address.path() == url.path())
-        .or(paths.first())
-        .unwrap_or(url)
-        .path();
+    // A redirect may mean that the service has moved, or only that its WSDL is kept elsewhere.
+    let is_endpoint = |url: &Uri| paths.iter().any(|address| address.path() == url.path());
+    let has_moved = wsdl.url.path() == url.path() || is_endpoint(&wsdl.url);
+    let (origin, url) = if has_moved { (&wsdl.origin, &wsdl.url) } else { (origin, url) };
+    let path = paths.first().filter(|_| !is_endpoint(url)).unwrap_or(url).path();
     let service = draft
         .all("service")
         .find_map(|service| service.attribute("name"))
@@ -109,13 +108,15 @@ pub(super) async fn definition(origin: &Origin, url: &Uri) -> anyhow::Result<Opt
         "Nothing will be reused yet, and nothing was tried: a WSDL does not say which calls only read.\n\
          Confirm each read, mark each write that is not marked, and run `cellway verify`."
     );
-    Ok(Some(text + &operations))
+    Ok(Some(Proposal { origin: origin.clone(), text: text + &operations, offers: Vec::new() }))
 }
 
 /// Imports are fetched from the same server, whatever host they name.
-async fn with_imports(origin: &Origin, url: &Uri, wsdl: String) -> anyhow::Result<Vec<String>> {
-    let base = ::url::Url::parse(&url.to_string())?;
-    let (mut texts, mut seen, mut next) = (vec![wsdl], Vec::new(), 0);
+async fn with_imports(wsdl: &origin::Document) -> anyhow::Result<Vec<String>> {
+    let base = ::url::Url::parse(&wsdl.url.to_string())?;
+    let mut texts = vec![wsdl.text.clone()];
+    let mut seen = Vec::new();
+    let mut next = 0;
     while let Some(text) = texts.get(next).cloned() {
         next += 1;
         let Ok(document) = cellway_xslt::parse(&text) else { continue };
@@ -129,7 +130,7 @@ async fn with_imports(origin: &Origin, url: &Uri, wsdl: String) -> anyhow::Resul
                 .query()
                 .map_or(location.path().to_owned(), |query| format!("{}?{query}", location.path()));
             if seen.len() < MOST_IMPORTS && !seen.contains(&target) {
-                texts.extend(origin.text(&target).await?);
+                texts.extend(wsdl.origin.probe(&target).await?.map(|import| import.text));
                 seen.push(target);
             }
         }
@@ -215,10 +216,10 @@ impl<'a> Draft<'a> {
     }
 
     /// The element of an operation's input or output.
-    fn message(&self, operation: Node<'a, 'a>, way: &str) -> Option<Node<'a, 'a>> {
+    fn message(&self, operation: Node<'a, 'a>, direction: &str) -> Option<Node<'a, 'a>> {
         let message = self.declared(
             "message",
-            operation.children().find(|node| node.has_tag_name(way))?.attribute("message")?,
+            operation.children().find(|node| node.has_tag_name(direction))?.attribute("message")?,
         )?;
         self.declared("element", message.children().find_map(|part| part.attribute("element"))?)
     }

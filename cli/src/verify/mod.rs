@@ -12,6 +12,7 @@ use cellway_router::TlsFiles;
 
 use self::trial::Outcome;
 pub(crate) use self::trial::{Effort, Report, run as try_variant};
+use crate::client::{Client, Proxies};
 use crate::origin::Origin;
 use crate::{explain, say};
 
@@ -29,7 +30,7 @@ pub(crate) async fn run(
     service.prove = true;
     let sample = explain::load_request(&service, request_file)?;
     let query = range_query(&service, &sample)?;
-    let origin = Origin::new(service.origins[0].clone(), tls)?;
+    let origin = Origin::new(service.origins[0].clone(), Client::new(tls, Proxies::Never)?);
     let effort = Effort { ranges: count, seed, widenings: 6, enough_records: 10_000 };
     let Report { records, standing, mut outcomes, differences } =
         try_variant(&service, &origin, (&sample, &query), effort).await?;

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use cellway_mapping::{Query, Records, Request, Service};
 use cellway_proof::Unanswered;
+use http::header::LOCATION;
 use parking_lot::Mutex;
 
 use crate::origin::Origin;
@@ -38,6 +39,14 @@ impl cellway_proof::Origin for Dividing<'_> {
     async fn ask(&self, request: Request, query: &Query) -> Result<Arc<Records>, Unanswered> {
         let sent = self.origin.send(&request).await;
         let reply = sent.map_err(|why| Unanswered::Failed(why.to_string()))?;
+        if let Some(location) =
+            reply.headers.get(LOCATION).filter(|_| reply.status.is_redirection())
+        {
+            return Err(Unanswered::Failed(format!(
+                "the origin redirects to {location:?}, and routers follow no redirect; \
+                 set `origin` and `path` to where the service is"
+            )));
+        }
         self.service.divide_leniently(query, &reply).map(Arc::new).map_err(|why| {
             let text = reply.text().unwrap_or_default();
             let words = text.split_whitespace().collect::<Vec<_>>().join(" ");

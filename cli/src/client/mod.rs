@@ -1,0 +1,186 @@
+//! The HTTP client of the commands.
+//!
+//! | who | redirects | `HTTP_PROXY` and the like |
+//! |---|---|---|
+//! | `init`, looking at a server | followed | honoured |
+//! | `init`, trying its definition | not followed | honoured |
+//! | `verify`, which must see what a router would | not followed | ignored |
+//! | commands for the admin port | followed on the same server | honoured |
+//!
+//! Loopback is never proxied. That is decided for each hop, so redirects are followed here and not
+//! inside reqwest.
+
+mod tls;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use cellway_mapping::{BaseUrl, MAX_REPLY_BYTES, Reply, Request};
+use cellway_router::TlsFiles;
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, TRANSFER_ENCODING};
+use http::{Method, StatusCode};
+use parking_lot::Mutex;
+use reqwest::Response;
+use url::{Host, Url};
+
+use self::tls::Tls;
+
+/// How long a server may stay silent.
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_REDIRECTS: usize = 10;
+
+pub(crate) struct Client {
+    tls: Tls,
+    proxies: Proxies,
+    pools: Mutex<HashMap<Route, reqwest::Client>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Proxies {
+    FromEnvironment,
+    Never,
+}
+
+/// Which redirects to follow. Any other is returned as the response.
+#[derive(Clone, Copy)]
+pub(crate) enum Redirects {
+    None,
+    /// Those that keep the scheme, host and port, so that credentials go nowhere else.
+    SameServer,
+    /// All of them. This is for requests that have no credentials.
+    Anywhere,
+}
+
+/// The server answered, but its redirects led to no response.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct LostRedirect(String);
+
+/// How a server is reached.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Route {
+    may_use_proxy: bool,
+    is_tls: bool,
+}
+
+impl Client {
+    /// It trusts the `ca` in `files` besides the system's, and shows their certificate if asked.
+    pub(crate) fn new(files: &TlsFiles, proxies: Proxies) -> anyhow::Result<Self> {
+        Ok(Self { tls: Tls::load(files)?, proxies, pools: Mutex::default() })
+    }
+
+    /// Sends `request`, and waits for the head of the last response.
+    pub(crate) async fn send(
+        &self,
+        server: &BaseUrl,
+        request: &Request,
+        redirects: Redirects,
+    ) -> anyhow::Result<Response> {
+        let mut url = Url::parse(&format!("{server}{}", request.target))?;
+        let first = format!("{server}{}", request.target.path());
+        let lost = |why: String| LostRedirect(format!("{first} redirects {why}"));
+        for redirects_so_far in 0..=MAX_REDIRECTS {
+            let response = match self.send_once(&url, request).await {
+                Err(cause) if redirects_so_far > 0 => {
+                    let server = url.origin().ascii_serialization();
+                    bail!(lost(format!("to {server}, which cannot be reached: {cause}")))
+                }
+                response => response?,
+            };
+            let is_allowed = |next: &Url| match redirects {
+                Redirects::None => false,
+                Redirects::SameServer => next.origin() == url.origin(),
+                Redirects::Anywhere => matches!(next.scheme(), "http" | "https"),
+            };
+            match repeat_at(&response, &request.method).filter(is_allowed) {
+                Some(next) => url = next,
+                None => return Ok(response),
+            }
+        }
+        bail!(lost(format!("more than {MAX_REDIRECTS} times")))
+    }
+
+    async fn send_once(&self, url: &Url, request: &Request) -> anyhow::Result<Response> {
+        let mut headers = request.headers.clone();
+        // A request from a file says where it went and how it was framed when it was saved.
+        for name in [CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING] {
+            headers.remove(name);
+        }
+        if request.method == Method::POST {
+            // Some servers want a length even if there is no body.
+            headers.insert(CONTENT_LENGTH, request.body.len().into());
+        }
+        let builder = self.pool(url)?.request(request.method.clone(), url.clone());
+        builder.headers(headers).body(request.body.clone()).send().await.map_err(first_cause)
+    }
+
+    fn pool(&self, url: &Url) -> anyhow::Result<reqwest::Client> {
+        let route = Route {
+            may_use_proxy: self.proxies == Proxies::FromEnvironment && !is_local(url),
+            is_tls: url.scheme() == "https",
+        };
+        let mut pools = self.pools.lock();
+        if let Some(pool) = pools.get(&route) {
+            return Ok(pool.clone());
+        }
+        // A proxy may speak TLS even if the server does not.
+        let needs_system_roots = route.is_tls || route.may_use_proxy;
+        let mut builder = reqwest::Client::builder()
+            .tls_backend_preconfigured(self.tls.config(needs_system_roots)?)
+            .redirect(reqwest::redirect::Policy::none())
+            .http1_title_case_headers()
+            .read_timeout(READ_TIMEOUT);
+        if !route.may_use_proxy {
+            builder = builder.no_proxy();
+        }
+        let pool = builder.build().context("cannot set up an HTTP client")?;
+        pools.insert(route, pool.clone());
+        Ok(pool)
+    }
+}
+
+/// Reads the rest of a response.
+pub(crate) async fn read_whole(mut response: Response) -> anyhow::Result<Reply> {
+    let mut body = Vec::new();
+    while let Some(piece) = response.chunk().await.map_err(first_cause)? {
+        let size = body.len() + piece.len();
+        ensure!(size <= MAX_REPLY_BYTES, "its reply is over {} MiB", MAX_REPLY_BYTES >> 20);
+        body.extend_from_slice(&piece);
+    }
+    Ok(Reply { status: response.status(), headers: response.headers().clone(), body: body.into() })
+}
+
+/// Where a response redirects to, if it does.
+pub(crate) fn redirect_target(response: &Response) -> Option<Url> {
+    let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+    response.url().join(location?.to_str().ok()?).ok()
+}
+
+/// Where to send the same request again. Only 307 and 308 ask for that of every method.
+fn repeat_at(response: &Response, method: &Method) -> Option<Url> {
+    let keeps_method = matches!(
+        response.status(),
+        StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
+    );
+    redirect_target(response).filter(|_| keeps_method || method == Method::GET)
+}
+
+/// Whether `url` names this machine, which a proxy would take for itself.
+fn is_local(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => {
+            name.trim_end_matches('.').rsplit('.').next() == Some("localhost")
+        }
+        Some(Host::Ipv4(address)) => address.is_loopback() || address.is_unspecified(),
+        Some(Host::Ipv6(address)) => {
+            address.to_canonical().is_loopback() || address.is_unspecified()
+        }
+        None => false,
+    }
+}
+
+/// The outer layers of reqwest's errors only repeat the URL, whose query may hold a secret.
+fn first_cause(error: reqwest::Error) -> anyhow::Error {
+    anyhow::anyhow!("{}", anyhow::Error::from(error.without_url()).root_cause())
+}

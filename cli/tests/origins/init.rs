@@ -1,0 +1,74 @@
+//! `cellway init` writes a definition that `cellway verify` then proves.
+
+use super::*;
+
+const PROVED: &str = "0 differently";
+const REUSED: &str = "will be reused for any range inside held data";
+
+#[test]
+fn a_wfs_gets_its_page_cap_its_alias_and_only_the_layers_that_come_in_order() {
+    let server = Server::start(mocks::wfs);
+    let shell = Shell::new();
+    let said = shell.init(&format!("WFS:{}/wfs?map=towns&request=GetCapabilities", server.url));
+    said.expect_success("limit = 500");
+    said.expect_success("aliases = [\"maps.example\"]");
+    said.expect_success("equals = [\"t:towns\", \"towns\"]");
+    said.expect_success("\"t:shuffled\" will not be reused");
+
+    let sample =
+        "SERVICE=WFS&VERSION=2.0.0&REQUEST=GetFeature&TYPENAMES=t:towns&BBOX=48.5,2,49.5,3";
+    let verified =
+        shell.run(&format!("verify service.toml {}/wfs?{sample} --count 10", server.url));
+    verified.expect_success(PROVED);
+}
+
+#[test]
+fn an_ogc_api_is_found_from_any_of_its_pages_and_each_collection_is_tried() {
+    let server = Server::start(mocks::ogc_api);
+    let shell = Shell::new();
+    let items = format!("{}/geo/collections/towns/items", server.url);
+    let said = shell.init(&items);
+    said.expect_success("path = \"/geo\"");
+    said.expect_success(&format!("\"towns\" {REUSED}"));
+
+    let sample = format!("{items}?bbox=2,48.5,3,49.5&limit=1000");
+    shell.run(&format!("verify service.toml {sample} --count 10")).expect_success(PROVED);
+}
+
+#[test]
+fn a_prometheus_is_found_from_the_url_in_a_browser() {
+    let server = Server::start(mocks::prometheus);
+    let shell = Shell::new();
+    let said = shell.init(&format!("{}/prom/graph?g0.expr=up", server.url));
+    said.expect_success("path = \"/prom\"");
+    said.expect_success(&format!("\"query_range\" {REUSED}"));
+
+    let range = "query_range?query=load&start=1700000040&end=1700003640&step=60";
+    let sample = format!("{}/prom/api/v1/{range}", server.url);
+    shell.run(&format!("verify service.toml {sample} --count 10")).expect_success(PROVED);
+}
+
+#[test]
+fn a_wsdl_gives_reads_that_wait_to_be_confirmed_and_no_operation_is_called() {
+    let server = Server::start(mocks::places);
+    let shell = Shell::new();
+    let said = shell.init(&format!("{}/soap11", server.url));
+    said.expect_success("when = \"xpath:/*/*/s:RenamePlace\"\nwrites = true");
+    assert!(server.requests.lock().iter().all(|request| request.method == "GET"));
+
+    shell.write("call.xml", &mocks::find_places_call("urn:example:places", [48.5, 2.0, 49.5, 3.0]));
+    let verify = "verify service.toml call.xml --count 10";
+    shell.run(verify).expect_failure("is not a read of this definition");
+    shell.write("service.toml", &said.stdout.replace("\n#> ", "\n").replace("\n#>\n", "\n\n"));
+    shell.run(verify).expect_success(PROVED);
+}
+
+#[test]
+fn any_other_server_gets_a_plain_proxy_and_a_warning() {
+    let server = Server::start(|_| mocks::ok("text/html", "<html>Welcome</html>"));
+    let shell = Shell::new();
+    let said = shell.init(&format!("{}/shop", server.url));
+    said.expect_success("warning: no WFS, OGC API, Prometheus or WSDL answers");
+    said.expect_success("path = \"/shop\"");
+    assert!(shell.run("check service.toml").has_succeeded);
+}
