@@ -43,13 +43,15 @@ fn with_settings(mut command: Command, chosen: &str, path: &Path) -> anyhow::Res
     })?;
 
     for (key, value) in settings {
-        let (name, place) = (key.get_ref().replace('_', "-"), place(key.span().start));
+        let name = key.get_ref().replace('_', "-");
+        let place = place(key.span().start);
         let flag_of = |command: &Command| {
             command.get_arguments().find(|flag| flag.get_long() == Some(&name)).cloned()
         };
         if command.get_subcommands().all(|subcommand| flag_of(subcommand).is_none()) {
             bail!(
-                "{place}: there is no setting {name:?}; use the name of a flag in `cellway {chosen} --help`"
+                "{place}: there is no setting {name:?}; \
+                 use the name of a flag in `cellway {chosen} --help`"
             );
         }
         if let Some(flag) = command.find_subcommand(chosen).and_then(flag_of) {

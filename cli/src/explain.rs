@@ -110,7 +110,8 @@ async fn rung(service: &Service, query: &Query, router: Option<Api>) -> anyhow::
         };
         return Ok(match service.prove {
             true => format!(
-                "repeats at first, then {highest} as the origin's replies agree; --admin asks a router"
+                "repeats at first, then {highest} as the origin's replies agree; \
+                 --admin asks a router"
             ),
             false => format!("{highest}, as the definition is trusted without evidence"),
         });
@@ -225,7 +226,8 @@ fn read_request(service: &Service, bytes: Vec<u8>) -> anyhow::Result<Request> {
         String::from_utf8_lossy(text.split(|&byte| byte == b'\n').next().unwrap_or_default());
     ensure!(
         first_line.starts_with('<') || !first_line.contains(" HTTP/"),
-        "its HTTP head is malformed; write `METHOD /path HTTP/1.1`, one header a line, and a blank line, with no stray spaces"
+        "its HTTP head is malformed; write `METHOD /path HTTP/1.1`, one header a line, and a \
+         blank line, with no stray spaces"
     );
     if text.starts_with(b"/") || text.starts_with(b"http") {
         return Ok(Request {

@@ -37,7 +37,8 @@ fn main() -> ExitCode {
 
 /// An error's own words end with the remedy, so what lies behind it goes before that.
 fn cause_then_remedy(error: &anyhow::Error) -> String {
-    let (own, whole) = (error.to_string(), format!("{error:#}"));
+    let own = error.to_string();
+    let whole = format!("{error:#}");
     match (own.split_once("; "), whole.strip_prefix(&own)) {
         (Some((cause, remedy)), Some(behind)) => format!("{cause}{behind}; {remedy}"),
         _ => whole,

@@ -16,7 +16,8 @@ use crate::{args, say, table};
 #[derive(Args)]
 pub(crate) struct Measure {
     action: Action,
-    /// For get and watch: ids as ROUTER/NAME, in which * stands for any text. For put: NAME VALUE. For delete: NAME
+    /// For get and watch: ids as ROUTER/NAME, in which * stands for any text. For put: NAME VALUE.
+    /// For delete: NAME
     #[arg(allow_negative_numbers = true)]
     words: Vec<String>,
     /// The error that you accept: one number, or BELOW,ABOVE

@@ -36,7 +36,11 @@ impl Api {
         let token =
             token_from_env("CELLWAY_TOKEN")?.or_else(|| cellway_router::saved_token(&folder));
         let token = token.with_context(|| {
-            format!("there is no token in {}; start a router first, or set CELLWAY_TOKEN, or give the router's folder with --data", folder.display())
+            format!(
+                "there is no token in {}; start a router first, or set CELLWAY_TOKEN, \
+                 or give the router's folder with --data",
+                folder.display()
+            )
         })?;
         if admin.url.is_exposed() {
             eprintln!(
@@ -112,7 +116,8 @@ impl Api {
 
     fn unreachable(&self, cause: &anyhow::Error) -> anyhow::Error {
         anyhow::anyhow!(
-            "cannot reach {}: {cause}; start the router, or give its admin URL, http or https, with --admin",
+            "cannot reach {}: {cause}; start the router, or give its admin URL, http or https, \
+             with --admin",
             self.url
         )
     }
@@ -122,14 +127,18 @@ impl Api {
         let refusal = serde_json::from_slice::<ErrorBody>(json).ok();
         ensure!(
             status != 401 || refusal.is_none(),
-            "{url} refuses the token; set CELLWAY_TOKEN to that router's, or unset it and give the router's folder with --data"
+            "{url} refuses the token; set CELLWAY_TOKEN to that router's, or unset it and give \
+             the router's folder with --data"
         );
         if let Some(ErrorBody { error }) = refusal {
             bail!(error);
         }
         let answer = serde_json::from_slice(json).ok().filter(|_| status.is_success());
         answer.with_context(|| {
-            format!("{url} answered {status} and is not a Cellway admin port; give --admin the router's own --admin address, not its --listen or --mesh")
+            format!(
+                "{url} answered {status} and is not a Cellway admin port; \
+                 give --admin the router's own --admin address, not its --listen or --mesh"
+            )
         })
     }
 }
@@ -170,7 +179,8 @@ pub(crate) async fn update(
         args::UpdateKind::Append => UpdateKind::Append,
         args::UpdateKind::Delete => UpdateKind::Delete,
     };
-    let (path, update) = (service_path(service)? + "/update", UpdateRequest { kind, region, id });
+    let path = service_path(service)? + "/update";
+    let update = UpdateRequest { kind, region, id };
     let outcome: Outcome = Api::of(admin)?.call(Method::POST, &path, Some(&update)).await?;
     let Some(cells) = outcome.cells else { return report_confirmation("updated", &outcome) };
     say(format!("the root is asking the origin again for {cells} replicated cells of {service}"));
@@ -194,7 +204,8 @@ fn report_confirmation(verb: &str, outcome: &Outcome) -> anyhow::Result<()> {
     say(format!("{verb} {} on {}", outcome.service, outcome.applied.join(", ")));
     ensure!(
         outcome.missing.is_empty(),
-        "not confirmed by {}; they and any routers below them may serve old data until they link again or the ttl passes",
+        "not confirmed by {}; they and any routers below them may serve old data until they link \
+         again or the ttl passes",
         outcome.missing.join(", ")
     );
     Ok(())
@@ -266,7 +277,8 @@ pub(crate) async fn status(admin: &args::Admin, json: bool) -> anyhow::Result<()
             if others.is_empty() { "none".to_owned() } else { others.join(", ") }
         ));
     }
-    let (held, budget) = (ByteSize(status.held_bytes), ByteSize(status.budget_bytes));
+    let held = ByteSize(status.held_bytes);
+    let budget = ByteSize(status.budget_bytes);
     say(format!(
         "held      {held} of {budget}, with {}",
         table::counted(*past_answers as u64, "past answer")
@@ -304,9 +316,11 @@ pub(crate) async fn status(admin: &args::Admin, json: bool) -> anyhow::Result<()
 fn show_service(service: &ServiceStatus) {
     let ServiceStatus { name, path, origin, hits, forwarded, cells, variants, .. } = service;
     say(format!("\nservice {name}: {path} goes to {origin}"));
-    let (link, target) = (millis(service.link_ms), service.target_latency_ms);
+    let link = millis(service.link_ms);
+    let target = service.target_latency_ms;
     say(format!(
-        "  {hits} answered here, {forwarded} forwarded; link {link}, target {target} ms; cells {cells}, variants {variants}"
+        "  {hits} answered here, {forwarded} forwarded; link {link}, target {target} ms; \
+         cells {cells}, variants {variants}"
     ));
     if service.refused > 0 {
         say(format!("  {} refused for lack of capacity", service.refused));
@@ -344,7 +358,8 @@ fn show_evidence(service: &ServiceStatus) {
     if *calls > 0 || service.verified > 0 {
         let ServiceStatus { verified, mismatches, .. } = service;
         say(format!(
-            "  {calls} calls for evidence; {verified} answers verified, {mismatches} differed by a false definition"
+            "  {calls} calls for evidence; \
+             {verified} answers verified, {mismatches} differed by a false definition"
         ));
     }
     // A router of an earlier version lists no variants.

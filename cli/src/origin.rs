@@ -54,7 +54,8 @@ impl Origin {
     }
 
     /// Gets `target` to see whether the server has such a thing. Servers send unknown paths to
-    /// login pages and round in circles, so a redirect that leads nowhere only means that it has not.
+    /// login pages and round in circles, so a redirect that leads nowhere only means that it has
+    /// not.
     pub(crate) async fn probe(&self, target: &str) -> anyhow::Result<Option<Document>> {
         match self.fetch(target).await {
             Err(error) if error.is::<LostRedirect>() => {

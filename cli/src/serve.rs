@@ -7,8 +7,10 @@ use crate::args;
 use crate::config::token_from_env;
 
 pub(crate) async fn router(args: args::Router) -> anyhow::Result<()> {
-    let (stopping, mut hangups) = (stop_signal()?, hangups()?);
-    let (tls, token) = (args.tls, token(&args.server.data)?);
+    let stopping = stop_signal()?;
+    let mut hangups = hangups()?;
+    let tls = args.tls;
+    let token = token(&args.server.data)?;
     let read_token = token_from_env("CELLWAY_READ_TOKEN")?;
     ensure!(
         read_token.as_ref() != Some(&token),
@@ -91,7 +93,8 @@ fn hangups() -> std::io::Result<impl AsyncFnMut()> {
 }
 
 pub(crate) async fn replica(args: args::Replica) -> anyhow::Result<()> {
-    let (stopping, token) = (stop_signal()?, token(&args.server.data)?);
+    let stopping = stop_signal()?;
+    let token = token(&args.server.data)?;
     let listener = tokio::net::TcpListener::bind(args.listen).await;
     let listener = listener.with_context(|| {
         format!("cannot listen on {}; choose another address with --listen", args.listen)
@@ -103,8 +106,9 @@ pub(crate) async fn replica(args: args::Replica) -> anyhow::Result<()> {
         );
     }
     tracing::info!(listen = %listener.local_addr()?, "replica server started");
+    let serving = cellway_replica::server::serve(listener, token, args.server.budget.0);
     tokio::select! {
-        served = cellway_replica::server::serve(listener, token, args.server.budget.0) => Ok(served?),
+        served = serving => Ok(served?),
         () = stopping => Ok(()),
     }
 }
@@ -114,7 +118,8 @@ fn token(data: &args::Data) -> anyhow::Result<Token> {
         return Ok(token);
     }
     let folder = data.folder();
-    tracing::info!(file = ?folder.join("token"), "CELLWAY_TOKEN is not set, so the token is in a file");
+    let file = folder.join("token");
+    tracing::info!(?file, "CELLWAY_TOKEN is not set, so the token is in a file");
     Ok(cellway_router::token_in(&folder)?)
 }
 

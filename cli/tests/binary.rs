@@ -115,12 +115,15 @@ async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operator_builds_a_tree_with_a_replica_server_and_no_token_of_their_own() {
-    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    let home = Home::new();
+    let origin = Origin::new(Atlas::generate(2000), Duration::ZERO);
     home.stand_before(&origin).await;
     home.edit("services/maps.toml", "100ms", "0ms");
 
-    let (root, replica) = (home.start("router --name root"), home.start("replica"));
-    let (parent, replica_url) = (root.url("mesh"), replica.url("listen"));
+    let root = home.start("router --name root");
+    let replica = home.start("replica");
+    let parent = root.url("mesh");
+    let replica_url = replica.url("listen");
     home.write(
         "edge.toml",
         &format!(
@@ -132,8 +135,8 @@ async fn an_operator_builds_a_tree_with_a_replica_server_and_no_token_of_their_o
     let at_root = |line: &str| home.run(&format!("{line} --admin {}", root.url("admin")));
     assert_eq!(at_root("register services/maps.toml").unwrap(), "registered maps on root, edge\n");
 
-    let (client, mut panning) =
-        (origin_demo::load::client().unwrap(), Panning::new((48.9, 2.4), 1.0, 0.5, 0));
+    let client = origin_demo::load::client().unwrap();
+    let mut panning = Panning::new((48.9, 2.4), 1.0, 0.5, 0);
     until("an answer from the replica server", async || {
         let area = panning.next_area();
         let reply = client
@@ -224,12 +227,13 @@ fn mistakes_are_reported_with_file_line_and_remedy() {
 #[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
 async fn a_router_survives_sigkill_reloads_on_sighup_and_drains_on_sigterm() {
-    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    let home = Home::new();
+    let origin = Origin::new(Atlas::generate(2000), Duration::ZERO);
     home.stand_before(&origin).await;
     home.edit("services/maps.toml", "\"100ms\"", "'0ms'\nplacement.ramp_epochs = 100000");
     let find = async |router: &Server| {
-        let (area, client) =
-            (Area::around(48.8, 2.3, 0.5, 0.5), origin_demo::load::client().unwrap());
+        let area = Area::around(48.8, 2.3, 0.5, 0.5);
+        let client = origin_demo::load::client().unwrap();
         let request = client.post(router.url("listen") + "/maps").body(soap::find_places(area));
         let reply = request.header("content-type", "text/xml").send().await.unwrap();
         let status = reply.headers()["cache-status"].to_str().unwrap().to_owned();
@@ -250,7 +254,8 @@ async fn a_router_survives_sigkill_reloads_on_sighup_and_drains_on_sigterm() {
     })
     .await;
     drop(router);
-    let (mut router, calls) = (home.start(line), origin.calls());
+    let mut router = home.start(line);
+    let calls = origin.calls();
     assert!(find(&router).await.ends_with("detail=replica"));
     assert_eq!(origin.calls(), calls);
 
@@ -263,21 +268,19 @@ async fn a_router_survives_sigkill_reloads_on_sighup_and_drains_on_sigterm() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_value_owned_by_one_leaf_is_soon_served_at_another_and_is_missing_once_its_owner_is_killed()
- {
+async fn a_leafs_value_is_soon_served_at_another_and_is_missing_once_its_owner_is_killed() {
     let home = Home::new();
     let root = home.start("router --name root --epoch 1s");
     let [a, b] = ["a", "b"].map(|name| {
         home.start(&format!("router --name {name} --epoch 1s --parent {}", root.url("mesh")))
     });
-    let (put, get) = (
-        format!("--admin {}", a.url("admin")),
-        format!("measure get a/load --within 2 --json --admin {}", b.url("admin")),
-    );
+    let put = format!("--admin {}", a.url("admin"));
+    let get = format!("measure get a/load --within 2 --json --admin {}", b.url("admin"));
     assert_eq!(home.run(&format!("measure put load -1 {put}")).unwrap(), "published a/load\n");
     until("the link", async || home.run(&get).is_ok()).await;
 
-    let (mut value, mut nearby) = (-1.0, 0);
+    let mut value = -1.0;
+    let mut nearby = 0;
     until("twenty nearby answers", async || {
         // An update may still be on its way, and then the interval is that of the value before.
         let before = value;
@@ -303,7 +306,8 @@ async fn a_value_owned_by_one_leaf_is_soon_served_at_another_and_is_missing_once
 
 #[tokio::test(flavor = "multi_thread")]
 async fn twelve_routers_with_one_address_each_form_a_tree_that_outlives_a_third_of_them() {
-    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    let home = Home::new();
+    let origin = Origin::new(Atlas::generate(2000), Duration::ZERO);
     home.stand_before(&origin).await;
     let mut routers =
         vec![home.start("router --name root --threads 1 --service services/maps.toml")];
@@ -313,8 +317,8 @@ async fn twelve_routers_with_one_address_each_form_a_tree_that_outlives_a_third_
             routers[number / 2].url("mesh")
         )));
     }
-    let (client, mut panning) =
-        (origin_demo::load::client().unwrap(), Panning::new((20.0, 0.0), 60.0, 2.0, 0));
+    let client = origin_demo::load::client().unwrap();
+    let mut panning = Panning::new((20.0, 0.0), 60.0, 2.0, 0);
     let mut all_serve = async |routers: &[Server]| {
         let mut served = 0;
         for router in routers {
@@ -354,12 +358,11 @@ async fn twelve_routers_with_one_address_each_form_a_tree_that_outlives_a_third_
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_observing_router_holds_nothing_and_analyze_says_what_it_could_have() {
-    let (home, origin) = (Home::new(), Origin::new(Atlas::generate(2000), Duration::ZERO));
+    let home = Home::new();
+    let origin = Origin::new(Atlas::generate(2000), Duration::ZERO);
     home.stand_before(&origin).await;
-    let (router, client) = (
-        home.start("router --observe --service services/maps.toml"),
-        origin_demo::load::client().unwrap(),
-    );
+    let router = home.start("router --observe --service services/maps.toml");
+    let client = origin_demo::load::client().unwrap();
     for side in [2.0, 1.5, 1.0, 0.5] {
         let request = client
             .post(router.url("listen") + "/maps")
@@ -383,8 +386,10 @@ fn analyze_counts_every_line_of_a_long_log_and_names_the_first_bad_one() {
     let home = Home::new();
     home.write(
         "it.toml",
-        "name = 'it'\norigin = 'http://127.0.0.1:1'\npath = '/'\ndimension = [{ name = 'x', min = 0, max = 9999 }]\n\
-         [[operation]]\nname = 'Find'\nwhen = 'param:to'\nregion.x = { low = 'param:from', high = 'param:to' }\n\
+        "name = 'it'\norigin = 'http://127.0.0.1:1'\npath = '/'\n\
+         dimension = [{ name = 'x', min = 0, max = 9999 }]\n\
+         [[operation]]\nname = 'Find'\nwhen = 'param:to'\n\
+         region.x = { low = 'param:from', high = 'param:to' }\n\
          records = { each = 'json:$[*]', at.x = 'json:@.x' }",
     );
     let line = |side: usize| {

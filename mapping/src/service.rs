@@ -155,7 +155,8 @@ impl Condition {
     /// Whether it holds, given the values that its selector finds.
     pub(crate) fn holds(&self, values: impl Iterator<Item = impl AsRef<str>>) -> bool {
         let squeezed = |text: &str| text.split_whitespace().collect::<String>().to_lowercase();
-        let (mut found, mut accepted) = (false, false);
+        let mut found = false;
+        let mut accepted = false;
         for value in values {
             let Some(part) = Item::pick(self.selector.item.as_ref(), value.as_ref()) else {
                 continue;

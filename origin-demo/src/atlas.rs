@@ -29,7 +29,8 @@ const LATTICE_NAME_BYTES: usize = 223;
 pub enum Atlas {
     /// Sorted by latitude.
     Listed(Vec<Place>),
-    /// Places made up on demand, evenly from 0 to 64 degrees north and east: 11 MB to a square degree.
+    /// Places made up on demand, evenly from 0 to 64 degrees north and east: 11 MB to a square
+    /// degree.
     Lattice,
 }
 
@@ -119,7 +120,8 @@ impl Atlas {
         let places = lines.map(|(line, number): (_, u64)| {
             place(line).with_context(|| {
                 format!(
-                    "line {number} is not a GeoNames row; give a tab-separated dump such as cities15000.txt, \
+                    "line {number} is not a GeoNames row; \
+                     give a tab-separated dump such as cities15000.txt, \
                      with id, name, latitude, longitude and population in columns 1, 2, 5, 6 and 15"
                 )
             })
@@ -185,7 +187,8 @@ mod tests {
 
     #[test]
     fn a_geonames_row_gives_a_place_and_a_bad_one_its_line() {
-        let row = "7\tÅre\tAre\t\t63.4\t13.08\tP\tPPL\tSE\t\t07\t\t\t\t1417\t\t380\tEurope/Stockholm\t2020-01-01\r\n";
+        let row = "7\tÅre\tAre\t\t63.4\t13.08\tP\tPPL\tSE\t\t07\t\t\t\t1417\t\t380\t\
+                   Europe/Stockholm\t2020-01-01\r\n";
         let atlas = Atlas::from_geonames(&format!("\u{FEFF}{row}\r\n")).unwrap();
         let found: Vec<_> = atlas.within(Area::around(63.4, 13.08, 0.0, 0.0)).collect();
         assert_eq!((found[0].name.as_str(), found[0].population), ("Åre", 1417));

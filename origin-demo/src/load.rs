@@ -77,7 +77,8 @@ impl Panning {
         turns.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             turns.tick().await;
-            let (area, started) = (self.next_area(), Instant::now());
+            let area = self.next_area();
+            let started = Instant::now();
             let mut request = soap::find_places(area);
             request += &" ".repeat(self.request_bytes.saturating_sub(request.len()));
             let reply = ask(&client, &url, request).await;

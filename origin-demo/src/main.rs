@@ -24,7 +24,11 @@ enum Command {
         #[arg(long, default_value = "127.0.0.1:9000")]
         listen: SocketAddr,
         /// How many places to generate
-        #[arg(long, default_value_t = 50_000, value_parser = clap::value_parser!(u64).range(..=20_000_000))]
+        #[arg(
+            long,
+            default_value_t = 50_000,
+            value_parser = clap::value_parser!(u64).range(..=20_000_000)
+        )]
         places: u64,
         /// Serve a GeoNames dump such as cities15000.txt instead
         #[arg(long, value_name = "FILE")]

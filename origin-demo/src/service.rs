@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use crate::atlas::{Area, Atlas};
 use crate::soap::{self, Call, Fault, Operation, SOAP_1_1};
 
-const MOST_PLACES: usize = 200_000;
+const MAX_PLACES: usize = 200_000;
 
 /// The origin's state.
 #[derive(Debug)]
@@ -44,7 +44,8 @@ impl Origin {
         })
     }
 
-    /// `POST /maps` for calls, `GET /maps?wsdl` for the WSDL, and `GET /__count` for [`Self::calls`].
+    /// `POST /maps` for calls, `GET /maps?wsdl` for the WSDL, and `GET /__count` for
+    /// [`Self::calls`].
     pub fn routes(self: &Arc<Self>) -> Router {
         let count = |State(origin): State<Arc<Self>>| async move { origin.calls().to_string() };
         Router::new()
@@ -79,11 +80,11 @@ async fn call(State(origin): State<Arc<Origin>>, body: String) -> Result<Respons
     let reply = match operation {
         Operation::Find { name, area, min_population } => {
             let atlas = origin.atlas.read();
-            if atlas.within(area).nth(MOST_PLACES).is_some() {
+            if atlas.within(area).nth(MAX_PLACES).is_some() {
                 return Err(Fault {
                     soap,
                     message: format!(
-                        "there are over {MOST_PLACES} places there; ask for a smaller box"
+                        "there are over {MAX_PLACES} places there; ask for a smaller box"
                     ),
                 });
             }

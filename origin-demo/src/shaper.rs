@@ -37,7 +37,8 @@ pub async fn shape(listener: TcpListener, target: String, link: Link) -> io::Res
     let mut connections = JoinSet::new();
     loop {
         let (near, _) = listener.accept().await?;
-        let (target, lanes) = (target.clone(), lanes.clone());
+        let target = target.clone();
+        let lanes = lanes.clone();
         while connections.try_join_next().is_some() {}
         connections.spawn(async move {
             // TCP's handshake.

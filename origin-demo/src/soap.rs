@@ -15,7 +15,7 @@ const MAPS: &str = "urn:cellway:maps";
 pub const SOAP_1_1: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 const SOAP_1_2: &str = "http://www.w3.org/2003/05/soap-envelope";
 /// Bounds the nesting that the parser meets.
-const MOST_TAGS: usize = 200;
+const MAX_TAGS: usize = 200;
 
 /// A parsed request.
 pub(crate) struct Call {
@@ -45,8 +45,8 @@ impl Call {
 }
 
 fn operation(body: &str, soap: &str) -> Result<Operation, String> {
-    if body.matches('<').count() > MOST_TAGS {
-        return Err(format!("the request has more than {MOST_TAGS} tags"));
+    if body.matches('<').count() > MAX_TAGS {
+        return Err(format!("the request has more than {MAX_TAGS} tags"));
     }
     let document =
         Document::parse(body).map_err(|error| format!("the request is not XML: {error}"))?;
@@ -120,7 +120,8 @@ pub fn places_reply<'a>(
     for Place { id, name, lat, lon, population } in places.iter().map(Cow::as_ref) {
         _ = write!(
             list,
-            "\n<Place><id>{id}</id><name>{}</name><lat>{lat}</lat><lon>{lon}</lon><population>{population}</population></Place>",
+            "\n<Place><id>{id}</id><name>{}</name><lat>{lat}</lat><lon>{lon}</lon>\
+             <population>{population}</population></Place>",
             escape(name)
         );
     }
@@ -156,7 +157,8 @@ impl IntoResponse for Fault {
         let message = escape(&self.message);
         let detail = if self.soap == SOAP_1_2 {
             format!(
-                r#"<s:Code><s:Value>s:Sender</s:Value></s:Code><s:Reason><s:Text xml:lang="en">{message}</s:Text></s:Reason>"#
+                "<s:Code><s:Value>s:Sender</s:Value></s:Code>\
+                 <s:Reason><s:Text xml:lang=\"en\">{message}</s:Text></s:Reason>"
             )
         } else {
             format!("<faultcode>s:Client</faultcode><faultstring>{message}</faultstring>")

@@ -20,7 +20,13 @@ pub(crate) struct Load {
     #[arg(long, default_value = "http://127.0.0.1:8080/maps")]
     url: Vec<reqwest::Url>,
     /// Around where they pan; give one for all sites, or one for each
-    #[arg(long, default_value = "48.86,2.35", value_name = "LAT,LON", allow_hyphen_values = true, value_parser = point)]
+    #[arg(
+        long,
+        default_value = "48.86,2.35",
+        value_name = "LAT,LON",
+        allow_hyphen_values = true,
+        value_parser = point
+    )]
     centre: Vec<(f64, f64)>,
     /// How many degrees boxes stray from there
     #[arg(long, default_value_t = 1.0)]
@@ -98,7 +104,8 @@ impl Load {
                 self.url.iter().map(name).collect::<String>()
             )?;
         }
-        let (started, mut elapsed) = (tokio::time::Instant::now(), self.every);
+        let started = tokio::time::Instant::now();
+        let mut elapsed = self.every;
         while elapsed <= self.duration {
             tokio::time::sleep_until(started + elapsed).await;
             let (worst_ms, tally) = progress.lock().take(self.clients.into());
@@ -124,7 +131,8 @@ impl Load {
     }
 
     fn start_clients(&self) -> anyhow::Result<Arc<Mutex<Progress>>> {
-        let (progress, client) = (Arc::new(Mutex::new(Progress::default())), load::client()?);
+        let progress = Arc::new(Mutex::new(Progress::default()));
+        let client = load::client()?;
         let seed = self.seed.unwrap_or_else(rand::random);
         let sites = self.url.iter().zip(self.centre.iter().cycle());
         for (index, (url, &centre)) in

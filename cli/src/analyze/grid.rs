@@ -38,14 +38,16 @@ impl<'a> Grid<'a> {
         let side = |&axis: &usize| {
             let mut middles: Vec<_> =
                 regions.clone().map(|it| middle(&space.shares(it), axis)).collect();
-            let (strays, last) = ((middles.len() as f64 * STRAYS) as usize, middles.len() - 1);
+            let strays = (middles.len() as f64 * STRAYS) as usize;
+            let last = middles.len() - 1;
             let [low, high] = [strays, last - strays]
                 .map(|nth| *middles.select_nth_unstable_by(nth, f64::total_cmp).1);
             middles
                 .retain(|at| (low - (high - low) / 4.0..=high + (high - low) / 4.0).contains(at));
             let (least, greatest) =
                 middles.iter().fold((low, high), |(a, b), &at| (a.min(at), b.max(at)));
-            // With more cells than places, evenly read days would look like hot spots among empty ones.
+            // With more cells than places, evenly read days would look like hot spots among empty
+            // ones.
             let mut places = HashSet::new();
             let place = |at: f64| ((at - least) / (greatest - least) * 1e6).round() as u32;
             let cells =

@@ -1,4 +1,5 @@
-//! Where reads fall, who makes them, and how soon they return, on a grid over the part of the space that is used.
+//! Where reads fall, who makes them, and how soon they return, on a grid over the part of the space
+//! that is used.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
@@ -17,7 +18,8 @@ const WINDOWS_S: [u64; 5] = [10, 60, 600, 3600, 86_400];
 
 #[derive(Serialize)]
 pub(super) struct Locality {
-    /// The share of reads that repeat an earlier one within the `ttl`: the most that an ordinary cache could answer.
+    /// The share of reads that repeat an earlier one within the `ttl`: the most that an ordinary
+    /// cache could answer.
     pub(super) exact_repeats: f64,
     /// The region that the grid covers, and the dimensions that it divides: across, then up.
     pub(super) extent: String,
@@ -79,11 +81,14 @@ impl Locality {
             Grid::around(&service.space, &axes, reads.clone().map(|(_, _, region, _)| region));
         let describe_cell = |cell| service.space.describe(&layout.region(Some(cell)));
 
-        let (mut grid, mut returns) = (vec![0; layout.cell_count()], [0; WINDOWS_S.len()]);
-        let (mut total, mut repeats) = (0, 0);
-        let (mut cells_seen, mut requests_seen) = (HashMap::new(), HashMap::new());
-        let (mut by_network, mut spots) =
-            (HashMap::<_, HashMap<_, u64>>::new(), HashMap::<_, u64>::new());
+        let mut grid = vec![0; layout.cell_count()];
+        let mut returns = [0; WINDOWS_S.len()];
+        let mut total = 0;
+        let mut repeats = 0;
+        let mut cells_seen = HashMap::new();
+        let mut requests_seen = HashMap::new();
+        let mut by_network = HashMap::<_, HashMap<_, u64>>::new();
+        let mut spots = HashMap::<_, u64>::new();
         let hasher = std::hash::RandomState::new();
         for (visit, variant, region, ranges) in reads {
             total += 1;
@@ -165,7 +170,8 @@ impl Locality {
 fn rank(cells: impl Iterator<Item = (usize, u64)>) -> (Vec<(usize, u64)>, usize) {
     let mut ranked: Vec<_> = cells.filter(|&(_, count)| count > 0).collect();
     ranked.sort_by_key(|&(cell, count)| (std::cmp::Reverse(count), cell));
-    let (total, mut sum) = (ranked.iter().map(|(_, count)| count).sum::<u64>(), 0);
+    let total = ranked.iter().map(|(_, count)| count).sum::<u64>();
+    let mut sum = 0;
     let enough = ranked.iter().position(|(_, count)| (sum += count, 10 * sum >= 9 * total).1);
     (ranked, enough.map_or(0, |last| last + 1))
 }

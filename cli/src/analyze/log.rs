@@ -15,13 +15,15 @@ use serde::Serialize;
 use super::{cores, in_parallel};
 use crate::progress;
 
+/// Counted among the reasons that a router logs, for a POST in a server's own log.
+const BODY_NOT_LOGGED: &str = "body-not-logged";
 /// About how much of a log one thread takes at a time.
 const BLOCK: usize = 1 << 20;
 const EXAMPLE: &str =
     r#"192.0.2.1 - - [01/May/2026:12:00:00 +0000] "GET /path?query HTTP/1.1" 200 512"#;
 const LONGEST_LINE: u64 = 128 << 10;
 /// Each takes about 250 bytes of memory.
-const MOST_VISITS: usize = 5_000_000;
+const MAX_VISITS: usize = 5_000_000;
 
 /// A read or a write.
 pub(super) struct Visit {
@@ -103,8 +105,9 @@ impl<'a> Log<'a> {
 
     /// Takes in the lines that follow this log's.
     fn append(&mut self, mut next: Self) {
-        let (ours, theirs) = (&mut self.counts, next.counts);
-        if self.visits.len() >= MOST_VISITS {
+        let ours = &mut self.counts;
+        let theirs = next.counts;
+        if self.visits.len() >= MAX_VISITS {
             ours.is_cut |= theirs.lines > 0;
             return;
         }
@@ -138,7 +141,8 @@ impl<'a> Log<'a> {
     /// The visits in order of time, and the mean upstream time if the log has any.
     pub(super) fn finish(mut self) -> (Vec<Visit>, Counts, Option<f64>) {
         self.visits.sort_by(|a, b| a.time.total_cmp(&b.time));
-        // A common log has whole seconds, and a router would not get a second's requests all at once.
+        // A common log has whole seconds, and a router would not get a second's requests all at
+        // once.
         for second in self.visits.chunk_by_mut(|a, b| a.time == b.time && a.time.fract() == 0.0) {
             let count = second.len() as f64;
             second
@@ -179,8 +183,10 @@ impl<'a> Log<'a> {
         let (time, rest) = rest.split_once("] \"")?;
         let (request, rest) = rest
             .split_at(rest.match_indices("\" ").find(|(at, _)| !rest[..*at].ends_with('\\'))?.0);
-        let (mut outcome, mut request) = (rest[2..].split(' '), request.split(' '));
-        let (status, bytes) = (outcome.next()?.parse().ok()?, outcome.next()?.parse().unwrap_or(0));
+        let mut outcome = rest[2..].split(' ');
+        let mut request = request.split(' ');
+        let status = outcome.next()?.parse().ok()?;
+        let bytes = outcome.next()?.parse().unwrap_or(0);
         if self.last_time.0 != time {
             let parsed = jiff::fmt::strtime::parse("%d/%b/%Y:%H:%M:%S %z", time)
                 .and_then(|it| it.to_timestamp())
@@ -195,18 +201,17 @@ impl<'a> Log<'a> {
             return Some(());
         };
         if self.service.claims(target.path()) {
-            let (time, request) = (
-                self.last_time.1,
-                Request { method, target, headers: Default::default(), body: "".into() },
-            );
+            let time = self.last_time.1;
+            let request = Request { method, target, headers: Default::default(), body: "".into() };
             let meaning = match Meaning::of(&self.service.map(&request), time) {
                 Meaning::Write { region } => Meaning::Write { region },
                 _ if request.method == http::Method::POST => {
-                    Meaning::Unmapped { reason: "body-not-logged".to_owned() }
+                    Meaning::Unmapped { reason: BODY_NOT_LOGGED.to_owned() }
                 }
                 meaning => meaning,
             };
-            // nginx's `main` format ends with X-Forwarded-For. A host's name may come before the client.
+            // nginx's `main` format ends with X-Forwarded-For. A host's name may come before the
+            // client.
             let forwarded = rest.strip_suffix('"').and_then(|rest| rest.rsplit('"').next());
             let mut words = forwarded
                 .and_then(|list| list.split(',').next())
@@ -273,16 +278,31 @@ impl Counts {
             .max_by_key(|(_, count)| **count)
             .map(|(reason, _)| reason.as_str());
         match (commonest, self.first_unreadable_line) {
-            (Some("body-not-logged"), _) => "these requests are POSTs, whose bodies a server does not log; run a router with --observe in front of the service, and analyze that".to_owned(),
-            (Some(reason), _) => format!("no request maps to a read, mostly for the reason {reason:?}; try one with `cellway explain`"),
+            (Some(BODY_NOT_LOGGED), _) => {
+                let why = "these requests are POSTs, whose bodies a server does not log; \
+                           run a router with --observe in front of the service, and analyze that";
+                why.to_owned()
+            }
+            (Some(reason), _) => format!(
+                "no request maps to a read, mostly for the reason {reason:?}; \
+                 try one with `cellway explain`"
+            ),
             _ if self.lines == 0 => "the log is empty; give one that has requests".to_owned(),
             _ if let Some(path) = &self.other_path => format!(
-                "no request is for {}, but some are for {path:?}; check the log, and the definition's `path`", service.path
+                "no request is for {}, but some are for {path:?}; \
+                 check the log, and the definition's `path`",
+                service.path
             ),
             (_, Some(line)) if self.requests == 0 => format!(
-                "line {line} cannot be read, and no other is for {}; give what --access-log wrote under a definition with the same dimensions, or lines that end in a line feed and look like\n  {EXAMPLE}", service.name
+                "line {line} cannot be read, and no other is for {}; \
+                 give what --access-log wrote under a definition with the same dimensions, \
+                 or lines that end in a line feed and look like\n  {EXAMPLE}",
+                service.name
             ),
-            _ => format!("no line is a read of {}; check the log, and the definition's `name`", service.name),
+            _ => format!(
+                "no line is a read of {}; check the log, and the definition's `name`",
+                service.name
+            ),
         }
     }
 }

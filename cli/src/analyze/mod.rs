@@ -1,11 +1,11 @@
 //! `cellway analyze`: what a log says about locality, and what a router would have saved.
 
 mod grid;
+mod index;
 mod locality;
 mod log;
 mod model;
 mod report;
-mod shelf;
 
 use std::path::PathBuf;
 use std::thread::ScopedJoinHandle;
@@ -27,20 +27,33 @@ use crate::{args, explain, progress, say};
 pub(crate) struct Analyze {
     /// The service definition
     definition: PathBuf,
-    /// Access logs: common, combined, or from --access-log; they may be gzipped, and - is standard input.
+    /// Access logs: common, combined, or from --access-log; they may be gzipped, and - is standard
+    /// input.
     /// Without one, what the router at --admin has seen with --observe
     log: Vec<PathBuf>,
     /// Also write the report as a page
     #[arg(long, value_name = "FILE", env = "CELLWAY_HTML")]
     html: Option<PathBuf>,
     /// The budgets to predict for
-    #[arg(long, default_value = "16MiB,256MiB,4GiB", value_name = "SIZES", env = "CELLWAY_BUDGETS", value_delimiter = ',', value_parser = args::budget)]
+    #[arg(
+        long,
+        default_value = "16MiB,256MiB,4GiB",
+        value_name = "SIZES",
+        env = "CELLWAY_BUDGETS",
+        value_delimiter = ',',
+        value_parser = args::budget
+    )]
     budgets: Vec<ByteSize>,
     /// The router's --epoch
     #[arg(long, default_value = "5s", env = "CELLWAY_EPOCH", value_parser = args::epoch)]
     epoch: Duration,
     /// How long the origin takes [default: as the log says, or else twice the target]
-    #[arg(long, value_name = "TIME", env = "CELLWAY_ORIGIN_TIME", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        value_name = "TIME",
+        env = "CELLWAY_ORIGIN_TIME",
+        value_parser = humantime::parse_duration
+    )]
     origin_time: Option<Duration>,
     /// Print JSON
     #[arg(long, env = "CELLWAY_JSON", value_parser = BoolishValueParser::new())]

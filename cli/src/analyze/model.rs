@@ -1,4 +1,5 @@
-//! One router in front of the origin: its real placement, over a store that has regions and no records.
+//! One router in front of the origin: its real placement, over a store that has regions and no
+//! records.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -12,8 +13,8 @@ use cellway_router::Meaning;
 use cellway_space::{Axes, Grid, Hit, Region, Variant, patchwork, plan_fetches};
 use serde::Serialize;
 
+use super::index::{BoxIndex, Holding, Rough};
 use super::log::Visit;
-use super::shelf::{Holding, Rough, Shelf};
 use crate::progress;
 
 /// What a holding takes besides its reply, and how much its tables add.
@@ -53,7 +54,7 @@ pub(super) struct Prediction {
 struct Model<'a> {
     setup: Setup<'a>,
     placement: Placement<()>,
-    shelves: HashMap<Variant, Shelf>,
+    variants: HashMap<Variant, BoxIndex>,
     now: Duration,
     bytes: u64,
     replica_hits: u32,
@@ -70,7 +71,8 @@ impl Setup<'_> {
         visits: &[Visit],
         requests: u64,
     ) -> Vec<Prediction> {
-        let (mut rising, mut done) = (budgets.to_vec(), Vec::<Prediction>::new());
+        let mut rising = budgets.to_vec();
+        let mut done = Vec::<Prediction>::new();
         rising.sort_unstable();
         for batch in rising.chunks(super::cores()) {
             if done.iter().all(|it| it.was_tight) {
@@ -92,8 +94,8 @@ impl Setup<'_> {
     }
 
     fn predict(self, visits: &[Visit], requests: u64, shows_progress: bool) -> Prediction {
-        let (policy, replica_room) =
-            (cellway_router::placement_policy(self.service, self.room()), self.room() / 4 * 3);
+        let policy = cellway_router::placement_policy(self.service, self.capacity());
+        let replica_room = self.capacity() / 4 * 3;
         let mut placement = Placement::new(Settings {
             epoch: self.epoch,
             budget: replica_room,
@@ -105,14 +107,15 @@ impl Setup<'_> {
         let mut model = Model {
             setup: self,
             placement,
-            shelves: HashMap::new(),
+            variants: HashMap::new(),
             now: Duration::ZERO,
             bytes: 0,
             replica_hits: 0,
             filling: Vec::new(),
             outcome,
         };
-        let (mut next_epoch, mut hits) = (self.epoch, 0);
+        let mut next_epoch = self.epoch;
+        let mut hits = 0;
         for (index, visit) in visits.iter().enumerate() {
             if shows_progress && index.is_multiple_of(50_000) {
                 progress(&format!(
@@ -140,12 +143,13 @@ impl Setup<'_> {
     }
 
     /// The part of the budget that is for held data.
-    fn room(self) -> u64 {
+    fn capacity(self) -> u64 {
         self.budget - self.budget / 8
     }
 
     fn rough(self, region: &Region, axes: Axes) -> Rough {
-        let (shares, mut along) = (self.service.space.shares(region), axes.iter());
+        let shares = self.service.space.shares(region);
+        let mut along = axes.iter();
         let first = along.next().unwrap_or(0);
         let second = along.next().unwrap_or(first);
         [2 * first, 2 * first + 1, 2 * second, 2 * second + 1]
@@ -224,9 +228,11 @@ impl Model<'_> {
         wanted: &Region,
         axes: Axes,
     ) -> Result<bool, Vec<Region>> {
-        let (now, all) = (self.now, || vec![wanted.clone()]);
-        let shelf = self.shelves.get_mut(&variant).ok_or_else(all)?;
-        let (holdings, mut near) = (shelf.holdings(), shelf.near(self.setup.rough(wanted, axes)));
+        let now = self.now;
+        let all = || vec![wanted.clone()];
+        let boxes = self.variants.get_mut(&variant).ok_or_else(all)?;
+        let holdings = boxes.holdings();
+        let mut near = boxes.near(self.setup.rough(wanted, axes));
         near.retain(|&index| now < holdings[index].expires);
         near.sort_by_key(|&index| holdings[index].replica.is_none());
         let regions = near.iter().map(|&index| (&holdings[index].region, index));
@@ -247,8 +253,8 @@ impl Model<'_> {
                 patches.pieces.into_iter().map(|(_, index)| index).collect()
             }
         };
-        used.iter().for_each(|&index| shelf.touch(index, now));
-        gaps.map_or(Ok(used.iter().all(|&index| shelf.holdings()[index].replica.is_some())), Err)
+        used.iter().for_each(|&index| boxes.touch(index, now));
+        gaps.map_or(Ok(used.iter().all(|&index| boxes.holdings()[index].replica.is_some())), Err)
     }
 
     fn keep(
@@ -259,37 +265,36 @@ impl Model<'_> {
         replica: Option<CopyId>,
         reply_bytes: u64,
     ) -> u64 {
-        let (bytes, room) = (
-            OVERHEAD.0.saturating_add((reply_bytes as f64 * OVERHEAD.1) as u64).min(1 << 40),
-            self.setup.room(),
-        );
-        if replica.is_none() && bytes > room / 4 {
+        let bytes =
+            OVERHEAD.0.saturating_add((reply_bytes as f64 * OVERHEAD.1) as u64).min(1 << 40);
+        let capacity = self.setup.capacity();
+        if replica.is_none() && bytes > capacity / 4 {
             self.outcome.was_tight = true;
             return 0;
-        } else if self.bytes + bytes > room {
-            self.evict(self.bytes + bytes - room + room / 16);
+        } else if self.bytes + bytes > capacity {
+            self.evict(self.bytes + bytes - capacity + capacity / 16);
         }
-        let (shelf, rough) =
-            (self.shelves.entry(variant).or_default(), self.setup.rough(&region, axes));
+        let boxes = self.variants.entry(variant).or_default();
+        let rough = self.setup.rough(&region, axes);
         if !axes.is_empty() {
-            for index in shelf.inside(rough) {
-                let old = &shelf.holdings()[index];
+            for index in boxes.inside(rough) {
+                let old = &boxes.holdings()[index];
                 if old.replica.is_none() && region.contains(&old.region) {
-                    self.bytes -= shelf.take(index);
+                    self.bytes -= boxes.take(index);
                 }
             }
         }
         // A router drops the idlest for each new one. Dropping a few at once is much the same.
-        if shelf.answers() >= Variant::MOST_ANSWERS + DROPPED_AT_ONCE / 2 && !axes.is_empty() {
+        if boxes.answers() >= Variant::MOST_ANSWERS + DROPPED_AT_ONCE / 2 && !axes.is_empty() {
             let answers =
-                shelf.holdings().iter().enumerate().filter(|(_, it)| it.replica.is_none());
+                boxes.holdings().iter().enumerate().filter(|(_, it)| it.replica.is_none());
             let mut idlest: Vec<_> = answers.map(|(index, it)| (it.used, index)).collect();
             let idlest = idlest.select_nth_unstable(DROPPED_AT_ONCE).0;
             idlest.sort_by_key(|&(_, index)| std::cmp::Reverse(index));
-            idlest.iter().for_each(|&(_, index)| self.bytes -= shelf.take(index));
+            idlest.iter().for_each(|&(_, index)| self.bytes -= boxes.take(index));
         }
         let expires = self.now + self.setup.service.ttl;
-        shelf.add(Holding { region, replica, bytes, expires, used: self.now }, rough);
+        boxes.add(Holding { region, replica, bytes, expires, used: self.now }, rough);
         self.bytes += bytes;
         self.outcome.peak_bytes = self.outcome.peak_bytes.max(self.bytes);
         bytes
@@ -298,12 +303,12 @@ impl Model<'_> {
     /// Frees the past answers that were used longest ago.
     fn evict(&mut self, wanted: u64) {
         let answers = self
-            .shelves
+            .variants
             .values()
-            .flat_map(|shelf| shelf.holdings())
+            .flat_map(|boxes| boxes.holdings())
             .filter(|it| it.replica.is_none());
-        let (mut answers, mut freed) =
-            (answers.map(|it| (it.used, it.bytes)).collect::<Vec<_>>(), 0);
+        let mut answers = answers.map(|it| (it.used, it.bytes)).collect::<Vec<_>>();
+        let mut freed = 0;
         answers.sort_unstable();
         let last = answers
             .iter()
@@ -315,20 +320,21 @@ impl Model<'_> {
     /// Returns the replicas among them.
     fn remove(&mut self, is_doomed: impl Fn(&Holding) -> bool) -> Vec<CopyId> {
         let mut replicas = Vec::new();
-        self.shelves.retain(|_, shelf| {
-            for index in (0..shelf.holdings().len()).rev() {
-                if is_doomed(&shelf.holdings()[index]) {
-                    replicas.extend(shelf.holdings()[index].replica);
-                    self.bytes -= shelf.take(index);
+        self.variants.retain(|_, boxes| {
+            for index in (0..boxes.holdings().len()).rev() {
+                if is_doomed(&boxes.holdings()[index]) {
+                    replicas.extend(boxes.holdings()[index].replica);
+                    self.bytes -= boxes.take(index);
                 }
             }
-            !shelf.holdings().is_empty()
+            !boxes.holdings().is_empty()
         });
         replicas
     }
 
     fn place(&mut self, event: Event) {
-        let (mut events, mut released) = (vec![event], HashSet::new());
+        let mut events = vec![event];
+        let mut released = HashSet::new();
         while let Some(event) = events.pop() {
             for action in self.placement.handle(self.now, event) {
                 match action {

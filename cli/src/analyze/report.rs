@@ -7,9 +7,14 @@ use bytesize::ByteSize;
 use super::Report;
 use crate::table::{self, counted};
 
-const STYLE: &str = ":root{color-scheme:light dark}body{max-width:60em;margin:2em auto;padding:0 1em;font:15px/1.5 system-ui,sans-serif}\
-table{border-collapse:collapse}th,td{padding:.2em 1.2em .2em 0;border-bottom:1px solid #8885;text-align:left}.n{text-align:right}\
-div{overflow-x:auto}svg{box-sizing:border-box;width:100%;max-width:480px;border:1px solid #8885;fill:#e8590c}";
+const STYLE: &str = "\
+    :root{color-scheme:light dark}\
+    body{max-width:60em;margin:2em auto;padding:0 1em;font:15px/1.5 system-ui,sans-serif}\
+    table{border-collapse:collapse}\
+    th,td{padding:.2em 1.2em .2em 0;border-bottom:1px solid #8885;text-align:left}\
+    .n{text-align:right}\
+    div{overflow-x:auto}\
+    svg{box-sizing:border-box;width:100%;max-width:480px;border:1px solid #8885;fill:#e8590c}";
 
 struct Section {
     title: &'static str,
@@ -30,7 +35,9 @@ impl Report {
     pub(super) fn html(&self) -> String {
         let title = format!("Cellway's analysis of {}", escape(&self.service));
         let mut page = format!(
-            "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\"><title>{title}</title><style>{STYLE}</style><h1>{title}</h1><p>{}</p>\n",
+            "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" \
+             content=\"width=device-width\"><title>{title}</title><style>{STYLE}</style>\
+             <h1>{title}</h1><p>{}</p>\n",
             escape(&self.summary())
         );
         for (index, Section { title, words, header, rows }) in
@@ -95,13 +102,15 @@ impl Report {
     }
 
     fn sections(&self) -> [Section; 4] {
-        let (locality, percent) = (&self.locality, |share: f64| format!("{:.1}%", 100.0 * share));
+        let locality = &self.locality;
+        let percent = |share: f64| format!("{:.1}%", 100.0 * share);
         let size = |bytes| ByteSize(bytes).to_string();
         [
             Section {
                 title: "Offload to expect",
                 words: format!(
-                    "For one router, with an origin that takes {:.0} ms{}. A cache of exact repeats would answer at most {} of the reads.",
+                    "For one router, with an origin that takes {:.0} ms{}. \
+                     A cache of exact repeats would answer at most {} of the reads.",
                     self.origin_ms,
                     if self.is_origin_time_assumed { " (a guess; give --origin-time)" } else { "" },
                     percent(locality.exact_repeats)
@@ -186,13 +195,16 @@ impl Report {
     }
 
     fn heat_map(&self) -> String {
-        let (grid, axes) = (&self.locality.grid, &self.locality.axes);
-        let (columns, height) = (self.locality.columns, if axes.len() > 1 { 480 } else { 60 });
-        let (rows, hottest) =
-            (grid.len() / columns, grid.iter().copied().max().unwrap_or(1) as f64);
+        let grid = &self.locality.grid;
+        let axes = &self.locality.axes;
+        let columns = self.locality.columns;
+        let height = if axes.len() > 1 { 480 } else { 60 };
+        let rows = grid.len() / columns;
+        let hottest = grid.iter().copied().max().unwrap_or(1) as f64;
         let cell = |(index, &count): (usize, &u64)| {
-            let (x, y, opacity) =
-                (index % columns, rows - 1 - index / columns, (count as f64 / hottest).sqrt());
+            let x = index % columns;
+            let y = rows - 1 - index / columns;
+            let opacity = (count as f64 / hottest).sqrt();
             format!("<rect x=\"{x}\" y=\"{y}\" width=\"1\" height=\"1\" opacity=\"{opacity:.2}\"/>")
         };
         let cells: String =
@@ -200,10 +212,12 @@ impl Report {
         let caption: Vec<_> = axes
             .iter()
             .zip(["across", "up"])
-            .map(|(axis, way)| format!("{} {way}", escape(axis)))
+            .map(|(axis, direction)| format!("{} {direction}", escape(axis)))
             .collect();
         format!(
-            "<svg role=\"img\" aria-label=\"Reads in each cell\" height=\"{height}\" preserveAspectRatio=\"none\" viewBox=\"0 0 {columns} {rows}\">{cells}</svg><p>Stronger colour is more reads: {}.</p>",
+            "<svg role=\"img\" aria-label=\"Reads in each cell\" height=\"{height}\" \
+             preserveAspectRatio=\"none\" viewBox=\"0 0 {columns} {rows}\">{cells}</svg>\
+             <p>Stronger colour is more reads: {}.</p>",
             caption.join(", ")
         )
     }

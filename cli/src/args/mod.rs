@@ -166,7 +166,13 @@ pub(crate) enum UpdateKind {
 #[derive(Args)]
 pub(crate) struct Replica {
     /// Where routers connect
-    #[arg(long, default_value = "127.0.0.1:8083", value_name = "ADDR", env = "CELLWAY_LISTEN", value_parser = address)]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:8083",
+        value_name = "ADDR",
+        env = "CELLWAY_LISTEN",
+        value_parser = address
+    )]
     pub(crate) listen: SocketAddr,
     #[command(flatten)]
     pub(crate) server: Server,
@@ -193,12 +199,23 @@ pub(crate) struct Sim {
 #[derive(Args)]
 pub(crate) struct Server {
     /// The most memory for held data, and for messages on their way
-    #[arg(long, default_value = "256MiB", value_name = "SIZE", env = "CELLWAY_BUDGET", value_parser = budget)]
+    #[arg(
+        long,
+        default_value = "256MiB",
+        value_name = "SIZE",
+        env = "CELLWAY_BUDGET",
+        value_parser = budget
+    )]
     pub(crate) budget: ByteSize,
     #[command(flatten)]
     pub(crate) data: Data,
     /// Worker threads [default: one per core]
-    #[arg(long, value_name = "N", env = "CELLWAY_THREADS", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(
+        long,
+        value_name = "N",
+        env = "CELLWAY_THREADS",
+        value_parser = clap::value_parser!(u16).range(1..=1024)
+    )]
     pub(crate) threads: Option<u16>,
     /// error, warn, info, or debug for a line per request
     #[arg(long, default_value = "info", value_name = "LEVEL", env = "CELLWAY_LOG")]
@@ -229,7 +246,8 @@ pub(crate) struct Admin {
 
 #[derive(Args)]
 pub(crate) struct Data {
-    /// The data folder, with the token unless CELLWAY_TOKEN is set [default: ~/.local/state/cellway]
+    /// The data folder, with the token unless CELLWAY_TOKEN is set
+    /// [default: ~/.local/state/cellway]
     #[arg(long, value_name = "DIR", env = "CELLWAY_DATA")]
     data: Option<PathBuf>,
 }

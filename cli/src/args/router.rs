@@ -20,15 +20,34 @@ pub(crate) struct Router {
     #[arg(long, default_value = "router", env = "CELLWAY_NAME", value_parser = name)]
     pub(crate) name: String,
     /// Where clients connect
-    #[arg(long, default_value = "127.0.0.1:8080", value_name = "ADDR", env = "CELLWAY_LISTEN", value_parser = address)]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:8080",
+        value_name = "ADDR",
+        env = "CELLWAY_LISTEN",
+        value_parser = address
+    )]
     pub(crate) listen: SocketAddr,
     /// Where operators connect, and the dashboard is
-    #[arg(long, default_value = "127.0.0.1:8081", value_name = "ADDR", env = "CELLWAY_ADMIN", value_parser = address)]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:8081",
+        value_name = "ADDR",
+        env = "CELLWAY_ADMIN",
+        value_parser = address
+    )]
     pub(crate) admin: SocketAddr,
     /// Where child routers connect
-    #[arg(long, default_value = "127.0.0.1:8082", value_name = "ADDR", env = "CELLWAY_MESH", value_parser = address)]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:8082",
+        value_name = "ADDR",
+        env = "CELLWAY_MESH",
+        value_parser = address
+    )]
     pub(crate) mesh: SocketAddr,
-    /// The parent's mesh URL; with several, the first that is well is used. With neither this nor --join, this router is a root
+    /// The parent's mesh URL; with several, the first that is well is used. With neither this nor
+    /// --join, this router is a root
     #[arg(long, value_name = "URL", env = "CELLWAY_PARENT", value_delimiter = ',')]
     pub(crate) parent: Vec<BaseUrl>,
     /// The mesh URL of a router that stands with this one behind a load balancer
@@ -38,7 +57,13 @@ pub(crate) struct Router {
     #[arg(long, value_name = "FILE", env = "CELLWAY_SERVICE", value_delimiter = ',')]
     pub(crate) service: Vec<PathBuf>,
     /// Where a root keeps registered services: embedded, or etcd://HOST:PORT[,HOST:PORT][/PREFIX]
-    #[arg(long, default_value = "embedded", value_name = "WHERE", env = "CELLWAY_REGISTRY", value_parser = registry)]
+    #[arg(
+        long,
+        default_value = "embedded",
+        value_name = "WHERE",
+        env = "CELLWAY_REGISTRY",
+        value_parser = registry
+    )]
     pub(crate) registry: Registry,
     /// The period of statistics and placement decisions
     #[arg(long, default_value = "5s", env = "CELLWAY_EPOCH", value_parser = epoch)]
@@ -47,16 +72,34 @@ pub(crate) struct Router {
     #[arg(long, value_name = "URL", env = "CELLWAY_REPLICA")]
     pub(crate) replica: Option<BaseUrl>,
     /// The most disk for replicas, which may then exceed --budget; 0 keeps them in memory only
-    #[arg(long, default_value = "1GiB", value_name = "SIZE", env = "CELLWAY_DISK_BUDGET", value_parser = disk_budget)]
+    #[arg(
+        long,
+        default_value = "1GiB",
+        value_name = "SIZE",
+        env = "CELLWAY_DISK_BUDGET",
+        value_parser = disk_budget
+    )]
     pub(crate) disk_budget: ByteSize,
     /// The most updates a second pushed to children; invalidations go even at 0
     #[arg(long, default_value_t = 1000, value_name = "N", env = "CELLWAY_PUSH_CAPACITY")]
     pub(crate) push_capacity: u32,
     /// Ask the parent to compress its replies: auto (while the link is slow), always or never
-    #[arg(long, default_value = "auto", value_name = "WHEN", env = "CELLWAY_COMPRESS", value_parser = compress)]
+    #[arg(
+        long,
+        default_value = "auto",
+        value_name = "WHEN",
+        env = "CELLWAY_COMPRESS",
+        value_parser = compress
+    )]
     pub(crate) compress: Compress,
     /// A load balancer's address or network, whose X-Forwarded-For names the client
-    #[arg(long, value_name = "CIDR", env = "CELLWAY_TRUSTED_PROXY", value_delimiter = ',', value_parser = network)]
+    #[arg(
+        long,
+        value_name = "CIDR",
+        env = "CELLWAY_TRUSTED_PROXY",
+        value_delimiter = ',',
+        value_parser = network
+    )]
     pub(crate) trusted_proxy: Vec<IpNet>,
     /// Add a JSON line to this file for each client's request; SIGHUP opens it again
     #[arg(long, value_name = "FILE", env = "CELLWAY_ACCESS_LOG")]
@@ -68,7 +111,13 @@ pub(crate) struct Router {
     #[arg(long, env = "CELLWAY_API_CATALOG", value_parser = BoolishValueParser::new())]
     pub(crate) api_catalog: bool,
     /// How long requests in progress may take after SIGTERM
-    #[arg(long, default_value = "30s", value_name = "TIME", env = "CELLWAY_DRAIN", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        default_value = "30s",
+        value_name = "TIME",
+        env = "CELLWAY_DRAIN",
+        value_parser = humantime::parse_duration
+    )]
     pub(crate) drain: Duration,
     #[command(flatten)]
     pub(crate) server: Server,
@@ -99,25 +148,49 @@ pub(crate) struct Mesh {
     #[arg(long, value_name = "URL", env = "CELLWAY_ADVERTISE")]
     advertise: Option<BaseUrl>,
     /// How many steps from neighbour to neighbour a miss looks; 0 for none
-    #[arg(long, default_value_t = 1, value_name = "DEPTH", env = "CELLWAY_LOOKAROUND", value_parser = clap::value_parser!(u32).range(..=3))]
+    #[arg(
+        long,
+        default_value_t = 1,
+        value_name = "DEPTH",
+        env = "CELLWAY_LOOKAROUND",
+        value_parser = clap::value_parser!(u32).range(..=3)
+    )]
     lookaround: u32,
     /// Only one in this many routers on a reply's way keeps it
-    #[arg(long, default_value_t = 1, value_name = "N", env = "CELLWAY_CACHE_RADIUS", value_parser = clap::value_parser!(u32).range(1..=16))]
+    #[arg(
+        long,
+        default_value_t = 1,
+        value_name = "N",
+        env = "CELLWAY_CACHE_RADIUS",
+        value_parser = clap::value_parser!(u32).range(1..=16)
+    )]
     cache_radius: u32,
     /// Search all members for a range that contains a miss
     #[arg(long, default_value = "off", value_name = "HOW", env = "CELLWAY_RANGE_DIRECTORY")]
     range_directory: Search,
     /// How much wider than the miss that range may be at each end, as a share of the space
-    #[arg(long, default_value_t = 0.1, value_name = "SHARE", env = "CELLWAY_ACCEPTABLE_FIT", value_parser = share)]
+    #[arg(
+        long,
+        default_value_t = 0.1,
+        value_name = "SHARE",
+        env = "CELLWAY_ACCEPTABLE_FIT",
+        value_parser = share
+    )]
     acceptable_fit: f64,
     /// On being given a zone of the directory, fetch its widest range
     #[arg(long, env = "CELLWAY_WARM_UP", value_parser = BoolishValueParser::new())]
     warm_up: bool,
     /// Which way reads of measurements go
     #[arg(long, default_value = "tree", value_name = "WAY", env = "CELLWAY_MEASURE_BY")]
-    measure_by: Way,
+    measure_by: MeasureBy,
     /// Numbers that describe this router, for picking owners of measurements that are alike
-    #[arg(long, value_name = "X,Y", env = "CELLWAY_FEATURES", value_delimiter = ',', value_parser = feature)]
+    #[arg(
+        long,
+        value_name = "X,Y",
+        env = "CELLWAY_FEATURES",
+        value_delimiter = ',',
+        value_parser = feature
+    )]
     features: Vec<f64>,
 }
 
@@ -131,7 +204,7 @@ enum Search {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Way {
+enum MeasureBy {
     Tree,
     /// Through fixed caches in coordinate space
     Squares,
@@ -144,7 +217,7 @@ impl From<Mesh> for Joining {
             is_root: mesh.root,
             advertise: mesh.advertise,
             features: mesh.features,
-            measures_by_squares: mesh.measure_by == Way::Squares,
+            measures_by_squares: mesh.measure_by == MeasureBy::Squares,
             cache_radius: mesh.cache_radius,
             lookaround: mesh.lookaround,
             range_directory: match mesh.range_directory {
@@ -162,13 +235,25 @@ impl From<Mesh> for Joining {
 #[command(next_help_heading = "Measurements")]
 pub(crate) struct Measuring {
     /// A label by which queries can pick this router's measurements
-    #[arg(long, value_name = "KEY=VALUE", env = "CELLWAY_LABEL", value_delimiter = ',', value_parser = cellway_router::parse_label)]
+    #[arg(
+        long,
+        value_name = "KEY=VALUE",
+        env = "CELLWAY_LABEL",
+        value_delimiter = ',',
+        value_parser = cellway_router::parse_label
+    )]
     pub(crate) label: Vec<String>,
     /// A Prometheus text endpoint, read each epoch, whose series this router then owns
     #[arg(long, value_name = "[JOB=]URL", env = "CELLWAY_SCRAPE", value_delimiter = ',')]
     pub(crate) scrape: Vec<Scrape>,
     /// The most measurements of other routers that are cached
-    #[arg(long, default_value_t = 4096, value_name = "N", env = "CELLWAY_MEASURE_ENTRIES", value_parser = clap::value_parser!(u32).range(..=32_768))]
+    #[arg(
+        long,
+        default_value_t = 4096,
+        value_name = "N",
+        env = "CELLWAY_MEASURE_ENTRIES",
+        value_parser = clap::value_parser!(u32).range(..=32_768)
+    )]
     pub(crate) measure_entries: u32,
 }
 

@@ -14,11 +14,12 @@ use crate::table::{self, millis};
 const WITHIN: f64 = 5.0;
 /// Two small steps that no router hears of, and one that breaks the bound.
 const LOADS: [f64; 3] = [41.0, 38.5, 60.0];
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(super) async fn show(tree: &Tree) -> anyhow::Result<()> {
     say(format!("\nTokyo publishes its load, and Paris reads it within ±{WITHIN}.\n"));
-    let (tokyo, paris) = (tree.api("tokyo")?, tree.api("paris")?);
+    let tokyo = tree.api("tokyo")?;
+    let paris = tree.api("paris")?;
     let publish = async |value| {
         tokyo
             .call::<Value>(
@@ -29,7 +30,8 @@ pub(super) async fn show(tree: &Tree) -> anyhow::Result<()> {
             .await
     };
     let read = async |load: f64| {
-        let (began, path) = (Instant::now(), format!("measurements?id=tokyo/load&within={WITHIN}"));
+        let began = Instant::now();
+        let path = format!("measurements?id=tokyo/load&within={WITHIN}");
         let mut all: Measurements = paris.call(Method::GET, &path, None::<&()>).await?;
         let Measurement { low, high, served_by, .. } =
             all.measurements.pop().context("tokyo/load is missing")?;
@@ -45,10 +47,11 @@ pub(super) async fn show(tree: &Tree) -> anyhow::Result<()> {
         ])
     };
     publish(40.0).await?;
-    let (mut rows, began) = (vec![read(40.0).await?], Instant::now());
+    let mut rows = vec![read(40.0).await?];
+    let began = Instant::now();
     while read(40.0).await?[2] != "paris" {
         ensure!(
-            began.elapsed() < PATIENCE,
+            began.elapsed() < TIMEOUT,
             "Paris did not cache the measurement; please report this"
         );
     }

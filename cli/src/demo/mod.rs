@@ -23,7 +23,7 @@ const CLIENTS_PER_ENTRY: u64 = 4;
 const REQUEST_INTERVAL: Duration = Duration::from_millis(200);
 /// How many seconds each of the before and after measurements lasts.
 const MEASURED_SECONDS: usize = 4;
-const PATIENCE: Duration = Duration::from_secs(55);
+const TIMEOUT: Duration = Duration::from_secs(55);
 
 /// The running load, and what has been shown of it.
 struct Show<'a> {
@@ -69,8 +69,8 @@ pub(crate) async fn run(once: bool) -> anyhow::Result<()> {
     let mut after = Vec::new();
     while after.len() < MEASURED_SECONDS {
         ensure!(
-            show.started.elapsed() < PATIENCE,
-            "the target was not met in {PATIENCE:?}; is the machine busy, or this a debug build?"
+            show.started.elapsed() < TIMEOUT,
+            "the target was not met in {TIMEOUT:?}; is the machine busy, or this a debug build?"
         );
         let second = show.second().await;
         let met = second
@@ -93,11 +93,11 @@ pub(crate) async fn run(once: bool) -> anyhow::Result<()> {
 
 fn introduce() {
     say(format!(
-        "A SOAP map service ({ORIGIN_DELAY:?} a call) stands behind six routers, which decide every {EPOCH:?}."
+        "A SOAP map service ({ORIGIN_DELAY:?} a call) stands behind six routers, which decide \
+         every {EPOCH:?}."
     ));
-    say(
-        "Clients pan around their own city, and never ask for the same box twice.\n\n  root, beside the origin",
-    );
+    say("Clients pan around their own city, and never ask for the same box twice.\n\n  root, \
+         beside the origin");
     for site in &SITES {
         let indent = if site.parent == "root" { "" } else { "   " };
         let clients = site.city.map_or(String::new(), |_| format!(", {CLIENTS_PER_ENTRY} clients"));
@@ -110,13 +110,13 @@ fn introduce() {
 }
 
 fn invite(tree: &Tree) -> anyhow::Result<()> {
-    let (paris, europe) = (tree.router("paris")?.listen, tree.router("europe")?.admin);
+    let paris = tree.router("paris")?.listen;
+    let europe = tree.router("europe")?.admin;
     let body = soap::find_places(Area { south: 48.8, west: 2.3, north: 48.9, east: 2.4 });
     let program = std::env::args().next().unwrap_or_else(|| "cellway".to_owned());
     say(format!("\nThe dashboard of the router `europe`: http://{europe}/#token={}", tree.secret));
-    say(
-        "\nThe routers stay up until Ctrl-C. Try a box of your own, and read its Cache-Status header:\n",
-    );
+    say("\nThe routers stay up until Ctrl-C. \
+         Try a box of your own, and read its Cache-Status header:\n");
     say(format!(
         "  curl -i http://{paris}/maps -H 'Content-Type: text/xml; charset=utf-8' -d '{body}'\n"
     ));
@@ -143,7 +143,8 @@ impl<'a> Show<'a> {
         Ok(show)
     }
 
-    /// Replaces the load with `clients` at each entry router. Every reply is checked against the origin's data.
+    /// Replaces the load with `clients` at each entry router. Every reply is checked against the
+    /// origin's data.
     fn drive(&mut self, clients: u64, interval: Duration) -> anyhow::Result<()> {
         self.clients.abort_all();
         let client = load::client()?;
@@ -152,7 +153,8 @@ impl<'a> Show<'a> {
                 CITIES.iter().find(|city| Some(city.0) == site.city).context("no such city")?;
             let url = format!("http://{}/maps", self.tree.router(site.name)?.listen);
             for _ in 0..clients {
-                let (counts, origin) = (self.counts.clone(), self.tree.origin.clone());
+                let counts = self.counts.clone();
+                let origin = self.tree.origin.clone();
                 let report = move |exchange: Exchange| {
                     let right = exchange
                         .reply

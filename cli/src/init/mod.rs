@@ -1,6 +1,6 @@
 //! `cellway init`: looks at a server and prints a definition for it.
 
-mod outlook;
+mod forecast;
 mod wfs;
 mod wsdl;
 
@@ -13,7 +13,7 @@ use http::Uri;
 use http::uri::Authority;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use self::outlook::Offer;
+use self::forecast::Offer;
 use crate::client::{Client, Proxies};
 use crate::origin::Origin;
 use crate::say;
@@ -40,7 +40,7 @@ pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()>
         .compile()
         .context("the server's own description makes no usable definition")?;
     say(text.trim_end());
-    outlook::tell(&service, &origin, &offers, |line| eprintln!("{line}")).await;
+    forecast::tell(&service, &origin, &offers, |line| eprintln!("{line}")).await;
     Ok(())
 }
 
@@ -122,7 +122,7 @@ async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>>
     let names =
         listed["collections"].as_array().into_iter().flatten().filter_map(|it| it["id"].as_str());
     let mut offers = Vec::new();
-    for name in names.take(outlook::MOST_TRIED) {
+    for name in names.take(forecast::MAX_TRIED) {
         let items =
             format!("{base}/collections/{}/items?f=json", utf8_percent_encode(name, IN_SEGMENT));
         let [lon, lat] = first_position(&origin.fetch(&format!("{items}&limit=1")).await?.json());

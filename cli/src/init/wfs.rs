@@ -10,7 +10,7 @@ use super::{Offer, Proposal, fit, quoted};
 use crate::origin::{Origin, get};
 
 const READY: &str = include_str!("../../../services/wfs.toml");
-const MOST_LAYERS: usize = 100;
+const MAX_LAYERS: usize = 100;
 
 /// The parameters that `init` sets itself.
 const STANDARD_PARAMS: [&str; 9] = [
@@ -59,7 +59,7 @@ pub(super) async fn propose(origin: &Origin, url: &Uri) -> anyhow::Result<Option
     let mut names = Vec::new();
     let mut notes = String::new();
     let mut offers = Vec::new();
-    for layer in named("FeatureType").take(MOST_LAYERS) {
+    for layer in named("FeatureType").take(MAX_LAYERS) {
         let Some(name) = text_of(layer, "Name") else { continue };
         let request = format!(
             "{base}&REQUEST=GetFeature&TYPENAMES={}",
@@ -130,7 +130,8 @@ fn base_target(url: &Uri) -> String {
 
 /// Whether a layer's features divide, and come in id order, as the definition says.
 ///
-/// Some servers sort only what they page. So a page is tried first, and then all of its densest spot.
+/// Some servers sort only what they page. So a page is tried first, and then all of its densest
+/// spot.
 /// Gives the target of the request for that spot.
 async fn examine(
     origin: &Origin,
@@ -190,7 +191,8 @@ async fn has_own_ids(origin: &Origin, request: &str) -> anyhow::Result<bool> {
     Ok(!reply.json()["features"][0]["id"].is_null())
 }
 
-/// Most of a layer's extent, as south, west, north and east. For all of it, a server might not use its index.
+/// Most of a layer's extent, as south, west, north and east. For all of it, a server might not use
+/// its index.
 fn inner_box(layer: Node<'_, '_>) -> [f64; 4] {
     let corner = |name, otherwise: [f64; 2]| {
         let numbers = text_of(layer, name).map(|text| {
@@ -200,7 +202,8 @@ fn inner_box(layer: Node<'_, '_>) -> [f64; 4] {
     };
     let ([west, south], [east, north]) =
         (corner("LowerCorner", [-180.0, -90.0]), corner("UpperCorner", [180.0, 90.0]));
-    let (width, height) = ((east - west) / 10.0, (north - south) / 10.0);
+    let width = (east - west) / 10.0;
+    let height = (north - south) / 10.0;
     [south + height, west + width, north - height, east - width]
 }
 

@@ -9,7 +9,7 @@ use http::Uri;
 use super::{Proposal, quoted};
 use crate::origin::{self, Origin};
 
-const MOST_IMPORTS: usize = 16;
+const MAX_IMPORTS: usize = 16;
 /// Words that tell the low end of a range from the high one.
 const ENDS: [(&str, &str); 9] = [
     ("south", "north"),
@@ -23,10 +23,11 @@ const ENDS: [(&str, &str); 9] = [
     ("since", "until"),
 ];
 /// With a space between each two.
-const WRITING_VERBS: &str = "activate add append apply approve assign book cancel change clear close commit confirm \
-     create deactivate delete disable drop edit enable erase execute import insert merge modify move patch pay place \
-     post publish purge put refund register reject remove rename replace reserve reset revoke save send set store \
-     submit transfer update upload upsert write";
+const WRITING_VERBS: &str = "\
+    activate add append apply approve assign book cancel change clear close commit confirm \
+    create deactivate delete disable drop edit enable erase execute import insert merge modify \
+    move patch pay place post publish purge put refund register reject remove rename replace \
+    reserve reset revoke save send set store submit transfer update upload upsert write";
 const READING_VERBS: &str = "count describe fetch find get list lookup query read retrieve search";
 
 /// A child element in a message.
@@ -105,7 +106,8 @@ pub(super) async fn propose(origin: &Origin, url: &Uri) -> anyhow::Result<Option
         );
     }
     eprintln!(
-        "Nothing will be reused yet, and nothing was tried: a WSDL does not say which calls only read.\n\
+        "Nothing will be reused yet, and nothing was tried: \
+         a WSDL does not say which calls only read.\n\
          Confirm each read, mark each write that is not marked, and run `cellway verify`."
     );
     Ok(Some(Proposal { origin: origin.clone(), text: text + &operations, offers: Vec::new() }))
@@ -129,7 +131,7 @@ async fn with_imports(wsdl: &origin::Document) -> anyhow::Result<Vec<String>> {
             let target = location
                 .query()
                 .map_or(location.path().to_owned(), |query| format!("{}?{query}", location.path()));
-            if seen.len() < MOST_IMPORTS && !seen.contains(&target) {
+            if seen.len() < MAX_IMPORTS && !seen.contains(&target) {
                 texts.extend(wsdl.origin.probe(&target).await?.map(|import| import.text));
                 seen.push(target);
             }
@@ -140,21 +142,24 @@ async fn with_imports(wsdl: &origin::Document) -> anyhow::Result<Vec<String>> {
 
 impl<'a> Draft<'a> {
     fn operation(&mut self, name: &str, operation: Node<'a, 'a>) -> String {
-        let (input, output) = (self.message(operation, "input"), self.message(operation, "output"));
+        let input = self.message(operation, "input");
+        let output = self.message(operation, "output");
         let call = input
             .and_then(|element| self.qualified(element))
             .unwrap_or_else(|| format!("*[local-name() = '{name}']"));
         let head = format!("[[operation]]\nname = \"{name}\"\nwhen = \"xpath:/*/*/{call}\"\n");
         if suggests_write(name) {
             return format!(
-                "\n# CONFIRM: this looks like a write. Each call invalidates the service.\n{head}writes = true\n"
+                "\n# CONFIRM: this looks like a write. Each call invalidates the service.\n\
+                 {head}writes = true\n"
             );
         }
 
         let fields = input.map(|element| self.fields(element)).unwrap_or_default();
         let record = output.and_then(|element| self.repeated(element, 4));
         let columns = record.map(|record| self.fields(record)).unwrap_or_default();
-        let (mut region, mut at) = (String::new(), Vec::new());
+        let mut region = String::new();
+        let mut at = Vec::new();
         for (low, high, dimension, keys) in ranges(&fields) {
             let is_position = |column: &&Field<'_>| {
                 let name = column.name.to_ascii_lowercase();
@@ -162,13 +167,12 @@ impl<'a> Draft<'a> {
                     || dimension == "lon" && name == "lng"
                     || column.kind == low.kind && low.kind.starts_with("date")
             };
-            let (low, high) = (
-                self.qualified(low.declaration).unwrap_or_default(),
-                self.qualified(high.declaration).unwrap_or_default(),
-            );
+            let low = self.qualified(low.declaration).unwrap_or_default();
+            let high = self.qualified(high.declaration).unwrap_or_default();
             _ = writeln!(
                 region,
-                "region.{dimension} = {{ low = \"xpath://{low}\", high = \"xpath://{high}\" }}  # CONFIRM that both ends are inclusive"
+                "region.{dimension} = {{ low = \"xpath://{low}\", high = \"xpath://{high}\" }}  \
+                 # CONFIRM that both ends are inclusive"
             );
             at.push(columns.iter().find(is_position).and_then(|column| {
                 Some(format!("{dimension} = \"xpath:{}\"", self.qualified(column.declaration)?))
@@ -183,7 +187,8 @@ impl<'a> Draft<'a> {
         {
             _ = write!(
                 body,
-                "\n[operation.records]  # CONFIRM that replies are never capped, or add `limit`\neach = \"xpath://{record}\"\nat = {{ {} }}\n",
+                "\n[operation.records]  # CONFIRM that replies are never capped, or add `limit`\n\
+                 each = \"xpath://{record}\"\nat = {{ {} }}\n",
                 at.join(", ")
             );
             let id = columns.iter().find(|column| column.name.to_ascii_lowercase().ends_with("id"));
@@ -194,7 +199,8 @@ impl<'a> Draft<'a> {
         let commented: String =
             body.lines().map(|line| format!("#> {line}").trim_end().to_owned() + "\n").collect();
         format!(
-            "\n# CONFIRM that this only reads. If it changes data, keep its first three lines and add `writes = true`.\n{commented}"
+            "\n# CONFIRM that this only reads. \
+             If it changes data, keep its first three lines and add `writes = true`.\n{commented}"
         )
     }
 
@@ -260,10 +266,8 @@ impl<'a> Draft<'a> {
 
     /// An element's name as a selector has it.
     fn qualified(&mut self, element: Node<'a, 'a>) -> Option<String> {
-        let (name, schema) = (
-            word(element.attribute("name")?)?,
-            element.ancestors().find(|node| node.has_tag_name("schema"))?,
-        );
+        let name = word(element.attribute("name")?)?;
+        let schema = element.ancestors().find(|node| node.has_tag_name("schema"))?;
         let form = element.attribute("form").or(schema.attribute("elementFormDefault"));
         let Some(uri) = schema
             .attribute("targetNamespace")
@@ -280,7 +284,8 @@ impl<'a> Draft<'a> {
     }
 }
 
-/// Whether any word of an operation's name is a verb of writing, unless it starts with one of reading.
+/// Whether any word of an operation's name is a verb of writing, unless it starts with one of
+/// reading.
 fn suggests_write(name: &str) -> bool {
     let mut spaced = String::new();
     for (before, letter) in "_".chars().chain(name.chars()).zip(name.chars()) {

@@ -53,7 +53,8 @@ pub(crate) async fn run(
     ensure!(departures.is_empty(), "the definition is false: {}", departures.join(". Also, "));
     ensure!(
         differed == 0,
-        "held answers differ from the origin's; check the range ends, `limit`, `order` and the envelope"
+        "held answers differ from the origin's; \
+         check the range ends, `limit`, `order` and the envelope"
     );
     ensure!(
         standing.doubt().is_none() && (agreed > 0 || count == 0),
@@ -68,14 +69,16 @@ fn range_query(service: &Service, sample: &Request) -> anyhow::Result<Query> {
         Mapped::Read(query) if query.is_divisible() => Ok(query),
         Mapped::Forward(_) if service.operations.is_empty() => {
             bail!(
-                "the definition has no operation; add one, or remove the `#>` from one that `init` proposed"
+                "the definition has no operation; \
+                 add one, or remove the `#>` from one that `init` proposed"
             )
         }
         Mapped::Forward(forward) => {
             bail!("the request is not a read of this definition: {}", forward.explanation)
         }
         _ => bail!(
-            "the request is a write, or its operation has no ranges and `records`; give one that has"
+            "the request is a write, or its operation has no ranges and `records`; \
+             give one that has"
         ),
     }
 }

@@ -42,7 +42,8 @@ impl<'a> Ranges<'a> {
         halves.into_iter().filter(|half| !half.is_empty()).collect()
     }
 
-    /// The sample's region, `times` as wide on each range and with round ends, as far as the space goes.
+    /// The sample's region, `times` as wide on each range and with round ends, as far as the space
+    /// goes.
     pub(super) fn widened(&self, times: f64) -> Option<Region> {
         let mut region = self.query.region.clone();
         for axis in self.query.ranges.iter() {
@@ -52,7 +53,8 @@ impl<'a> Ranges<'a> {
         self.service.request_for(self.sample, &region, 0).ok().map(|(_, query)| query.region)
     }
 
-    /// A request for part of the sample's region. Its ends fall between, on and very near `records`.
+    /// A request for part of the sample's region. Its ends fall between, on and very near
+    /// `records`.
     pub(super) fn invent(&mut self, records: &Records) -> Option<(Request, Query)> {
         let mut region = self.query.region.clone();
         let mut ends = self.service.ends_of(self.query, &region);

@@ -19,7 +19,8 @@ fn admin_port(_: &Request) -> Reply {
 
 #[test]
 fn init_follows_a_redirect_and_names_the_server_where_it_ends() {
-    let origins: [(fn(&Request) -> Reply, _); 4] = [
+    type Mock = fn(&Request) -> Reply;
+    let origins: [(Mock, _); 4] = [
         (mocks::wfs, "/wfs"),
         (mocks::ogc_api, "/geo"),
         (mocks::prometheus, "/prom"),

@@ -17,7 +17,7 @@ use super::{Definition, DefinitionError, Mistake, is_valid_name, running};
 use crate::request::Templates;
 use crate::{Operation, Service};
 
-const MOST_OPERATIONS: usize = 256;
+const MAX_OPERATIONS: usize = 256;
 const USUAL_VERIFY: f64 = 0.001;
 const LONGEST_DURATION: Duration = Duration::from_secs(366 * 86_400);
 
@@ -39,9 +39,9 @@ pub(super) fn stylesheets(
             message: error.message,
         })
     };
-    if let Some(extra) = file.operation.get(MOST_OPERATIONS) {
+    if let Some(extra) = file.operation.get(MAX_OPERATIONS) {
         let message =
-            format!("a service may have at most {MOST_OPERATIONS} operations; remove some");
+            format!("a service may have at most {MAX_OPERATIONS} operations; remove some");
         return Err(definition.locate(Mistake::at(extra, message)));
     }
     file.operation
@@ -102,7 +102,8 @@ pub(super) fn service(
     {
         return Err(Mistake::at(
             table,
-            "its `poll` is over half the `ttl`, so replies would grow too old; poll more often, or raise `ttl`",
+            "its `poll` is over half the `ttl`, so replies would grow too old; \
+             poll more often, or raise `ttl`",
         ));
     }
     let prove = file.prove.unwrap_or(true);
@@ -144,7 +145,8 @@ fn inherit(
     mut table: schema::Operation,
     parts: &BTreeMap<String, schema::Part>,
 ) -> Result<schema::Operation, Mistake> {
-    let (mut pending, mut seen) = (VecDeque::from(table.like.clone()), BTreeSet::new());
+    let mut pending = VecDeque::from(table.like.clone());
+    let mut seen = BTreeSet::new();
     while let Some(name) = pending.pop_front() {
         let other = parts.get(name.get_ref()).ok_or_else(|| {
             Mistake::at(&name, "no [part.NAME] has this name; correct it, or add the part")
@@ -254,7 +256,8 @@ fn space(dimensions: &[Spanned<schema::Dimension>]) -> Result<Space, Mistake> {
                 format!("this dimension has no `{key}`; add {}", kind.expected()),
             )),
         };
-        let (min, max) = (end(min, "min", "")?, end(max, "max", "\u{10FFFF}")?);
+        let min = end(min, "min", "")?;
+        let max = end(max, "max", "\u{10FFFF}")?;
         compiled.push(
             Dimension::new(name.get_ref(), kind, min, max)
                 .map_err(|error| Mistake::at(name, error))?,
@@ -294,7 +297,9 @@ pub(super) fn within<T: Copy + Display + PartialOrd>(
 ) -> Result<Option<T>, Mistake> {
     match value {
         Some(value) if !range.contains(value.get_ref()) => {
-            let (given, least, most) = (value.get_ref(), range.start(), range.end());
+            let given = value.get_ref();
+            let least = range.start();
+            let most = range.end();
             Err(Mistake::at(
                 value,
                 format!("{given} is out of range; give a number from {least} to {most}"),

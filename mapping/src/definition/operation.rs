@@ -78,7 +78,8 @@ impl Scope<'_> {
         };
         let contains = take("contains").as_ref().map(long_form).transpose()?;
         let mut flag = |key| take(key).as_ref().map_or(Ok(false), long_form);
-        let (optional, not) = (flag("optional")?, flag("not")?);
+        let optional = flag("optional")?;
+        let not = flag("not")?;
         Ok(Condition {
             selector: self.selector(&value)?,
             equals,
@@ -95,7 +96,8 @@ impl Scope<'_> {
         if table.records.is_some() || writes(table)?.is_some() {
             return Err(Mistake::at(
                 value,
-                "a measurement is read from a whole reply; remove `records` and `writes`, or the `measurement`",
+                "a measurement is read from a whole reply; \
+                 remove `records` and `writes`, or the `measurement`",
             ));
         } else if !matches!(selector.source, Source::XPath(_) | Source::Json(_)) {
             return Err(Mistake::at(
@@ -123,7 +125,8 @@ impl Scope<'_> {
             {
                 return Err(Mistake::at(
                     step,
-                    "only one range, of times and with inclusive ends, can have a `step`; remove it",
+                    "only one range, of times and with inclusive ends, can have a `step`; \
+                     remove it",
                 ));
             }
             stepping = Some(Stepping {
@@ -143,7 +146,8 @@ impl Scope<'_> {
             Source::Json(path) => path.selects_items(),
             _ => selector.text == "csv:*",
         };
-        let remedy = "`each` must select elements, array items or rows; write one like xpath://p:Place, json:$.items[*] or csv:*";
+        let remedy = "`each` must select elements, array items or rows; \
+            write one like xpath://p:Place, json:$.items[*] or csv:*";
         if selects_parts { Ok(selector) } else { Err(Mistake::at(value, remedy)) }
     }
 
@@ -174,7 +178,8 @@ impl Scope<'_> {
         if table.template.is_empty() && writes(table)?.is_none() {
             let example = r#""xpath://p:south" = "{$lat.low}""#;
             let message = format!(
-                "a stylesheet needs a template for other regions; add [operation.template] with lines like {example}"
+                "a stylesheet needs a template for other regions; \
+                 add [operation.template] with lines like {example}"
             );
             return Err(Mistake::at(name, message));
         }
@@ -228,7 +233,8 @@ impl Scope<'_> {
         {
             let name = self.space.dimensions()[*unplaced].name();
             let message = format!(
-                "requests give a range of `{name}` but records have no position on it; add `{name}` to `at`"
+                "requests give a range of `{name}` but records have no position on it; \
+                 add `{name}` to `at`"
             );
             return Err(Mistake::at(&table.each, message));
         }
@@ -318,10 +324,18 @@ impl Scope<'_> {
         };
         let item = match (long.item, long.separator) {
             (None, None) if long.every.is_none() => None,
-            (Some(number @ 1..), separator) if separator.as_deref() != Some("") && long.every.is_none_or(|every| every >= number) => {
-                Some(Item { index: number - 1, every: long.every, separator: separator.unwrap_or_else(|| ",".to_owned()) })
+            (Some(number @ 1..), separator)
+                if separator.as_deref() != Some("")
+                    && long.every.is_none_or(|every| every >= number) =>
+            {
+                let separator = separator.unwrap_or_else(|| ",".to_owned());
+                Some(Item { index: number - 1, every: long.every, separator })
             }
-            _ => return Err("this picks no item; give `item`, counted from 1, and a `separator` that is not empty".into()),
+            _ => {
+                let why = "this picks no item; \
+                           give `item`, counted from 1, and a `separator` that is not empty";
+                return Err(why.into());
+            }
         };
         Ok(Selector { item, ..Selector::parse(&long.from, self.namespaces)? })
     }

@@ -11,7 +11,7 @@ use super::compile::{duration, within};
 use super::schema::{self, Loose};
 use crate::{BaseUrl, Cutoff, Limits, MAX_REPLY_BYTES, PlacementSettings};
 
-const MOST_ORIGINS: usize = 16;
+const MAX_ORIGINS: usize = 16;
 const URL_REMEDY: &str = "write http://HOST:PORT or https://HOST:PORT, with no user name";
 
 pub(super) fn url(text: &Spanned<String>) -> Result<Uri, Mistake> {
@@ -31,8 +31,8 @@ pub(super) fn origins(value: &Loose) -> Result<Vec<BaseUrl>, Mistake> {
         Value::Array(listed) => &listed[..],
         one => std::slice::from_ref(one),
     };
-    if !(1..=MOST_ORIGINS).contains(&listed.len()) {
-        return Err(Mistake::at(value, format!("list from 1 to {MOST_ORIGINS} origins")));
+    if !(1..=MAX_ORIGINS).contains(&listed.len()) {
+        return Err(Mistake::at(value, format!("list from 1 to {MAX_ORIGINS} origins")));
     }
     let origin = |one: &Value| match one.as_str().and_then(absolute) {
         Some((url, base)) if url.path() == "/" && url.query().is_none() => Ok(base),
@@ -52,7 +52,8 @@ pub(super) fn replica_servers(table: &schema::Placement) -> Result<Vec<BaseUrl>,
 }
 
 pub(super) fn limits(table: &schema::Limits) -> Result<Limits, Mistake> {
-    let (rates, counts) = (0.001..=1e9, 1..=1_000_000);
+    let rates = 0.001..=1e9;
+    let counts = 1..=1_000_000;
     Ok(Limits {
         rate: within(&table.rate, rates.clone())?,
         concurrency: within(&table.concurrency, counts.clone())?,
@@ -70,7 +71,8 @@ pub(super) fn cutoff(table: &schema::Updates) -> Result<Cutoff, Mistake> {
         (schema::Cutoff::SecondChance, None) => Ok(Cutoff::SecondChance),
         (schema::Cutoff::SecondChance, Some(given)) => Err(Mistake::at(
             given,
-            "second chance has no `factor`; remove it, or set cutoff = \"linear\" or \"logarithmic\"",
+            "second chance has no `factor`; \
+             remove it, or set cutoff = \"linear\" or \"logarithmic\"",
         )),
         (schema::Cutoff::Linear, _) => Ok(Cutoff::Linear(factor.unwrap_or(1.0))),
         (schema::Cutoff::Logarithmic, _) => Ok(Cutoff::Logarithmic(factor.unwrap_or(1.0))),

@@ -69,7 +69,8 @@ pub enum Reason {
     EmptyRange,
     OutsideSpace,
     StylesheetFailed,
-    /// Its reply goes to another address, so sending it again would deliver one that nobody asked for.
+    /// Its reply goes to another address, so sending it again would deliver one that nobody asked
+    /// for.
     AnsweredElsewhere,
 }
 

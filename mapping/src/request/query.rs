@@ -134,7 +134,8 @@ impl Query {
         query
     }
 
-    /// How near an edge on `axis` the origin may go either way on a record, as declared or as learnt.
+    /// How near an edge on `axis` the origin may go either way on a record, as declared or as
+    /// learnt.
     pub fn margin(&self, axis: usize) -> f64 {
         let is_number = matches!(self.region.intervals()[axis].start, Value::Number(_));
         let layout = self.operation.records.as_ref().filter(|_| is_number);
@@ -179,7 +180,8 @@ impl Query {
         self.operation.paging.as_ref().map(|paging| paging.fill_size)
     }
 
-    /// `region` with room for a margin that was learnt. Requests make room for a declared one themselves.
+    /// `region` with room for a margin that was learnt. Requests make room for a declared one
+    /// themselves.
     pub fn padded(&self, region: &Region) -> Region {
         self.grown(region, if self.learnt_margin.is_some() { 2.0 } else { 0.0 })
     }

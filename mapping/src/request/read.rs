@@ -218,7 +218,8 @@ fn duration(text: &str) -> Option<i64> {
         // An origin that reads it as a float may come out a millisecond short.
         return (nanos > 0 && (text.parse::<f64>().ok()? * 1e9) as i64 == nanos).then_some(nanos);
     }
-    let (mut rest, mut millis) = (text, 0i64);
+    let mut rest = text;
+    let mut millis = 0i64;
     for (unit, size) in [
         ("w", 604_800_000),
         ("d", 86_400_000),

@@ -118,7 +118,8 @@ pub(super) fn interval(
         *notation = *notation | dimension.kind().notation(text, &value);
         Ok((value, end))
     };
-    let (interval, name) = (dimension.interval(read(low)?, read(high)?), dimension.name());
+    let interval = dimension.interval(read(low)?, read(high)?);
+    let name = dimension.name();
     // Corners are never sorted: origins swap them, wrap them, or find nothing.
     if interval.is_empty() {
         return Err(
@@ -126,7 +127,9 @@ pub(super) fn interval(
         );
     }
     if !space.whole().intervals()[index].contains(&interval) {
-        let (low, high, space) = (low.0.trim(), high.0.trim(), space.describe(space.whole()));
+        let low = low.0.trim();
+        let high = high.0.trim();
+        let space = space.describe(space.whole());
         let why = format!(
             "`{name}` from {low:.64?} to {high:.64?} goes beyond {space}; widen its `min` or `max`"
         );

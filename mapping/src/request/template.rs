@@ -125,7 +125,8 @@ impl Service {
             });
             fitting.next()?.1.clone()
         };
-        let (old, query) = (&template.request, &template.query);
+        let old = &template.request;
+        let query = &template.query;
         let old_headers = template.headers.iter().map(|(name, part)| (name, Cow::from(part)));
         if old.method != request.method
             || old.target != request.target
@@ -205,7 +206,8 @@ impl Service {
 
     /// Takes note of a request that was mapped in full.
     pub(super) fn learn_template<'a>(&'a self, view: &View<'a>, query: &'a Query) {
-        let (request, templates) = (view.request, &self.templates);
+        let request = view.request;
+        let templates = &self.templates;
         if query.private || request.body.len() > MAX_BODY_BYTES || !templates.note(query.variant) {
             return;
         }
@@ -230,14 +232,17 @@ impl Service {
 
     /// `None` unless it is sure that each value is read only in its own role.
     fn holes<'a>(&'a self, view: &View<'a>, query: &'a Query) -> Option<Vec<Hole>> {
-        let (document, budget) = (view.document?, &mut Budget::default());
+        let document = view.document?;
+        let budget = &mut Budget::default();
         if document.input_text().as_bytes() != view.request.body
             || query.step.is_some()
             || query.ranges.is_empty()
         {
             return None;
         }
-        let (mut holes, mut places, mut fixed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut holes = Vec::new();
+        let mut places = Vec::new();
+        let mut fixed = Vec::new();
         for (selector, role) in roles(&query.operation) {
             let is_xml = matches!(selector.source, Source::XPath(_));
             if matches!(&selector.source, Source::XPath(path) if !path.reads_no_values()) {
@@ -293,7 +298,8 @@ impl Service {
 impl Template {
     /// Whether `body` is this template's with other plain values, which it then puts in `values`.
     fn fits<'b>(&self, mut body: &'b [u8], values: &mut [&'b str]) -> bool {
-        let (own, mut done) = (&self.request.body[..], 0);
+        let own = &self.request.body[..];
+        let mut done = 0;
         for (hole, value) in self.holes.iter().zip(values) {
             let Some(rest) = body.strip_prefix(&own[done..hole.span.start]) else { return false };
             let (text, after) = rest.split_at(
@@ -324,7 +330,8 @@ fn parse(body: &[u8], holes: &[Hole]) -> Option<(Parsed, Vec<NodeId>)> {
     Some((parsed, ids))
 }
 
-/// Every selector that reads a value of the request. Those with no role read a part of the variant or the page.
+/// Every selector that reads a value of the request. Those with no role read a part of the variant
+/// or the page.
 fn roles(operation: &Operation) -> Vec<(&Selector, Option<Role>)> {
     let mut roles = Vec::new();
     match &operation.mapper {

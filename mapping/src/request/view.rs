@@ -17,7 +17,7 @@ use crate::soap::Soap;
 use crate::xml::is_blank;
 use crate::{MAX_REQUEST_BYTES, Request, Service, charset, json};
 
-const MOST_PARAMS: usize = 1024;
+const MAX_PARAMS: usize = 1024;
 
 /// A request's body without its content coding, and the document in it or in a parameter.
 pub(super) struct Body {
@@ -114,9 +114,9 @@ impl Body {
             .chain(request.target.as_str().as_bytes())
             .filter(|&&byte| byte == b'&')
             .count()
-            >= MOST_PARAMS
+            >= MAX_PARAMS
         {
-            return Err(unreadable(format!("there are more than {MOST_PARAMS} parameters")));
+            return Err(unreadable(format!("there are more than {MAX_PARAMS} parameters")));
         }
         if let Some(name) = service.document_param.as_ref().filter(|_| document.is_none()) {
             let params = Param::all(request, form);
@@ -127,7 +127,8 @@ impl Body {
             if let (Some((index, Param { value: Some(value), .. })), None) =
                 (named.next(), named.next())
             {
-                // One that cannot be read is no document, and the request then matches no operation.
+                // One that cannot be read is no document, and the request then matches no
+                // operation.
                 document = Text::read(value, None, Some(index)).unwrap_or_default();
             }
         }
@@ -232,7 +233,8 @@ impl<'a> View<'a> {
         )
     }
 
-    /// The names and values of the parameters that `edits` change; none if they change anything else.
+    /// The names and values of the parameters that `edits` change; none if they change anything
+    /// else.
     pub(super) fn params_of(&self, edits: &Edits<'a>) -> Vec<(String, String)> {
         let param = |(place, _): &(Place<'a>, String)| {
             let index = match *place {

@@ -90,7 +90,8 @@ fn the_ready_definitions_miss_no_write() {
     ] {
         assert_eq!(outcome(&shipped(file), &request), "write", "{request:?}");
     }
-    let lower_case = "name = 'a'\norigin = 'http://a'\npath = '/'\n[[operation]]\nname = 'Put'\nwrites = true\n\
+    let lower_case = "name = 'a'\norigin = 'http://a'\npath = '/'\n[[operation]]\nname = 'Put'\n\
+        writes = true\n\
                       when = { from = 'param:do', equals = 'put' }";
     assert_eq!(outcome(&compile(lower_case), &get("/?do=PUT")), "write");
     // Samples that are pushed in cannot be read, and must not empty the cache each time.

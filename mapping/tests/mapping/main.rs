@@ -65,7 +65,8 @@ fn reply(body: impl Into<Vec<u8>>) -> Reply {
 
 fn envelope(header: &str, body: &str) -> String {
     format!(
-        r#"<s:Envelope xmlns:s="{SOAP_1_1}" xmlns:p="urn:example:places">{header}<s:Body>{body}</s:Body></s:Envelope>"#
+        "<s:Envelope xmlns:s=\"{SOAP_1_1}\" xmlns:p=\"urn:example:places\">\
+         {header}<s:Body>{body}</s:Body></s:Envelope>"
     )
 }
 

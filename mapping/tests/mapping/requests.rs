@@ -12,7 +12,8 @@ fn spelling_changes_neither_region_nor_variant() {
     let plain = read(&service, &post(find()));
     let respelled = format!(
         "<?xml version='1.0'?>\r\n<Envelope xmlns='{SOAP_1_1}'>\r\n <Body><!-- hello -->\r\n  \
-         <FindPlaces xmlns='urn:example:places'>\r\n   <south>1e1</south><west><![CDATA[30]]></west>\
+         <FindPlaces xmlns='urn:example:places'>\r\n   <south>1e1</south><west><![CDATA[30]]>\
+         </west>\
          <north> 20.0 </north><east>40<!-- east --></east></FindPlaces></Body></Envelope>"
     );
     for request in [
@@ -94,8 +95,8 @@ fn the_request_for_a_cell_is_the_clients_with_its_ranges_rewritten() {
     let declared = |encoding, call| {
         format!("<?xml version='1.0' encoding='{encoding}'?>{}", envelope("", call))
     };
-    let (asked, filled) =
-        (call("10", "30", "20", "40", more), call("-0.1", "-1", "45.1", "91", more));
+    let asked = call("10", "30", "20", "40", more);
+    let filled = call("-0.1", "-1", "45.1", "91", more);
     let sample = post(latin1(&declared("ISO-8859-1", &asked)));
     let cell = service.space.parse_region("lat=0..45,lon=0..90").unwrap();
     let (request, query) = service.request_for(&sample, &cell, 0).unwrap();
@@ -168,7 +169,8 @@ fn text_stays_text_in_a_generated_request() {
 
 #[test]
 fn the_ready_definitions_forward_what_they_cannot_vouch_for() {
-    let (prometheus, wfs) = (shipped("prometheus.toml"), shipped("wfs.toml"));
+    let prometheus = shipped("prometheus.toml");
+    let wfs = shipped("wfs.toml");
     let range = |query: &str, step: &str| {
         outcome(
             &prometheus,

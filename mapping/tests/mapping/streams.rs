@@ -211,7 +211,8 @@ fn a_damaged_or_unfinished_compressed_body_is_an_error() {
 fn a_stream_keeps_its_charset_and_loses_the_headers_that_describe_its_bytes() {
     let text = |base| format!("<a>Åre {base}/svc</a>");
     let big_endian = |text: &str| text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    let charsets: [(_, fn(&str) -> Vec<u8>); 3] =
+    type Encode = fn(&str) -> Vec<u8>;
+    let charsets: [(_, Encode); 3] =
         [("iso-8859-1", latin1), ("utf-16", utf16), ("utf-16be", big_endian)];
     for (charset, encode) in charsets {
         let kept = headers(&[("content-type", &format!("text/xml; charset={charset}"))]);

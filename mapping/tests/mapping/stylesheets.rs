@@ -11,13 +11,15 @@ fn definition(toml: &str, stylesheet: &str) -> Definition {
 
 fn stylesheet(templates: &str) -> String {
     format!(
-        "<xsl:stylesheet version='1.0' xmlns:xsl='http://www.w3.org/1999/XSL/Transform'>\n{templates}</xsl:stylesheet>"
+        "<xsl:stylesheet version='1.0' xmlns:xsl='http://www.w3.org/1999/XSL/Transform'>\n\
+         {templates}</xsl:stylesheet>"
     )
 }
 
 #[test]
 fn a_stylesheet_maps_as_selectors_do() {
-    let (selectors, stylesheet) = (shipped("places.toml"), shipped("places-xslt.toml"));
+    let selectors = shipped("places.toml");
+    let stylesheet = shipped("places-xslt.toml");
     for (south, north) in [("10", "20"), ("1e-07", " 2E1 "), ("20", "10"), ("x", "1"), ("0", "91")]
     {
         let request = post(envelope("", &call(south, "30", north, "40", "")));
@@ -35,7 +37,8 @@ fn a_stylesheet_maps_as_selectors_do() {
 #[test]
 fn a_centre_and_size_become_a_box_and_back() {
     let service = shipped("maps.toml");
-    let around = "<PlacesAround xmlns='urn:cellway:maps'><lat>10</lat><lon>20</lon><height>2</height><width>4</width></PlacesAround>";
+    let around = "<PlacesAround xmlns='urn:cellway:maps'><lat>10</lat><lon>20</lon>\
+        <height>2</height><width>4</width></PlacesAround>";
     let sample = post(envelope("", around));
     assert_eq!(outcome(&service, &sample), "lat=9..11,lon=18..22");
     let cell = service.space.parse_region("lat=0..11.25,lon=0..22.5").unwrap();

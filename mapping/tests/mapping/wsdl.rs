@@ -4,7 +4,8 @@ use super::*;
 
 fn wsdl(endpoint: &str, imports: &str) -> String {
     format!(
-        r#"<definitions xmlns="http://schemas.xmlsoap.org/wsdl/" targetNamespace="http://backend:9000/svc">
+        r#"<definitions xmlns="http://schemas.xmlsoap.org/wsdl/"
+                 targetNamespace="http://backend:9000/svc">
              <import namespace="http://backend:9000/svc" location="{imports}/svc?wsdl=1&amp;x"/>
              <types><schema xmlns="http://www.w3.org/2001/XMLSchema">
                <import schemaLocation="{imports}/svc/types.xsd"/>
@@ -12,7 +13,8 @@ fn wsdl(endpoint: &str, imports: &str) -> String {
                <import schemaLocation="relative.xsd"/>
              </schema></types>
              <address xmlns="http://schemas.xmlsoap.org/wsdl/soap12/" location="{endpoint}/svc"/>
-             <address xmlns="http://schemas.xmlsoap.org/wsdl/soap/" location="http://backend:9000/unrouted"/>
+             <address xmlns="http://schemas.xmlsoap.org/wsdl/soap/"
+                 location="http://backend:9000/unrouted"/>
            </definitions>"#
     )
 }
@@ -42,8 +44,10 @@ fn addresses_and_imports_name_the_router_and_namespaces_stay() {
 fn capabilities_name_the_router_but_a_namespace_at_the_origin_stays() {
     let capabilities = |host: &str| {
         format!(
-            r#"<WFS_Capabilities xmlns:a="http://backend:9000/svc" schemaLocation="http://backend:9000/svc {host}/svc?x">
-                 <Get href="{host}/svc?"/><Other href="http://elsewhere:9000/svc"/></WFS_Capabilities>"#
+            r#"<WFS_Capabilities xmlns:a="http://backend:9000/svc"
+                 schemaLocation="http://backend:9000/svc {host}/svc?x">
+                 <Get href="{host}/svc?"/><Other href="http://elsewhere:9000/svc"/>
+               </WFS_Capabilities>"#
         )
     };
     assert_eq!(

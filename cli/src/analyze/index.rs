@@ -23,14 +23,14 @@ pub(super) struct Holding {
 }
 
 #[derive(Default)]
-pub(super) struct Shelf {
+pub(super) struct BoxIndex {
     holdings: Vec<Holding>,
     /// Each side of the boxes lies together, so that the compiler can use vector instructions.
     blocks: Vec<[[f32; LANES]; 4]>,
     answers: usize,
 }
 
-impl Shelf {
+impl BoxIndex {
     pub(super) fn holdings(&self) -> &[Holding] {
         &self.holdings
     }
@@ -100,19 +100,21 @@ mod tests {
 
     #[test]
     fn boxes_follow_their_holdings_as_others_are_taken() {
-        let mut shelf = Shelf::default();
+        let mut boxes = BoxIndex::default();
         for step in 0..40u8 {
-            let (region, never, x) = (Region::new(Vec::new()), Duration::MAX, f32::from(step));
+            let region = Region::new(Vec::new());
+            let never = Duration::MAX;
+            let x = f32::from(step);
             let holding =
                 Holding { region, replica: None, bytes: step.into(), expires: never, used: never };
-            shelf.add(holding, [x, x + 0.5, 0.0, 1.0]);
+            boxes.add(holding, [x, x + 0.5, 0.0, 1.0]);
         }
-        assert_eq!([39, 3, 17, 0].map(|index| shelf.take(index)), [39, 3, 17, 0]);
+        assert_eq!([39, 3, 17, 0].map(|index| boxes.take(index)), [39, 3, 17, 0]);
         let sizes = |found: Vec<usize>| -> Vec<_> {
-            found.iter().map(|&it| shelf.holdings()[it].bytes).collect()
+            found.iter().map(|&it| boxes.holdings()[it].bytes).collect()
         };
-        assert_eq!(sizes(shelf.near([35.2, 99.0, 0.0, 1.0])), [35, 37, 38, 36]);
-        assert_eq!(sizes(shelf.inside([0.0, 4.2, 0.0, 1.0])), [2, 1]);
-        assert_eq!(shelf.answers(), 36);
+        assert_eq!(sizes(boxes.near([35.2, 99.0, 0.0, 1.0])), [35, 37, 38, 36]);
+        assert_eq!(sizes(boxes.inside([0.0, 4.2, 0.0, 1.0])), [2, 1]);
+        assert_eq!(boxes.answers(), 36);
     }
 }

@@ -11,7 +11,7 @@ use crate::progress;
 use crate::verify::{Effort, Report, try_variant};
 
 /// No more layers or collections than this are tried. A router proves the others as they are used.
-pub(super) const MOST_TRIED: usize = 8;
+pub(super) const MAX_TRIED: usize = 8;
 /// All the trials together get this long, so that a slow server does not hold up the definition.
 const TRIALS_TIMEOUT: Duration = Duration::from_secs(15);
 /// Enough to meet the usual caps, and no burden on a server that is in use.
@@ -34,15 +34,15 @@ pub(super) async fn tell(
     let mut tried = 0;
     let deadline = Instant::now() + TRIALS_TIMEOUT;
     for Offer { name, sample } in offers {
-        let outlook = match sample {
+        let forecast = match sample {
             Err(why) => format!("will not be reused: {why}"),
-            Ok(_) if tried == MOST_TRIED || Instant::now() >= deadline => {
+            Ok(_) if tried == MAX_TRIED || Instant::now() >= deadline => {
                 "was not tried; a router proves it before it reuses any".to_owned()
             }
             Ok(target) => {
                 tried += 1;
-                match timeout_at(deadline, outlook(service, origin, target)).await {
-                    Ok(Ok(outlook)) => outlook,
+                match timeout_at(deadline, forecast(service, origin, target)).await {
+                    Ok(Ok(forecast)) => forecast,
                     Ok(Err(why)) => format!("could not be tried: {why}"),
                     Err(_) => {
                         progress("");
@@ -51,11 +51,11 @@ pub(super) async fn tell(
                 }
             }
         };
-        say(format!("{name:?} {outlook}"));
+        say(format!("{name:?} {forecast}"));
     }
 }
 
-async fn outlook(service: &Service, origin: &Origin, target: &str) -> anyhow::Result<String> {
+async fn forecast(service: &Service, origin: &Origin, target: &str) -> anyhow::Result<String> {
     let sample = get(target)?;
     let Mapped::Read(query) = service.map(&sample) else {
         anyhow::bail!("its extent makes no usable request");
