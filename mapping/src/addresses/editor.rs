@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 
@@ -13,7 +14,7 @@ use super::wsdl::WsdlScanner;
 /// New text for some bytes of a body.
 pub(super) struct Edit {
     pub(super) range: Range<usize>,
-    pub(super) text: String,
+    pub(super) text: Arc<str>,
 }
 
 /// Edits one body, whose charset extends ASCII. A piece with no edit is passed on without a copy.
@@ -122,10 +123,12 @@ impl Editor {
     ) -> Option<usize> {
         let found = self.scanner.scan(piece, self.is_xml, is_last, addresses.hosts());
         let routed = found.into_iter().filter(|address| (addresses.is_routed)(address.route()));
-        self.edits.extend(routed.map(|address| Edit {
-            range: address.base(),
-            text: address.replacement(addresses.public),
-        }));
+        let mut replacement = None;
+        for address in routed {
+            let text =
+                replacement.get_or_insert_with(|| address.replacement(addresses.public).into());
+            self.edits.push(Edit { range: address.base(), text: Arc::clone(text) });
+        }
 
         let is_in_head = |offset| self.head_end.is_none_or(|end| offset < end);
         if let Some(signature) = self.scanner.signature() {

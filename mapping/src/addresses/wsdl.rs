@@ -190,7 +190,7 @@ impl WsdlScanner {
             hosts.push(host.clone());
         }
         let range = start + range.start..start + range.end;
-        let edit = Edit { range, text: spell_public(addresses.public, true) };
+        let edit = Edit { range, text: spell_public(addresses.public, true).into() };
         self.waiting.push(Link { host, is_origin, edit });
     }
 }
