@@ -141,16 +141,29 @@ pub struct Answer {
 /// A request that has to go upstream.
 #[derive(Debug)]
 pub struct Fetch {
-    /// Why, as `fwd` in `Cache-Status` (RFC 9211).
+    /// The name of its [cause](Self::cause).
     pub reason: &'static str,
     /// Equal requests may well be answered by what it brings, so they can wait for it.
     pub is_shareable: bool,
     /// The headers to send, if they are not the request's own.
     pub headers: Option<HeaderMap>,
+    cause: Cause,
     ticket: Ticket,
     sent: Now,
     stored: Option<Arc<Stored>>,
     is_background: bool,
+}
+
+/// Why a request has to go upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// Nothing is stored for its target.
+    UriMiss,
+    /// Nothing that is stored for its target matches its headers.
+    VaryMiss,
+    Stale,
+    /// The request itself asks for the origin.
+    Request,
 }
 
 #[derive(Debug)]
@@ -378,7 +391,23 @@ impl Cache {
     }
 }
 
+impl Cause {
+    /// Its name as `fwd` in `Cache-Status` (RFC 9211).
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::UriMiss => "uri-miss",
+            Self::VaryMiss => "vary-miss",
+            Self::Stale => "stale",
+            Self::Request => "request",
+        }
+    }
+}
+
 impl Fetch {
+    pub fn cause(&self) -> Cause {
+        self.cause
+    }
+
     /// What equal requests have in common. It differs after an invalidation.
     pub fn key(&self) -> u128 {
         self.ticket.key ^ u128::from(self.ticket.invalidations)

@@ -9,7 +9,7 @@ use crate::directives::Directives;
 use crate::stored::Use;
 use crate::targets::Table;
 use crate::tickets::{Invalidations, Ticket, key_of};
-use crate::{Fetch, Lookup, Now, Request, answer};
+use crate::{Cause, Fetch, Lookup, Now, Request, answer};
 
 /// A handle for looking up one service's responses in a [`Cache`](crate::Cache).
 ///
@@ -52,8 +52,9 @@ pub(crate) fn look_up(
         .iter()
         .any(|name| request.headers.contains_key(name));
     let stored = target.and_then(|target| target.select(request)).filter(|_| !is_for_origin);
-    let fetch = |reason, is_background| Fetch {
-        reason,
+    let fetch = |cause: Cause, is_background| Fetch {
+        reason: cause.name(),
+        cause,
         is_shareable: !is_for_origin
             && !asked.no_cache
             && !target.is_some_and(|target| target.is_passed(now))
@@ -70,15 +71,15 @@ pub(crate) fn look_up(
         Some((stored, Use::Now)) => Lookup::Hit(stored.answer(request, now), None),
         Some((stored, Use::WhileRevalidating)) => {
             let is_first = !stored.is_revalidating.swap(true, Relaxed);
-            Lookup::Hit(stored.answer(request, now), is_first.then(|| fetch("stale", true)))
+            Lookup::Hit(stored.answer(request, now), is_first.then(|| fetch(Cause::Stale, true)))
         }
         _ if asked.only_if_cached => Lookup::Unavailable,
-        Some((_, Use::Unwanted)) => Lookup::Miss(fetch("request", false)),
-        Some((_, Use::Stale)) => Lookup::Miss(fetch("stale", false)),
-        None if is_for_origin => Lookup::Miss(fetch("request", false)),
+        Some((_, Use::Unwanted)) => Lookup::Miss(fetch(Cause::Request, false)),
+        Some((_, Use::Stale)) => Lookup::Miss(fetch(Cause::Stale, false)),
+        None if is_for_origin => Lookup::Miss(fetch(Cause::Request, false)),
         None if target.is_none_or(|it| it.responses.is_empty()) => {
-            Lookup::Miss(fetch("uri-miss", false))
+            Lookup::Miss(fetch(Cause::UriMiss, false))
         }
-        None => Lookup::Miss(fetch("vary-miss", false)),
+        None => Lookup::Miss(fetch(Cause::VaryMiss, false)),
     }
 }

@@ -88,6 +88,12 @@ impl Reservation {
         has_grown
     }
 
+    /// Has `bytes`, which this was made for, keep as much of it as they need until they are dropped.
+    pub fn attach(mut self, bytes: Bytes) -> Bytes {
+        self.shrink_to(bytes.len());
+        Bytes::from_owner(Counted { bytes, _reservation: self })
+    }
+
     /// Gives back all but `bytes`.
     fn shrink_to(&mut self, bytes: usize) {
         let reserved = self.bytes.get_mut();

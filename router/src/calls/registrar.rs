@@ -14,7 +14,6 @@ use super::etcd::{EtcdClient, EtcdError, Revisions};
 use crate::config::Config;
 use crate::disk::{DataError, Registry};
 use crate::messages::call::Refusal;
-use crate::service::ServiceState;
 use crate::tasks::Stopped;
 use crate::tree::{Catalog, CatalogChange, Conflict, Event, Tree, compile_or_warn};
 
@@ -63,7 +62,7 @@ impl Registrar {
         from_files: Vec<Arc<Service>>,
     ) -> Result<(Arc<Self>, Vec<Arc<Service>>), RegistryError> {
         let given = [fixed.clone(), from_files].concat();
-        let services = combine(&given, &registry.definitions()?)?;
+        let services = combine(&tree, &given, &registry.definitions()?)?;
         let registry = Arc::new(registry);
         let given = Mutex::new(given);
         Ok((Arc::new(Self { tree, registry, fixed, given, copied: Mutex::default() }), services))
@@ -75,7 +74,7 @@ impl Registrar {
         let this = self.clone();
         let reading = self.tree.tasks().blocking(move || {
             let given = [this.fixed.clone(), load_files(this.tree.config())?].concat();
-            let services = combine(&given, &this.registry.definitions()?)?;
+            let services = combine(&this.tree, &given, &this.registry.definitions()?)?;
             Ok::<_, RegistryError>((given, services))
         });
         let services;
@@ -94,11 +93,12 @@ impl Registrar {
         let definitions = etcd.definitions().await?;
         let lock = self.given.lock().await;
         let given = lock.clone();
+        let tree = self.tree.clone();
         let registry = self.registry.clone();
         let storing = self.tree.tasks().blocking(move || {
             registry.replace_all(&definitions)?;
             let definitions: Vec<_> = definitions.into_values().collect();
-            Ok::<_, RegistryError>(combine(&given, &definitions)?)
+            Ok::<_, RegistryError>(combine(&tree, &given, &definitions)?)
         });
         let services = storing.await??;
         let known = self.tree.catalog();
@@ -195,7 +195,11 @@ impl Registrar {
 }
 
 /// The `given` services, and then the stored ones that they do not displace.
-fn combine(given: &[Arc<Service>], stored: &[Definition]) -> Result<Vec<Arc<Service>>, Conflict> {
+fn combine(
+    tree: &Tree,
+    given: &[Arc<Service>],
+    stored: &[Definition],
+) -> Result<Vec<Arc<Service>>, Conflict> {
     let mut catalog = Catalog::default();
     let mut add = |service: &Arc<Service>| {
         if catalog.named(&service.name).is_some() {
@@ -203,7 +207,7 @@ fn combine(given: &[Arc<Service>], stored: &[Definition]) -> Result<Vec<Arc<Serv
             return Err(Conflict::Name { file, name: service.name.clone() });
         }
         catalog.check_fits(service)?;
-        catalog.insert(Arc::new(ServiceState::new(service.clone(), None)));
+        catalog.insert(tree.held().open(service.clone(), None));
         Ok(())
     };
     given.iter().try_for_each(&mut add)?;

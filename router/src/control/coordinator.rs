@@ -18,7 +18,6 @@ use crate::measuring::Poller;
 use crate::messages::link::{Dossier, Down, Join, Notice, Up};
 use crate::neighbours::Directories;
 use crate::proving::Prover;
-use crate::service::ServiceState;
 use crate::status::{NeighbourStatus, ParentStatus};
 use crate::tree::{CatalogChange, Checkpoint, Event, Observation, Tree, UplinkNews};
 
@@ -169,7 +168,7 @@ impl Coordinator {
             match service {
                 Some(service) => {
                     let earlier = old.named(&name).map(|earlier| &**earlier);
-                    new.insert(Arc::new(ServiceState::new(service, earlier)));
+                    new.insert(self.tree.held().open(service, earlier));
                 }
                 None => new.remove(&name),
             }

@@ -145,7 +145,7 @@ impl<'a> CellFetcher<'a> {
         records: &Records,
     ) -> Option<(Request, Arc<Records>)> {
         let Sample { service, outbound, query } = self.sample;
-        let forms = self.tree.held().store().forms(&service.name, query);
+        let forms = service.store().forms(&service.name, query);
         if forms.empty_reply(query).is_some() || records.is_empty() {
             return None;
         }

@@ -98,7 +98,7 @@ impl Caller {
         let held = prover.held_around(service, &query);
         match answered {
             Ok(records) => {
-                let forms = prover.tree.held().store().forms(stamp.service, &query);
+                let forms = service.store().forms(stamp.service, &query);
                 let mut forms = Arc::unwrap_or_clone(forms);
                 let learnt = forms.learn(&records, stamp.sent, stamp.expires);
                 let review = Review {

@@ -61,7 +61,7 @@ impl Prover {
     /// The held replies that a reply to `query` can be compared with.
     pub(crate) fn held_around(&self, service: &ServiceState, query: &Query) -> Vec<Snapshot> {
         let standing = service.evidence().standing(query.variant);
-        let mut held = self.tree.held().store().overlapping(&service.name, query, self.tree.now());
+        let mut held = service.store().overlapping(&service.name, query, self.tree.now());
         held.retain(|held| standing.finding(size_of(held.records())).is_none());
         held.truncate(MOST_COMPARED);
         held
@@ -194,8 +194,7 @@ impl Prover {
 
         // A larger reply elsewhere proves this one's size too, and those of many still to come.
         let everywhere = query.over(service.space.whole().clone());
-        let elsewhere =
-            self.tree.held().store().overlapping(&service.name, &everywhere, self.tree.now());
+        let elsewhere = service.store().overlapping(&service.name, &everywhere, self.tree.now());
         let larger = elsewhere
             .iter()
             .filter(|it| is_usable(it) && size_of(it.records()).exceeds(size_of(reply.records())));

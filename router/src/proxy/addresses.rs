@@ -1,17 +1,33 @@
 //! Has a reply name this router where it named the origin.
+//!
+//! A body that is whole is rewritten as a whole. Any other is rewritten as it passes.
 
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
 use cellway_cache::forbids_transforming;
-use cellway_mapping::{Addresses, MAX_REPLY_BYTES, Request, Service};
-use http::header::{CONTENT_LOCATION, CONTENT_TYPE, LINK, LOCATION};
+use cellway_http::{Body, Response, SendError};
+use cellway_mapping::{Addresses, OwnedAddresses, Reply, Request, Rewriter, Service};
+use futures_util::{StreamExt, stream};
+use http::header::{CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_TYPE, LINK, LOCATION};
 use http::uri::PathAndQuery;
-use http::{HeaderName, Method, StatusCode};
+use http::{HeaderMap, HeaderName, Method, StatusCode};
+use tokio::time::{Instant, timeout_at};
 
 use super::{Problem, PublicAddress};
-use crate::tree::Tree;
-use crate::upstream::{Unread, read_whole};
-use cellway_http::Response;
+use crate::service::ServiceState;
+use crate::tasks::LARGEST_INLINE_WORK;
+use crate::tree::{Catalog, Tree};
 
 const WITH_ADDRESSES: [HeaderName; 3] = [CONTENT_LOCATION, LINK, LOCATION];
+/// How long a reply's head waits for the start of its body. A body that is seen to have no address
+/// keeps its length and its `ETag`.
+const LONGEST_WAIT_FOR_OPENING: Duration = Duration::from_millis(10);
+const LARGEST_OPENING: usize = 64 << 10;
+/// What a compressed text is taken to grow by, to reserve memory for it.
+const USUAL_INFLATION: usize = 16;
 
 /// Where a reply may name the origin.
 #[derive(Clone, Copy, PartialEq)]
@@ -20,42 +36,12 @@ pub(super) enum Extent {
     BodyToo,
 }
 
-/// Makes the addresses in a reply name this router, at `public`, in place of the origin.
-pub(super) async fn rewrite(
-    tree: &Tree,
-    service: &Service,
-    extent: Extent,
-    public: PublicAddress,
-    mut response: Response,
-) -> Result<Response, Problem> {
-    let public = &public.to_string();
-    let mut document = None;
-    if extent == Extent::BodyToo {
-        (response, document) = match read_whole(tree.context(), response, MAX_REPLY_BYTES).await? {
-            (_, Err(Unread::Crowded)) => return Err(Problem::NoRoom),
-            (response, document) => (response, document.ok()),
-        };
-    }
-    let catalog = tree.catalog();
-    let is_routed =
-        |path: &str| catalog.route(path).is_some_and(|entry| entry.origins == service.origins);
-    let (origins, aliases, everywhere) =
-        (&service.origins[..], &service.aliases[..], service.rewrite_addresses);
-    let addresses = Addresses { origins, aliases, everywhere, public, is_routed: &is_routed };
-    if let Some(rewritten) = document.and_then(|document| addresses.rewrite_reply(&document)) {
-        *response.headers_mut() = rewritten.headers;
-        *response.body_mut() = cellway_http::full(rewritten.body);
-    }
-    for (_, value) in
-        response.headers_mut().iter_mut().filter(|(name, _)| WITH_ADDRESSES.contains(name))
-    {
-        if let Some(rewritten) =
-            value.to_str().ok().and_then(|text| addresses.rewrite_text(text).try_into().ok())
-        {
-            *value = rewritten;
-        }
-    }
-    Ok(response)
+/// Which addresses to rewrite for one client, and to what.
+#[derive(Clone)]
+struct Rewriting {
+    service: Arc<Service>,
+    catalog: Catalog,
+    public: String,
 }
 
 /// `is_claimed` says that an operation claims the request; otherwise a GET may fetch a description.
@@ -66,21 +52,165 @@ pub(super) fn extent(
     response: &Response,
 ) -> Option<Extent> {
     let headers = response.headers();
+    let may_describe = !is_claimed && request.method == Method::GET;
     let is_in_body = || {
-        let media =
-            headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let media = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok()).unwrap_or_default();
         let is_text = ["xml", "json", "html", "text/plain"].iter().any(|word| media.contains(word));
-        (service.rewrite_addresses && is_text
-            || !is_claimed && request.method == Method::GET && may_be_wsdl(&request.target, media))
+        let may_have_addresses = service.rewrite_addresses && is_text
+            || may_describe && may_be_wsdl(&request.target, media);
+        may_have_addresses
             && !forbids_transforming(headers)
             && !forbids_transforming(&request.headers)
     };
     let has_document = response.status() == StatusCode::OK && request.method != Method::HEAD;
-    if has_document && (service.rewrite_addresses || request.method == Method::GET) && is_in_body()
-    {
+    if has_document && (service.rewrite_addresses || may_describe) && is_in_body() {
         return Some(Extent::BodyToo);
     }
     headers.keys().any(|name| WITH_ADDRESSES.contains(name)).then_some(Extent::Headers)
+}
+
+/// Makes the addresses in a reply name this router, at `public`, in place of the origin.
+pub(super) async fn rewrite(
+    tree: &Tree,
+    service: &ServiceState,
+    extent: Extent,
+    public: PublicAddress,
+    response: Response,
+) -> Result<Response, Problem> {
+    let service = service.compiled().clone();
+    let rewriting = Rewriting { service, catalog: tree.catalog(), public: public.to_string() };
+    let (mut head, mut body) = response.into_parts();
+    if extent == Extent::BodyToo {
+        body = rewriting.body(tree, &mut head.headers, body).await?;
+    }
+    rewriting.headers(&mut head.headers);
+    Ok(Response::from_parts(head, body))
+}
+
+impl Rewriting {
+    fn headers(&self, headers: &mut HeaderMap) {
+        for (_, value) in headers.iter_mut().filter(|(name, _)| WITH_ADDRESSES.contains(name)) {
+            let text = value.to_str().ok().map(|text| self.apply(|it| it.rewrite_text(text)));
+            if let Some(rewritten) = text.and_then(|text| text.try_into().ok()) {
+                *value = rewritten;
+            }
+        }
+    }
+
+    async fn body(
+        &self,
+        tree: &Tree,
+        headers: &mut HeaderMap,
+        body: Body,
+    ) -> Result<Body, Problem> {
+        let length = body.length();
+        let (opening, rest) = read_opening(body).await.map_err(SendError::from)?;
+        let Some(rest) = rest else { return self.whole(tree, headers, opening).await };
+        let is_left_alone = self.apply(|addresses| addresses.leaves_alone(headers, &opening));
+        let body = Body::streaming(stream::iter([Ok(opening)]).chain(rest), length);
+        Ok(if is_left_alone { body } else { self.stream(headers, body) })
+    }
+
+    async fn whole(
+        &self,
+        tree: &Tree,
+        headers: &mut HeaderMap,
+        body: Bytes,
+    ) -> Result<Body, Problem> {
+        let growth = if headers.contains_key(CONTENT_ENCODING) { USUAL_INFLATION } else { 1 };
+        let text_bytes = growth * body.len();
+        let reply = Reply { status: StatusCode::OK, headers: std::mem::take(headers), body };
+        let (reply, rewritten) = if text_bytes <= LARGEST_INLINE_WORK {
+            let rewritten = self.apply(|addresses| addresses.rewrite_reply(&reply));
+            (reply, rewritten)
+        } else {
+            // Without the memory for a copy, it is rewritten piece by piece.
+            let memory = tree.context().buffers().reservation();
+            if !memory.grow(2 * text_bytes) {
+                *headers = reply.headers;
+                return Ok(self.stream(headers, in_pieces(reply.body)));
+            }
+            let this = self.clone();
+            let rewriting = tree.tasks().compute(move || {
+                let mut rewritten = this.apply(|addresses| addresses.rewrite_reply(&reply));
+                if let Some(copy) = &mut rewritten {
+                    copy.body = memory.attach(std::mem::take(&mut copy.body));
+                }
+                (reply, rewritten)
+            });
+            rewriting.await.map_err(|_| Problem::NotReady)?
+        };
+        let reply = rewritten.unwrap_or(reply);
+        *headers = reply.headers;
+        Ok(Body::Full(reply.body))
+    }
+
+    fn stream(&self, headers: &mut HeaderMap, body: Body) -> Body {
+        let this = self.clone();
+        let addresses = OwnedAddresses {
+            origins: self.service.origins.clone(),
+            aliases: self.service.aliases.clone(),
+            everywhere: self.service.rewrite_addresses,
+            public: self.public.clone(),
+            is_routed: Arc::new(move |path| this.is_routed(path)),
+        };
+        let Some(rewriter) = Rewriter::new(addresses, headers) else { return body };
+        rewriter.settle_headers(headers);
+        let pieces = stream::try_unfold(Some((rewriter, body)), |state| async {
+            let Some((mut rewriter, mut body)) = state else { return Ok(None) };
+            tokio::task::consume_budget().await;
+            let rewritten = if rewriter.has_backlog() {
+                rewriter.resume()
+            } else if let Some(piece) = body.next().await {
+                rewriter.push(piece?)
+            } else {
+                return Ok(Some((rewriter.finish().map_err(io::Error::other)?, None)));
+            };
+            Ok(Some((rewritten.map_err(io::Error::other)?, Some((rewriter, body)))))
+        });
+        Body::streaming(pieces, None)
+    }
+
+    fn apply<T>(&self, rewrite: impl FnOnce(Addresses<'_>) -> T) -> T {
+        rewrite(Addresses {
+            origins: &self.service.origins,
+            aliases: &self.service.aliases,
+            everywhere: self.service.rewrite_addresses,
+            public: &self.public,
+            is_routed: &|path| self.is_routed(path),
+        })
+    }
+
+    /// Whether this router passes `path` on to the same origin.
+    fn is_routed(&self, path: &str) -> bool {
+        self.catalog.route(path).is_some_and(|other| other.origins == self.service.origins)
+    }
+}
+
+/// Reads what arrives at once. Also returns the rest, unless that was all.
+async fn read_opening(mut body: Body) -> io::Result<(Bytes, Option<Body>)> {
+    if let Body::Full(whole) = body {
+        return Ok((whole, None));
+    }
+    let deadline = Instant::now() + LONGEST_WAIT_FOR_OPENING;
+    let mut opening = BytesMut::new();
+    while opening.len() < LARGEST_OPENING
+        && let Ok(piece) = timeout_at(deadline, body.next()).await
+    {
+        match piece {
+            Some(piece) => opening.extend_from_slice(&piece?),
+            None => return Ok((opening.freeze(), None)),
+        }
+    }
+    Ok((opening.freeze(), Some(body)))
+}
+
+fn in_pieces(whole: Bytes) -> Body {
+    let length = whole.len();
+    let starts = (0..length).step_by(LARGEST_OPENING);
+    let pieces =
+        starts.map(move |start| Ok(whole.slice(start..length.min(start + LARGEST_OPENING))));
+    Body::streaming(stream::iter(pieces), Some(length as u64))
 }
 
 /// Servers label WSDLs and schemas loosely, so the URL counts too.

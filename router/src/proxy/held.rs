@@ -136,8 +136,7 @@ impl HeldAnswers {
     pub(super) fn find_trial(&self, read: Read<'_>) -> Option<Trial> {
         let proved = read.service.proved(read.query);
         let wanted = Wanted::new(&read.service.name, proved.query(), self.tree.now());
-        let found =
-            self.tree.held().store().look_up_trusting(wanted, Vec::new(), &Hopeful(&proved));
+        let found = read.service.store().look_up_trusting(wanted, Vec::new(), &Hopeful(&proved));
         let Lookup::Hit(answer) = found else { return None };
         let assembly = answer.assembly?;
         Some(Trial::Whole(assembly, proved.doubt_answer(assembly).unwrap_or(Doubt::Size)))
@@ -148,7 +147,7 @@ impl HeldAnswers {
         let proved = read.service.proved(read.query);
         let wanted = Wanted::new(&read.service.name, proved.query(), self.tree.now());
         let wanted = Wanted { purpose, ..wanted };
-        let found = self.tree.held().store().look_up_trusting(wanted, Vec::new(), &proved);
+        let found = read.service.store().look_up_trusting(wanted, Vec::new(), &proved);
         match (found, proved.doubt()) {
             (Lookup::Miss(miss), Some(doubt)) => Err(Unheld::Doubted(doubt, miss)),
             (found, _) => Ok(found),

@@ -67,7 +67,7 @@ pub(super) async fn complete(
     let proved = service.proved(read.query);
     let now = tree.now();
     let wanted = Wanted::new(&service.name, proved.query(), now);
-    let answer = match tree.held().store().look_up_trusting(wanted, parts, &proved) {
+    let answer = match read.service.store().look_up_trusting(wanted, parts, &proved) {
         Lookup::Hit(answer) if held.sample(read).is_ok() => answer,
         // The parts came to more than has been proved, so their calls were wasted.
         _ => return Ok(held.find_trial(read).map_or(Completion::Impossible, Completion::Doubted)),
@@ -84,7 +84,7 @@ pub(super) async fn complete(
 
 /// The regions to fetch so as to answer from what is held.
 fn plan(tree: &Tree, read: Read<'_>) -> Result<Vec<Region>, Completion> {
-    let store = tree.held().store();
+    let store = read.service.store();
     let proved = read.service.proved(read.query);
     let query = proved.query();
     let wanted = Wanted::new(&read.service.name, query, tree.now());

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_cache::{Answer, Fetch, Head, Lookup, Received, Storing};
+use cellway_cache::{Answer, Cause, Fetch, Head, Lookup, Received, Storing};
 use cellway_http::{Body, Response, SendError};
 use cellway_mapping::Request;
 use futures_util::StreamExt;
@@ -71,7 +71,7 @@ impl PlainCache {
             let leader = match may_merge.then(|| service.plain_flights().join(fetch.key())) {
                 Some(Seat::Follower(follower)) => {
                     _ = tokio::time::timeout(LONGEST_MERGE, follower.wait()).await;
-                    waited_for = Some(fetch.reason);
+                    waited_for = Some(fetch.cause());
                     continue;
                 }
                 Some(Seat::Leader(leader)) => Some(leader),
@@ -93,8 +93,7 @@ impl PlainCache {
     }
 
     fn look_up(&self, service: &ServiceState, outbound: &Outbound) -> Lookup {
-        let held = self.tree.held();
-        held.cache().look_up(asked(service, &outbound.request), held.cache_time())
+        service.cache().look_up(asked(service, &outbound.request), self.tree.held().cache_time())
     }
 
     /// Fetches a stale response again, in the background.
@@ -125,7 +124,7 @@ impl PlainCache {
         leader: Option<Leader<u128>>,
     ) -> Result<Served, Problem> {
         let request = asked(service, &outbound.request);
-        let reason = fetch.reason;
+        let reason = fetch.cause();
         let held_data = self.tree.held();
         let cache = held_data.cache();
         loop {
@@ -181,7 +180,7 @@ impl PlainCache {
         fetch: &Fetch,
     ) -> Result<(Forwarded, Duration), SendError> {
         if self.tree.is_joined()
-            && matches!(fetch.reason, "uri-miss" | "vary-miss")
+            && matches!(fetch.cause(), Cause::UriMiss | Cause::VaryMiss)
             && let Some(nearby) =
                 Box::pin(self.neighbours.fetch_object(service, outbound, fetch.object())).await
         {

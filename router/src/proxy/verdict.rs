@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use cellway_cache::Cause;
 use cellway_protocol::evidence::{Doubt, Rung};
 use http::HeaderName;
 
@@ -62,10 +63,10 @@ pub(super) enum Cached {
         ttl: i64,
     },
     Collapsed {
-        reason: &'static str,
+        reason: Cause,
     },
     Fetched {
-        reason: &'static str,
+        reason: Cause,
         status: u16,
         stored: bool,
     },
@@ -81,7 +82,7 @@ impl Verdict {
         match self {
             Self::Miss { why, .. } | Self::Bypass(why) => Some(why.name()),
             Self::Problem(problem) => Some(problem.name()),
-            Self::Plain(Cached::Fetched { reason, .. }) => Some(reason),
+            Self::Plain(Cached::Fetched { reason, .. }) => Some(reason.name()),
             Self::Doubted { doubt, .. } => Some(doubt.name()),
             Self::Partial => Some("partly-held"),
             Self::Measured { hops: 1.. } => Some("measurement"),
@@ -137,8 +138,11 @@ impl fmt::Display for Cached {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Hit { ttl } => write!(f, "hit; ttl={ttl}; detail=http-cache"),
-            Self::Collapsed { reason } => write!(f, "fwd={reason}; collapsed; detail=merged"),
+            Self::Collapsed { reason } => {
+                write!(f, "fwd={}; collapsed; detail=merged", reason.name())
+            }
             Self::Fetched { reason, status, stored } => {
+                let reason = reason.name();
                 let stored = if_stored(stored);
                 write!(f, "fwd={reason}; fwd-status={status}{stored}; detail=no-operation")
             }

@@ -14,10 +14,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cellway_cache::Rules;
+use cellway_cache::{Cache, Rules, ServiceCache};
 use cellway_mapping::{Page, Query, Service};
 use cellway_protocol::evidence::Report;
-use cellway_replica::Ticket;
+use cellway_replica::{ServiceStore, Store, Ticket};
 use cellway_space::{Region, Variant};
 use http::HeaderName;
 use http::header::FORWARDED;
@@ -44,6 +44,8 @@ pub(crate) type ReadKey = (Variant, Region, Page, Ticket);
 /// that changes.
 pub(crate) struct ServiceState {
     compiled: Arc<Service>,
+    store: ServiceStore,
+    cache: ServiceCache,
     cache_rules: Rules,
     evidence: Evidence,
     leases: Arc<LeaseTable>,
@@ -64,8 +66,15 @@ pub(crate) struct ServiceState {
 impl ServiceState {
     /// Children may still hold what they were given under the `earlier` definition, so their
     /// leases carry over.
-    pub(crate) fn new(compiled: Arc<Service>, earlier: Option<&Self>) -> Self {
+    pub(crate) fn new(
+        compiled: Arc<Service>,
+        earlier: Option<&Self>,
+        store: &Store,
+        cache: &Cache,
+    ) -> Self {
         Self {
+            store: store.service(&compiled.name),
+            cache: cache.service(&compiled.name),
             cache_rules: cache_rules(&compiled),
             evidence: Evidence::new(&compiled),
             leases: earlier.map(|earlier| earlier.leases.clone()).unwrap_or_default(),
@@ -84,6 +93,16 @@ impl ServiceState {
 
     pub(crate) fn compiled(&self) -> &Arc<Service> {
         &self.compiled
+    }
+
+    /// Its part of the store, for looking up.
+    pub(crate) fn store(&self) -> &ServiceStore {
+        &self.store
+    }
+
+    /// Its part of the HTTP cache, for looking up.
+    pub(crate) fn cache(&self) -> &ServiceCache {
+        &self.cache
     }
 
     pub(crate) fn cache_rules(&self) -> &Rules {

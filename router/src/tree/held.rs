@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use cellway_cache::{Cache, Now};
-use cellway_mapping::Records;
+use cellway_mapping::{Records, Service};
 use cellway_protocol::fresh::{Reach, Scope};
 use cellway_protocol::placement::CopyId;
 use cellway_replica::{Fetched, Refusal, Spot, Store, Ticket};
@@ -53,6 +53,15 @@ impl HeldData {
 
     pub(crate) fn cache(&self) -> &Cache {
         &self.cache
+    }
+
+    /// The state of a service that is new, or takes the place of an `earlier` one.
+    pub(crate) fn open(
+        &self,
+        service: Arc<Service>,
+        earlier: Option<&ServiceState>,
+    ) -> Arc<ServiceState> {
+        Arc::new(ServiceState::new(service, earlier, &self.store, &self.cache))
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -10,28 +10,26 @@
 //! Loopback is never proxied. That is decided for each hop, so redirects are followed here and not
 //! inside reqwest.
 
-mod tls;
-
 use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use cellway_http::{TlsFiles, Trust};
 use cellway_mapping::{BaseUrl, MAX_REPLY_BYTES, Reply, Request};
-use cellway_router::TlsFiles;
 use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, TRANSFER_ENCODING};
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use reqwest::Response;
 use url::{Host, Url};
 
-use self::tls::Tls;
-
 /// How long a server may stay silent.
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REDIRECTS: usize = 10;
 
 pub(crate) struct Client {
-    tls: Tls,
+    /// Reading the system's roots takes a while, so a client that needs no TLS does without.
+    own_trust: Trust,
+    full_trust: Trust,
     proxies: Proxies,
     pools: Mutex<HashMap<Route, reqwest::Client>>,
 }
@@ -67,7 +65,12 @@ struct Route {
 impl Client {
     /// It trusts the `ca` in `files` besides the system's, and shows their certificate if asked.
     pub(crate) fn new(files: &TlsFiles, proxies: Proxies) -> anyhow::Result<Self> {
-        Ok(Self { tls: Tls::load(files)?, proxies, pools: Mutex::default() })
+        Ok(Self {
+            own_trust: files.trust(false)?,
+            full_trust: files.trust(true)?,
+            proxies,
+            pools: Mutex::default(),
+        })
     }
 
     /// Sends `request`, and waits for the head of the last response.
@@ -126,8 +129,9 @@ impl Client {
         }
         // A proxy may speak TLS even if the server does not.
         let needs_system_roots = route.is_tls || route.may_use_proxy;
+        let trust = if needs_system_roots { &self.full_trust } else { &self.own_trust };
         let mut builder = reqwest::Client::builder()
-            .tls_backend_preconfigured(self.tls.config(needs_system_roots)?)
+            .tls_backend_preconfigured(trust.client_config()?)
             .redirect(reqwest::redirect::Policy::none())
             .http1_title_case_headers()
             .read_timeout(READ_TIMEOUT);
