@@ -1,12 +1,16 @@
 //! JSON read in place, so that every value is a slice of the original text, and a JSONPath subset.
 
 use std::borrow::Cow;
+use std::convert::Infallible;
 use std::fmt;
 
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 const DEEPEST: usize = 128;
+
+/// Takes each value that a path finds. An error ends the search.
+type Visit<'v, 'a, E> = &'v mut dyn FnMut(&'a str) -> Result<(), E>;
 
 /// Members (`.a`, `['a']`), items (`[0]`, `[-1]`), all of either (`[*]`), and `[?(@.a=='b')]`.
 #[derive(Debug)]
@@ -24,8 +28,8 @@ impl JsonPath {
     pub(crate) fn parse(path: &str) -> Result<Self, String> {
         let unsupported = || {
             format!(
-                "{path:?} is not a supported JSONPath; start with $ or @, then use .name, ['name'], \
-                 [0], [*] and [?(@.name=='text')]"
+                "{path:?} is not a supported JSONPath; start with $ or @, then use .name, \
+                 ['name'], [0], [*] and [?(@.name=='text')]"
             )
         };
         let mut rest = path.trim().strip_prefix(['$', '@']).ok_or_else(unsupported)?;
@@ -38,18 +42,31 @@ impl JsonPath {
         Ok(Self(steps))
     }
 
+    /// What the path finds in `value`, which must be valid JSON.
     pub(crate) fn select<'a>(&self, value: &'a str) -> Vec<&'a str> {
-        follow(&self.0, value)
+        let mut found = Vec::new();
+        let Ok(()) = self.visit::<Infallible>(value, &mut |value| {
+            found.push(value);
+            Ok(())
+        });
+        found
     }
 
-    /// The arrays whose items the path selects, if it ends in `[*]`.
-    pub(crate) fn containers<'a>(&self, value: &'a str) -> Vec<&'a str> {
-        match self.0.split_last() {
-            Some((Step::All, before)) => {
-                follow(before, value).into_iter().filter(|found| found.starts_with('[')).collect()
-            }
-            _ => Vec::new(),
-        }
+    /// Like [`Self::select`], but hands over each value as it is found, and keeps no list.
+    pub(crate) fn visit<'a, E>(&self, value: &'a str, visit: Visit<'_, 'a, E>) -> Result<(), E> {
+        follow(&self.0, value, visit)
+    }
+
+    /// The array whose items the path selects, if it ends in `[*]` and there is just one.
+    pub(crate) fn container<'a>(&self, value: &'a str) -> Option<&'a str> {
+        let (Step::All, before) = self.0.split_last()? else { return None };
+        let mut array = None;
+        let mut note = |found: &'a str| {
+            let is_second = found.starts_with('[') && array.replace(found).is_some();
+            if is_second { Err(()) } else { Ok(()) }
+        };
+        follow(before, value, &mut note).ok()?;
+        array
     }
 
     pub(crate) fn selects_items(&self) -> bool {
@@ -57,10 +74,27 @@ impl JsonPath {
     }
 }
 
-fn follow<'a>(steps: &[Step], value: &'a str) -> Vec<&'a str> {
-    steps.iter().fold(vec![value], |found, step| {
-        found.into_iter().flat_map(|value| step.take(value)).collect()
-    })
+fn follow<'a, E>(steps: &[Step], value: &'a str, visit: Visit<'_, 'a, E>) -> Result<(), E> {
+    let Some((step, rest)) = steps.split_first() else { return visit(value) };
+    let mut follow_rest = |child| follow(rest, child, visit);
+    match step {
+        Step::Member(name) => named(value, name).try_for_each(follow_rest),
+        Step::All => each_item(value)
+            .chain(each_member(value).map(|(_, member)| member))
+            .try_for_each(follow_rest),
+        &Step::Item(index) => {
+            let from_end = || each_item(value).count().checked_add_signed(index);
+            let index = usize::try_from(index).ok().or_else(from_end);
+            index.and_then(|index| each_item(value).nth(index)).map_or(Ok(()), &mut follow_rest)
+        }
+        Step::Where(name, wanted) => each_item(value)
+            .filter(|item| named(item, name).any(|member| text(member) == **wanted))
+            .try_for_each(follow_rest),
+    }
+}
+
+fn named<'a>(value: &'a str, name: &str) -> impl Iterator<Item = &'a str> {
+    each_member(value).filter(move |(key, _)| text(key) == name).map(|(_, member)| member)
 }
 
 impl Step {
@@ -89,47 +123,104 @@ impl Step {
         };
         Some((step, after))
     }
-
-    fn take<'a>(&self, value: &'a str) -> Vec<&'a str> {
-        let named = |value: &'a str, name: &str| -> Vec<_> {
-            members(value)
-                .into_iter()
-                .filter(|(key, _)| key == name)
-                .map(|(_, value)| value)
-                .collect()
-        };
-        match self {
-            Self::Member(name) => named(value, name),
-            Self::All => {
-                [items(value), members(value).into_iter().map(|(_, value)| value).collect()]
-                    .concat()
-            }
-            &Self::Item(index) => {
-                let items = items(value);
-                let index = usize::try_from(index).ok().or(items.len().checked_add_signed(index));
-                index.and_then(|index| items.get(index).copied()).into_iter().collect()
-            }
-            Self::Where(name, wanted) => {
-                let passes =
-                    |item: &&'a str| named(item, name).iter().any(|value| text(value) == **wanted);
-                items(value).into_iter().filter(passes).collect()
-            }
-        }
-    }
 }
 
 /// Checks a document, and returns it without the white space around it.
 pub(crate) fn parse(document: &str) -> Result<&str, String> {
+    parse_measuring(document).map(|(value, _)| value)
+}
+
+/// Like [`parse`], with the length of the longest string that [`text`] would have to copy.
+pub(crate) fn parse_measuring(document: &str) -> Result<(&str, usize), String> {
+    // The depth comes first, since serde_json takes memory for each level.
+    let bytes = document.as_bytes();
+    let mut depth = 0usize;
+    let mut longest_escaped = 0;
+    let mut at = 0;
+    while let Some(byte) = bytes.get(at) {
+        match byte {
+            b'[' | b'{' if depth == DEEPEST => {
+                return Err(format!("it is nested more than {DEEPEST} deep"));
+            }
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b'"' => {
+                let length = string_length(&bytes[at..]);
+                if length > longest_escaped && bytes[at..at + length].contains(&b'\\') {
+                    longest_escaped = length;
+                }
+                at += length - 1;
+            }
+            _ => {}
+        }
+        at += 1;
+    }
     let value: &RawValue =
         serde_json::from_str(document).map_err(|error| format!("it is not JSON: {error}"))?;
-    let mut depth = 0usize;
-    for c in outside_strings(value.get()) {
-        depth = depth + usize::from(matches!(c, '[' | '{')) - usize::from(matches!(c, ']' | '}'));
-        if depth > DEEPEST {
-            return Err(format!("it is nested more than {DEEPEST} deep"));
+    Ok((value.get(), longest_escaped))
+}
+
+/// The items of valid JSON, if it is an array.
+pub(crate) fn each_item(value: &str) -> impl Iterator<Item = &str> {
+    Children(value.strip_prefix('[').unwrap_or_default())
+}
+
+/// The names, as written, and the values in valid JSON, if it is an object.
+pub(crate) fn each_member(value: &str) -> impl Iterator<Item = (&str, &str)> {
+    let mut children = Children(value.strip_prefix('{').unwrap_or_default());
+    std::iter::from_fn(move || children.next().zip(children.next()))
+}
+
+/// The values, and any names, in the rest of an array or object that is known to be valid.
+struct Children<'a>(&'a str);
+
+impl<'a> Iterator for Children<'a> {
+    type Item = &'a str;
+
+    fn next(&mut self) -> Option<&'a str> {
+        let is_between = |byte: &u8| matches!(byte, b',' | b':') || byte.is_ascii_whitespace();
+        let rest = &self.0[self.0.bytes().position(|byte| !is_between(&byte))?..];
+        let bytes = rest.as_bytes();
+        let length = match bytes[0] {
+            b']' | b'}' => return None,
+            b'"' => string_length(bytes),
+            b'[' | b'{' => nested_length(bytes),
+            _ => bytes.iter().position(|byte| is_between(byte) || matches!(byte, b']' | b'}'))?,
+        };
+        let (child, after) = rest.split_at_checked(length)?;
+        self.0 = after;
+        Some(child)
+    }
+}
+
+/// The length of the string that `bytes` start with, with its quotes.
+fn string_length(bytes: &[u8]) -> usize {
+    let mut at = 1;
+    while let Some(byte) = bytes.get(at) {
+        match byte {
+            b'"' => return at + 1,
+            b'\\' => at += 2,
+            _ => at += 1,
         }
     }
-    Ok(value.get())
+    bytes.len()
+}
+
+/// The length of the array or object that `bytes` start with.
+fn nested_length(bytes: &[u8]) -> usize {
+    let mut depth = 0usize;
+    let mut at = 0;
+    while let Some(byte) = bytes.get(at) {
+        match byte {
+            b'"' => at += string_length(&bytes[at..]) - 1,
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' if depth == 1 => return at + 1,
+            b']' | b'}' => depth -= 1,
+            _ => {}
+        }
+        at += 1;
+    }
+    bytes.len()
 }
 
 /// The characters of JSON text, with each string reduced to one quote.
@@ -150,12 +241,12 @@ pub(crate) fn looks_like_json(bytes: &[u8]) -> bool {
     )
 }
 
+/// The items of valid JSON, if it is an array.
 pub(crate) fn items(value: &str) -> Vec<&str> {
-    let items = value.starts_with('[').then(|| serde_json::from_str::<Vec<&RawValue>>(value).ok());
-    items.flatten().unwrap_or_default().into_iter().map(RawValue::get).collect()
+    each_item(value).collect()
 }
 
-/// In order, with any repeated names.
+/// The members of an object in order, with any repeated names. Any other text has none.
 pub(crate) fn members(value: &str) -> Vec<(Cow<'_, str>, &str)> {
     struct Members;
     impl<'a> Visitor<'a> for Members {

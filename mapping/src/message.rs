@@ -1,6 +1,6 @@
 //! HTTP messages read whole into memory.
 
-use std::io::Read;
+use std::io::{self, Read};
 
 use bytes::Bytes;
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
@@ -14,6 +14,11 @@ use crate::headers::MediaType;
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
 /// Larger replies, before or after decompression, are relayed without being kept.
 pub const MAX_REPLY_BYTES: usize = 32 << 20;
+
+/// A body up to this size is kept from the pass that measures it.
+const INFLATED_ONCE: u64 = 64 << 10;
+/// A decoder's tables and buffers, a gzip header's three texts, and the start of the body.
+const DECODER_BYTES: usize = 448 << 10;
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -49,7 +54,7 @@ pub(crate) enum CodingError {
     #[error("the content coding {0:?} is not gzip or deflate")]
     Unknown(String),
     #[error("the compressed body is damaged: {0}")]
-    Damaged(std::io::Error),
+    Damaged(io::Error),
 }
 
 /// The body without its content coding, if it is no larger than `limit`.
@@ -58,18 +63,55 @@ pub(crate) fn decompress(
     body: &Bytes,
     limit: usize,
 ) -> Result<Bytes, CodingError> {
+    let plain = decompress_within(headers, body, limit, &|_| true)?;
+    Ok(plain.unwrap_or_else(|| body.clone()))
+}
+
+/// Like [`decompress`], but asks `reserve` before it allocates, and gives `None` for a body that
+/// has no coding. The result has no spare capacity.
+pub(crate) fn decompress_within(
+    headers: &HeaderMap,
+    body: &[u8],
+    limit: usize,
+    reserve: &dyn Fn(usize) -> bool,
+) -> Result<Option<Bytes>, CodingError> {
     let codings = headers.get_all(CONTENT_ENCODING).iter();
     let codings: Vec<_> = codings.map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
-    let inflate = |reader: &mut dyn Read| {
-        let mut plain = Vec::new();
-        reader.take(limit as u64 + 1).read_to_end(&mut plain).map_err(CodingError::Damaged)?;
-        Ok(Bytes::from(plain))
-    };
     let plain = match codings.join(",").to_ascii_lowercase().as_str() {
-        "" | "identity" => body.clone(),
-        "gzip" | "x-gzip" => inflate(&mut MultiGzDecoder::new(&body[..]))?,
-        "deflate" => inflate(&mut ZlibDecoder::new(&body[..]))?,
-        other => return Err(CodingError::Unknown(other.to_owned())),
+        "" | "identity" if body.len() > limit => return Err(CodingError::TooLarge(limit)),
+        "" | "identity" => return Ok(None),
+        "gzip" | "x-gzip" => inflate(|| MultiGzDecoder::new(body), limit, reserve),
+        "deflate" => inflate(|| ZlibDecoder::new(body), limit, reserve),
+        other => Err(CodingError::Unknown(other.to_owned())),
     };
-    if plain.len() > limit { Err(CodingError::TooLarge(limit)) } else { Ok(plain) }
+    plain.map(Some)
+}
+
+/// A large body is inflated twice: once to measure it, and once into a buffer of just its size.
+/// So a body that is over the limit takes no memory.
+fn inflate<R: Read>(
+    new_decoder: impl Fn() -> R,
+    limit: usize,
+    reserve: &dyn Fn(usize) -> bool,
+) -> Result<Bytes, CodingError> {
+    if !reserve(DECODER_BYTES) {
+        return Err(CodingError::TooLarge(limit));
+    }
+    let mut decoder = new_decoder().take(limit as u64 + 1);
+    let mut start = Vec::new();
+    decoder.by_ref().take(INFLATED_ONCE).read_to_end(&mut start).map_err(CodingError::Damaged)?;
+    let rest = io::copy(&mut decoder, &mut io::sink()).map_err(CodingError::Damaged)?;
+    drop(decoder);
+
+    let size = start.len() + rest as usize;
+    if size > limit || !reserve(size) {
+        return Err(CodingError::TooLarge(limit));
+    }
+    if rest == 0 {
+        return Ok(Bytes::copy_from_slice(&start));
+    }
+    drop(start);
+    let mut plain = vec![0; size];
+    new_decoder().read_exact(&mut plain).map_err(CodingError::Damaged)?;
+    Ok(plain.into())
 }

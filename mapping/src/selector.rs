@@ -55,16 +55,18 @@ impl Selector {
             Some(("path", number)) => {
                 Source::Segment(number.parse().ok().filter(|&n| n != 0).ok_or_else(|| {
                     format!(
-                        "{text:?} names no path segment; count from 1, so path:2 and path:-1 are `b` in /a/b"
+                        "{text:?} names no path segment; count from 1, so path:2 and path:-1 are \
+                         `b` in /a/b"
                     )
                 })?)
             }
             Some(("method", "")) => Source::Method,
- Some(("json", path)) => Source::Json(JsonPath::parse(path)?),
+            Some(("json", path)) => Source::Json(JsonPath::parse(path)?),
             Some(("csv", column)) if !column.is_empty() => Source::Column(column.to_owned()),
             _ => {
                 return Err(format!(
-                    "{text:?} is not a selector; write xpath:EXPRESSION, json:PATH, csv:COLUMN, param:NAME, header:NAME or path:NUMBER"
+                    "{text:?} is not a selector; write xpath:EXPRESSION, json:PATH, csv:COLUMN, \
+                     param:NAME, header:NAME or path:NUMBER"
                 ));
             }
         };
@@ -93,23 +95,29 @@ impl Selector {
 impl Item {
     /// The part of `value` that `item` selects; all of it if there is no item.
     pub(crate) fn pick<'a>(item: Option<&Self>, value: &'a str) -> Option<&'a str> {
-        item.map_or(Some(value), |item| item.split(value).get(item.index).copied())
+        match item {
+            None => Some(value),
+            Some(item) if item.separator == " " => value.split_ascii_whitespace().nth(item.index),
+            Some(item) => value.split(item.separator.as_str()).nth(item.index),
+        }
     }
 
     /// Like [`Self::pick`], but with `every`. A list that does not divide evenly gives nothing.
-    pub(crate) fn pick_all<'a>(item: Option<&Self>, value: &'a str) -> Vec<&'a str> {
-        let Some(&Self { index, every: Some(every), .. }) = item else {
-            return Self::pick(item, value).into_iter().collect();
+    pub(crate) fn pick_all<'a>(
+        item: Option<&Self>,
+        value: &'a str,
+    ) -> impl Iterator<Item = &'a str> {
+        let (single, repeated) = match item {
+            Some(&Self { index, every: Some(every), .. }) => {
+                let items = value
+                    .split(|c: char| c == ',' || c.is_ascii_whitespace())
+                    .filter(|item| !item.is_empty());
+                let is_even = items.clone().count().is_multiple_of(every);
+                (None, is_even.then(|| items.skip(index).step_by(every)))
+            }
+            _ => (Self::pick(item, value), None),
         };
-        let items: Vec<_> = value
-            .split(|c: char| c == ',' || c.is_ascii_whitespace())
-            .filter(|item| !item.is_empty())
-            .collect();
-        items
-            .chunks(every)
-            .filter(|_| items.len().is_multiple_of(every))
-            .filter_map(|run| run.get(index).copied())
-            .collect()
+        single.into_iter().chain(repeated.into_iter().flatten())
     }
 
     fn split<'a>(&self, list: &'a str) -> Vec<&'a str> {

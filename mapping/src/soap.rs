@@ -6,7 +6,7 @@ use http::HeaderValue;
 use crate::headers::MediaType;
 use crate::xml::escape;
 
-/// How many envelope values every operation has: `RelatesTo`, `MessageID`, and three in a timestamp.
+/// How many envelope values every operation has: `RelatesTo`, `MessageID` and a timestamp's three.
 pub(crate) const IMPLIED_VALUES: usize = 5;
 
 /// The selector for a path in the SOAP header, whatever its namespaces.
@@ -98,7 +98,8 @@ impl<'a> Soap<'a> {
         self.body.is_none_or(|body| body.children().any(|child| child.has_tag_name("Fault")))
     }
 
-    /// Whether it has a WS-Security header with more than a timestamp, which only the origin can check.
+    /// Whether it has a WS-Security header with more than a timestamp. Only the origin can check
+    /// such a header.
     pub(crate) fn is_secured(self) -> bool {
         let blocks = self
             .header
@@ -112,13 +113,14 @@ impl<'a> Soap<'a> {
         })
     }
 
-    /// Whether its WS-Security header has a timestamp that cannot be changed, as it is signed or encrypted.
+    /// Whether its WS-Security header has a timestamp that cannot be changed, as it is signed or
+    /// encrypted.
     pub(crate) fn has_sealed_timestamp(self) -> bool {
         let mut parts = self.header.into_iter().flat_map(|header| header.descendants());
         self.is_secured() && parts.any(|part| part.has_tag_name("Timestamp"))
     }
 
-    /// Whether WS-Addressing sends its reply or its faults somewhere other than back to the caller.
+    /// Whether WS-Addressing sends its reply or its faults anywhere but back to the caller.
     pub(crate) fn is_answered_elsewhere(self) -> bool {
         let is_elsewhere = |endpoint: Node<'_, '_>| {
             let address = endpoint.children().find(|child| child.has_tag_name("Address"));
@@ -143,9 +145,14 @@ impl<'a> Soap<'a> {
         self.body.is_some_and(|body| body.children().filter(is_call).count() > 1)
     }
 
+    /// Whether `node` is the body or lies in it.
+    pub(crate) fn body_has(self, node: Node<'a, 'a>) -> bool {
+        node.ancestors().any(|ancestor| Some(ancestor) == self.body)
+    }
+
     /// Whether `node` lies in a part of the envelope other than the body.
     pub(crate) fn is_outside_body(self, node: Node<'a, 'a>) -> bool {
         let is_top = node.is_root() || node == node.document().root_element();
-        !is_top && !node.ancestors().any(|ancestor| Some(ancestor) == self.body)
+        !is_top && !self.body_has(node)
     }
 }

@@ -1,5 +1,6 @@
-//! Finds the records, groups and holes of a parsed reply.
+//! Runs an operation's selectors over a reply, whole or in batches, and makes its [`Records`].
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,262 +9,273 @@ use bytes::Bytes;
 use cellway_space::Space;
 use http::HeaderMap;
 
-use super::columns::Sortable;
-use super::envelope::digest;
-use super::frame::{Frame, find_holes};
-use super::layout::{Layout, Meaning, SortBy};
-use super::part::{Part, Reader, mismatch, read_as};
-use super::records::{Facts, Group, Table};
-use super::{Envelope, Records, Unkept};
-use crate::selector::{Selector, Source};
-use crate::{Query, json};
+use super::batches::Batch;
+use super::digest::{ShortDigest, text_digest};
+use super::envelope::EnvelopeBuilder;
+use super::frame::Frame;
+use super::holes::{HoleFinder, StatedTotal};
+use super::indexer::{Indexer, Run, Strays};
+use super::layout::{Layout, Meaning};
+use super::memory::Meter;
+use super::part::{Part, Reader};
+use super::records::Facts;
+use super::{Records, Unkept};
+use crate::Query;
+use crate::selector::Item;
+use crate::service::Condition;
 
-/// Consecutive parts of a reply, and the span from the first to the last.
-type Run<'a> = (Vec<(Part<'a>, Range<usize>)>, Range<usize>);
-
-/// What to do about a record outside the region that was asked for.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Strays {
-    Refuse,
-    Accept,
+/// Collects what the selectors find. Call [`Self::read`] for each batch, and then [`Self::finish`].
+pub(super) struct Divider<'d> {
+    query: &'d Query,
+    reader: Reader<'d>,
+    /// For each `expect` condition: whether a value met it, once its selector has found any.
+    met: Vec<Option<bool>>,
+    indexer: Indexer<'d>,
+    /// The records, or their groups if they have any.
+    run: Run,
+    /// Where the run lies, or where it would if it were not empty.
+    span: Range<usize>,
+    /// What would stand between records, if the format has only one choice.
+    usual_separator: Option<&'static str>,
+    /// See [`Frame::context`].
+    context: u64,
+    holes: HoleFinder<'d>,
+    has_next_page: bool,
+    failure: Option<(Check, Unkept)>,
 }
 
-pub(super) fn divide<'a>(
-    space: &Space,
-    query: &Query,
-    strays: Strays,
-    headers: HeaderMap,
-    text: &'a str,
-    root: &Part<'a>,
-) -> Result<Records, Unkept> {
-    let mut divider = Divider {
-        space,
-        query,
-        strays,
-        reader: Reader::new(text),
-        table: Table::new(space.dimensions().len(), query.operation.records.as_ref()),
-    };
-    let operation = &query.operation;
-    for condition in &operation.envelope.expect {
-        let found = divider.reader.find(&condition.selector, root)?;
-        if !condition.holds(found.iter().map(Part::text)) {
-            return Err(Unkept::Fault);
-        }
-    }
-    let (outermost, span) = match &operation.records {
-        Some(layout) => divider.read_records(layout, root)?,
-        None => (Vec::new(), text.len()..text.len()),
-    };
-    let (holes, total) = find_holes(query, &mut divider.reader, root, &span)?;
-    let facts = divider.facts(root, total)?;
-
-    let spans: Vec<_> = holes.iter().map(|hole| hole.span.clone()).collect();
-    let envelope = Envelope::of(root, text, &span, &spans, &headers);
-    let mut frame = Frame::new(query, headers, text, span.clone(), holes, envelope);
-    let head = &text[..span.start];
-    frame.separator = match (&outermost[..], root) {
-        ([(_, first), (_, second), ..], _) => text[first.end..second.start].to_owned(),
-        (_, Part::Table(table)) => table.line_end(text).to_owned(),
-        (_, Part::Json(_)) => ",".to_owned(),
-        _ => head[head.trim_end().len()..].to_owned(),
-    };
-    frame.context = match (outermost.first(), root) {
-        (Some((Part::Xml(cellway_xslt::Node::Tree(record)), _)), _) => {
-            let bindings = record.parent().into_iter().flat_map(|parent| parent.namespaces());
-            digest(
-                bindings
-                    .map(|binding| (binding.name(), binding.uri()))
-                    .collect::<std::collections::BTreeSet<_>>(),
-            )
-        }
-        (_, Part::Table(table)) => digest(table.header),
-        _ => 0,
-    };
-
-    let mut table = divider.table;
-    table.shrink();
-    let mut records = Records {
-        query: query.clone(),
-        frame: Arc::new(frame),
-        body: Bytes::copy_from_slice(text.as_bytes()),
-        table,
-        facts,
-    };
-    records.facts.disordered = !records.is_sorted();
-    Ok(records)
+/// What a reply can fail. Of several failures the first in this order is reported, so the verdict
+/// does not depend on where batches end. A number is that of a selector in its list.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Check {
+    NoError,
+    Expect(usize),
+    Complete(usize),
+    Run,
+    Record,
+    Hole(usize),
+    NextPage,
 }
 
-struct Divider<'q, 'a> {
-    space: &'q Space,
-    query: &'q Query,
-    strays: Strays,
-    reader: Reader<'a>,
-    table: Table,
-}
-
-impl<'a> Divider<'_, 'a> {
-    /// Fills the table, and returns the records, or their groups.
-    fn read_records(&mut self, layout: &Layout, root: &Part<'a>) -> Result<Run<'a>, Unkept> {
-        if self.reader.finds(&layout.incomplete, root)? {
-            return Err(Unkept::Incomplete);
+impl<'d> Divider<'d> {
+    pub(super) fn new(
+        space: &'d Space,
+        query: &'d Query,
+        strays: Strays,
+        text: &'d str,
+        meter: &'d Meter<'d>,
+    ) -> Self {
+        Self {
+            query,
+            reader: Reader::new(text, meter),
+            met: vec![None; query.operation.envelope.expect.len()],
+            indexer: Indexer::new(space, query, strays, meter),
+            run: Run::default(),
+            span: text.len()..text.len(),
+            usual_separator: None,
+            context: 0,
+            holes: HoleFinder::new(meter),
+            has_next_page: false,
+            failure: None,
         }
-        if let Part::Table(table) = root {
-            layout.at.iter().flatten().try_for_each(|at| table.check_column(at))?;
-        }
-        let Some((each_group, group_id)) = &layout.group else {
-            let (records, span) = self.run(&layout.each, root)?;
-            records.iter().try_for_each(|(record, span)| self.push(layout, record, span, None))?;
-            return Ok((records, span));
-        };
-        let (groups, span) = self.run(each_group, root)?;
-        for (part, outer) in &groups {
-            let (records, inner) = self.run(&layout.each, part)?;
-            if records.is_empty() {
-                return Err(mismatch(&layout.each, "it finds no record in a group"));
-            }
-            let id = self.reader.one(group_id, part)?;
-            // A set of labels sorts by each name and value in turn.
-            let labels = json::members(&id)
-                .into_iter()
-                .flat_map(|(name, value)| [name.into_owned(), json::text(value).into_owned()]);
-            let key = if id.starts_with('{') { labels.collect() } else { vec![id.clone()] };
-            let text = self.reader.text;
-            let around = text.get(outer.start..inner.start).zip(text.get(inner.end..outer.end));
-            let (head, tail) = around
-                .ok_or_else(|| mismatch(&layout.each, "it must find records inside their group"))?;
-            let group = Arc::new(Group { key, head: head.to_owned(), tail: tail.to_owned() });
-            records
-                .iter()
-                .try_for_each(|(record, span)| self.push(layout, record, span, Some(&group)))?;
-        }
-        Ok((groups, span))
     }
 
-    /// What `selector` finds, which must follow one another with nothing else between.
-    fn run(&mut self, selector: &Selector, context: &Part<'a>) -> Result<Run<'a>, Unkept> {
-        let (text, scattered) =
-            (self.reader.text, || mismatch(selector, "it must find parts that follow one another"));
-        let mut run: Vec<(Part<'a>, Range<usize>)> = Vec::new();
-        for part in self.reader.find(selector, context)? {
-            let span = part.span(text).ok_or_else(scattered)?;
-            let between = run.last().map(|(_, last)| text.get(last.end..span.start).map(str::trim));
-            if between.is_some_and(|between| {
-                between != Some(if matches!(part, Part::Json(_)) { "," } else { "" })
-            }) {
-                return Err(scattered());
-            }
-            run.push((part, span));
-        }
-        let mut span = run
-            .first()
-            .zip(run.last())
-            .map_or(text.len()..text.len(), |(first, last)| first.1.start..last.1.end);
-        if let (Source::Json(path), &Part::Json(value)) = (&selector.source, context) {
-            // Without the array, it is not a list with no records but some other reply.
-            let [array] = path.containers(value)[..] else { return Err(Unkept::Fault) };
-            let inside = json::span_of(&array[1..array.len() - 1], text);
-            if run.is_empty() {
-                span = inside.start..inside.start;
-            }
-            if !(text[inside.start..span.start].trim().is_empty()
-                && text[span.end..inside.end].trim().is_empty())
-            {
-                return Err(scattered());
-            }
-        }
-        Ok((run, span))
+    pub(super) fn set_batch(&mut self, batch: Batch) {
+        self.reader.set_batch(batch);
     }
 
-    fn push(
+    /// Whether some selector looked beyond its batch, so that this divider is of no use.
+    pub(super) fn needs_whole_tree(&self) -> bool {
+        self.reader.needs_whole_tree()
+    }
+
+    /// Notes that the reply is no answer at all, whatever the selectors find.
+    pub(super) fn reject(&mut self, why: Unkept) {
+        // A fault in any batch outranks what is wrong with the header, which each batch repeats.
+        if self.is_due(Check::NoError) || why == Unkept::Fault {
+            self.failure = Some((Check::NoError, why));
+        }
+    }
+
+    /// Reads the whole reply, or its next batch.
+    pub(super) fn read(&mut self, root: &Part<'_>) {
+        let operation = &*self.query.operation;
+        for (number, condition) in operation.envelope.expect.iter().enumerate() {
+            self.check(Check::Expect(number), |it| it.read_expected(number, condition, root));
+        }
+        if let Some(layout) = &operation.records {
+            for (number, flag) in layout.incomplete.iter().enumerate() {
+                self.check(Check::Complete(number), |it| {
+                    if it.reader.finds(flag, root)? { Err(Unkept::Incomplete) } else { Ok(()) }
+                });
+            }
+            self.check(Check::Run, |it| it.read_records(layout, root));
+        }
+        for (number, value) in operation.envelope.values.iter().enumerate() {
+            self.check(Check::Hole(number), |it| it.holes.read(&it.reader, number, value, root));
+        }
+        if let Some(more) = operation.paging.as_ref().and_then(|paging| paging.more.as_ref()) {
+            self.check(Check::NextPage, |it| {
+                it.has_next_page |= it.reader.finds(more, root)?;
+                Ok(())
+            });
+        }
+    }
+
+    /// Runs one check, unless it or an earlier one has failed already.
+    fn check(&mut self, check: Check, run: impl FnOnce(&mut Self) -> Result<(), Unkept>) {
+        if self.is_due(check)
+            && let Err(why) = run(self)
+        {
+            self.failure = Some((check, why));
+        }
+    }
+
+    fn is_due(&self, check: Check) -> bool {
+        self.failure.as_ref().is_none_or(|(failed, _)| check < *failed)
+    }
+
+    fn read_expected(
         &mut self,
-        layout: &Layout,
-        record: &Part<'a>,
-        span: &Range<usize>,
-        group: Option<&Arc<Group>>,
+        number: usize,
+        condition: &Condition,
+        root: &Part<'_>,
     ) -> Result<(), Unkept> {
-        let query = self.query;
-        self.table.spans.push(span.start as u32..span.end as u32);
-        for (index, dimension) in self.space.dimensions().iter().enumerate() {
-            let asked = &query.outer().intervals()[index];
-            // Along any other dimension, all queries of the variant ask for the same.
-            let (mut low, mut high) = (asked.start.clone(), asked.start.clone());
-            if let Some(at) = layout.at[index].as_ref().filter(|_| query.ranges.has(index)) {
-                let texts = if layout.extent.is_some() {
-                    self.reader.all(at, record)?
-                } else {
-                    vec![self.reader.one(at, record)?]
-                };
-                let values: Vec<_> = texts
-                    .iter()
-                    .map(|text| read_as(dimension.kind(), at, text))
-                    .collect::<Result<_, _>>()?;
-                low = values.iter().min().cloned().unwrap_or(low);
-                high = values.iter().max().cloned().unwrap_or(high);
-                let on_grid =
-                    query.step.is_none_or(|step| step.axis != index || step.has_point(&low));
-                let is_stray = low >= asked.end || high < asked.start;
-                if is_stray && self.strays == Strays::Refuse || !on_grid {
-                    return Err(mismatch(
-                        at,
-                        &format!(
-                            "a record lies outside the range of `{}` that was asked for",
-                            dimension.name()
-                        ),
-                    ));
-                }
+        let met = &mut self.met[number];
+        self.reader.find(&condition.selector, root, &mut |part| {
+            let text = if condition.reads_values() { self.reader.text(&part)? } else { "".into() };
+            if Item::pick(condition.selector.item.as_ref(), &text).is_some() {
+                let is_met = condition.holds([text].iter()) != condition.not;
+                *met = Some(is_met || *met == Some(true));
             }
-            self.table.lows[index].push(low);
-            self.table.highs.get_mut(index).into_iter().for_each(|highs| highs.push(high.clone()));
+            Ok(())
+        })
+    }
+
+    fn read_records(&mut self, layout: &Layout, root: &Part<'_>) -> Result<(), Unkept> {
+        match root {
+            Part::Table(table) => {
+                layout.at.iter().flatten().try_for_each(|at| table.check_column(at))?;
+                self.context = text_digest(table.header());
+                self.usual_separator = Some(table.line_end());
+            }
+            Part::Json(_) => self.usual_separator = Some(","),
+            _ => {}
         }
-        let id = layout.id.as_ref().map(|id| self.reader.one(id, record)).transpose()?;
-        self.table.ids.extend(
-            id.as_ref()
-                .filter(|_| layout.id_rank().is_none())
-                .map(|id| id_digest(group.map(Arc::as_ref), id)),
-        );
-        self.table.groups.extend(group.cloned());
-        for (index, key) in layout.keys.iter().enumerate() {
-            let value = match &key.by {
-                SortBy::Field(field, kind) => {
-                    Sortable::Value(read_as(*kind, field, &self.reader.one(field, record)?)?)
-                }
-                SortBy::Id => Sortable::of_id(id.as_deref().unwrap_or_default()),
-            };
-            self.table.ranks[index].push(self.table.spans.len() - 1, value);
-        }
+        let outermost = layout.group.as_ref().map_or(&layout.each, |(each_group, _)| each_group);
+        let mut is_due = self.is_due(Check::Record);
+        self.reader.find(outermost, root, &mut |part| {
+            if self.run.is_empty()
+                && let Part::Xml(cellway_xslt::Node::Tree(first)) = &part
+            {
+                self.context = namespaces_digest(first.parent());
+            }
+            let span = self.run.extend(&self.reader, outermost, &part)?;
+            if is_due && let Err(why) = self.indexer.add(&self.reader, layout, &part, span) {
+                self.failure = Some((Check::Record, why));
+                is_due = false;
+            }
+            Ok(())
+        })?;
+        self.span = self.run.finish(self.reader.reply(), outermost, root)?;
         Ok(())
     }
 
-    /// `total` is the count that the reply states: `Some(None)` if it has a word in its place.
-    fn facts(&mut self, root: &Part<'a>, total: Option<Option<usize>>) -> Result<Facts, Unkept> {
-        let (query, count) = (self.query, self.table.spans.len());
-        let (operation, seen) = (&query.operation, query.page.offset + count);
+    /// Makes the records of `body`, which has the reply's text. `read_envelope` must show the
+    /// builder all of the reply that lies outside the records.
+    pub(super) fn finish(
+        mut self,
+        headers: &HeaderMap,
+        body: &Bytes,
+        read_envelope: impl FnOnce(&mut EnvelopeBuilder) -> Result<(), Unkept>,
+    ) -> Result<Records, Unkept> {
+        self.give_verdict()?;
+        let facts = self.facts()?;
+        let separator = self.separator();
+        let (index, _index_memory) = self.indexer.finish()?;
+        let (holes, frame_memory) = self.holes.finish()?;
+
+        let mut envelope = EnvelopeBuilder::new(headers, self.span.clone(), &holes, &frame_memory)?;
+        read_envelope(&mut envelope)?;
+        let envelope = envelope.finish()?;
+
+        frame_memory.add(Frame::memory_needed(body, &self.span, holes.len()) + separator.len())?;
+        let mut frame = Frame::new(self.query, headers.clone(), body, self.span, holes, envelope);
+        frame.separator = separator.to_owned();
+        frame.context = self.context;
+
+        let query = self.query.clone();
+        let mut records =
+            Records { query, frame: Arc::new(frame), body: body.clone(), index, facts };
+        records.facts.disordered = !records.is_sorted();
+        Ok(records)
+    }
+
+    /// Makes the checks that need all batches to have been read, and reports the first failure.
+    fn give_verdict(&mut self) -> Result<(), Unkept> {
+        let rules = &self.query.operation.envelope;
+        for (number, condition) in rules.expect.iter().enumerate() {
+            let holds = match self.met[number] {
+                Some(is_met) => is_met != condition.not,
+                None => condition.holds(std::iter::empty::<&str>()),
+            };
+            self.check(Check::Expect(number), |_| if holds { Ok(()) } else { Err(Unkept::Fault) });
+        }
+        for (number, (selector, _)) in rules.values.iter().enumerate() {
+            self.check(Check::Hole(number), |it| it.holes.check(number, selector, &it.span));
+        }
+        self.failure.take().map_or(Ok(()), |(_, why)| Err(why))
+    }
+
+    fn separator(&self) -> &'d str {
+        let text = self.reader.reply();
+        let head = &text[..self.span.start];
+        let indentation = || &head[head.trim_end().len()..];
+        let between = self.run.first_gap().map(|gap| &text[gap]);
+        between.or(self.usual_separator).unwrap_or_else(indentation)
+    }
+
+    fn facts(&self) -> Result<Facts, Unkept> {
+        let query = self.query;
+        let operation = &query.operation;
+        let count = self.indexer.len();
+        let seen = query.page.offset + count;
         let learnt_cap =
             operation.records.as_ref().map_or(usize::MAX, |layout| layout.learnt_cap.load(Relaxed));
         let reaches_cap = count >= query.cap.unwrap_or(usize::MAX).min(learnt_cap);
-        let more = operation.paging.as_ref().and_then(|paging| paging.more.as_ref());
-        let points_on =
-            more.map(|more| self.reader.finds(std::slice::from_ref(more), root)).transpose()?;
-        // A count that is left out, with no link to say otherwise, is how some servers mark a full page.
+
+        let declares_next_page =
+            operation.paging.as_ref().is_some_and(|paging| paging.more.is_some());
         let declares_total =
             operation.envelope.values.iter().any(|(_, meaning)| *meaning == Meaning::Matched);
-        let withholds_total =
-            total == Some(None) || declares_total && total.is_none() && more.is_none();
-        let total = total.flatten();
+        let (total, withholds_total) = match self.holes.total() {
+            StatedTotal::Number(total) => (Some(total), false),
+            StatedTotal::Word => (None, true),
+            // Some servers mark a full page by leaving the count out, with no link to say otherwise.
+            StatedTotal::Missing => (None, declares_total && !declares_next_page),
+        };
 
+        let more = self.has_next_page;
         let full = reaches_cap
             || withholds_total && count > 0
-            || points_on == Some(true)
+            || more
             || query.page.limit.is_some_and(|limit| count >= limit)
             || total.is_some_and(|total| total > seen);
-        let last = points_on != Some(true) && total.map_or(!full, |total| total == seen);
+        let last = !more && total.map_or(!full, |total| total == seen);
         if !last && operation.paging.is_none() {
             return Err(Unkept::Incomplete);
         }
-        Ok(Facts { total, full, more: points_on == Some(true), last, ..Facts::default() })
+        Ok(Facts { total, full, more, last, ..Facts::default() })
     }
 }
 
-pub(super) fn id_digest(group: Option<&Group>, id: &str) -> u64 {
-    digest((group.map(|group| &group.key), id.trim()))
+/// A digest of the namespace bindings in scope at `element`, in the order of their prefixes.
+fn namespaces_digest(element: Option<cellway_xslt::roxmltree::Node<'_, '_>>) -> u64 {
+    let bindings = element.into_iter().flat_map(|element| element.namespaces());
+    let bindings: BTreeSet<_> = bindings.map(|binding| (binding.name(), binding.uri())).collect();
+    let mut digest = ShortDigest::default().number(bindings.len() as u64);
+    for (prefix, uri) in bindings {
+        digest = digest.optional(prefix, ShortDigest::text).text(uri);
+    }
+    digest.finish()
 }

@@ -12,7 +12,7 @@ use cellway_space::Region;
 use foldhash::{HashMap, HashMapExt};
 
 use super::columns::Sortable;
-use super::frame::{Frame, Page};
+use super::frame::{Frame, Page, Selection};
 use super::layout::{Layout, Order};
 use super::{Records, Unkept};
 use crate::{Query, Reply};
@@ -100,7 +100,9 @@ impl Forms {
         now: Duration,
         expires: Duration,
     ) -> Result<(), Unkept> {
-        let (query, facts, count) = (&records.query, records.facts, records.len());
+        let query = &records.query;
+        let facts = records.facts;
+        let count = records.len();
         if facts.disordered {
             self.doubted_until = self.doubted_until.max(expires);
         }
@@ -120,12 +122,11 @@ impl Forms {
         };
 
         let size = self.page_size(query);
-        let all: Vec<_> = (0..count).map(|record| (records, record)).collect();
         let frame = &records.frame;
         if !frame.has_foreign_link {
             frame.check(&Page {
                 query,
-                records: &all,
+                records: Selection::AllOf(records),
                 matched: facts.total,
                 size,
                 age: Duration::ZERO,
@@ -140,14 +141,12 @@ impl Forms {
         self.check_emptiness(records, expires)?;
 
         let kind = Kind::of(query, count, size, facts.more);
-        let (region, constant) =
-            (query.region.clone(), self.vouched || records.has_bare_envelope());
         let mut form = Form {
             frame: frame.clone(),
             written: now,
-            region,
+            region: query.region.clone(),
             count,
-            constant,
+            constant: self.vouched || records.has_bare_envelope(),
             doubted_until: Duration::ZERO,
         };
         if let Some(old) = self.known.remove(&kind) {
@@ -295,12 +294,12 @@ impl Forms {
         }
         let page = Page {
             query,
-            records,
+            records: Selection::Listed(records),
             matched: Some(found.len()),
             size,
             age: now.saturating_sub(form.written),
         };
-        render(&form.frame, &page).ok_or(Unanswerable::EnvelopeVaries)
+        render(&form.frame, &page, records).ok_or(Unanswerable::EnvelopeVaries)
     }
 
     /// Whether the answer to `query` is one page of several, if its region has `count` records.
@@ -350,31 +349,28 @@ impl Records {
         } else if !self.frame.has_holes() && self.is_verbatim() {
             return Some(self.whole());
         }
-        let records: Vec<_> = (0..self.len()).map(|record| (self, record)).collect();
-        render(
-            &self.frame,
-            &Page {
-                query,
-                records: &records,
-                matched: self.facts.total,
-                size: query.page.limit,
-                age,
-            },
-        )
+        let records = Selection::AllOf(self);
+        let page = Page { query, records, matched: self.facts.total, size: query.page.limit, age };
+        if self.is_verbatim() && !self.is_empty() && !self.index.has_groups() {
+            let all = self.run(0, self.len() - 1);
+            return self.frame.fill(&page, all.len(), |body| body.extend_from_slice(all));
+        }
+        render(&self.frame, &page, &records.iter().collect::<Vec<_>>())
     }
 }
 
-fn render(frame: &Frame, page: &Page<'_>) -> Option<Reply> {
+/// Puts `records`, which are those of `page`, into `frame`.
+fn render(frame: &Frame, page: &Page<'_>, records: &[(&Records, usize)]) -> Option<Reply> {
     let separator = frame.separator.as_bytes();
-    // Records that were neighbours in the origin's reply are copied as one, with what it put between them.
+    // Neighbours in the origin's reply are copied as one, with what it put between them.
     let are_neighbours = |a: &(&Records, usize), b: &(&Records, usize)| {
         std::ptr::eq(a.0, b.0) && a.0.is_verbatim() && a.1 + 1 == b.1
     };
     let is_grouped =
-        page.records.first().is_some_and(|(source, record)| source.group(*record).is_some());
-    let groups = page.records.chunk_by(|a, b| !is_grouped || a.0.group(a.1) == b.0.group(b.1));
+        records.first().is_some_and(|(source, record)| source.group(*record).is_some());
+    let groups = records.chunk_by(|a, b| !is_grouped || a.0.group(a.1) == b.0.group(b.1));
     // Reading ahead in a loop that waits for nothing lets the cache misses overlap.
-    let texts: Vec<_> = page.records.iter().map(|(source, record)| source.text(*record)).collect();
+    let texts: Vec<_> = records.iter().map(|(source, record)| source.text(*record)).collect();
     let ahead = |text: &&[u8]| {
         [0, 1, 2, 3]
             .map(|third| {
@@ -384,13 +380,12 @@ fn render(frame: &Frame, page: &Page<'_>) -> Option<Reply> {
             .iter()
             .sum::<u32>()
     };
-    if !page.records.first().is_some_and(|(source, _)| source.facts.moved) {
+    if !records.first().is_some_and(|(source, _)| source.facts.moved) {
         std::hint::black_box(texts.iter().map(ahead).fold(0, u32::wrapping_add));
     }
     // Usually there are no groups, and only the separator stands between neighbours.
     if !is_grouped
-        && !page
-            .records
+        && !records
             .array_windows()
             .any(|[a, b]| are_neighbours(a, b) && !a.0.is_followed_by(a.1, separator))
     {
@@ -435,9 +430,10 @@ fn merge_by_number(query: &Query, found: &mut Vec<(&Records, usize)>) -> bool {
     if !ends_differ(found) || !query.operation.records.as_ref().is_some_and(is_by_id) {
         return false;
     }
-    let (mut ranked, mut common) = (Vec::with_capacity(found.len()), None);
+    let mut ranked = Vec::with_capacity(found.len());
+    let mut common = None;
     for (at, (records, record)) in found.iter().enumerate() {
-        match records.table.ranks[0].get(*record) {
+        match records.index.rank(0, *record) {
             Sortable::Counted(prefix, number) if *common.get_or_insert(prefix) == prefix => {
                 ranked.push((number, at))
             }

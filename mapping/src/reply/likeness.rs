@@ -3,7 +3,7 @@
 use cellway_space::Region;
 
 use super::Records;
-use super::envelope::digest;
+use super::index::GroupKey;
 use super::layout::{Extent, Order};
 
 /// Sums of floats that were added in another order differ by less than this share.
@@ -21,12 +21,17 @@ pub enum Likeness {
 impl Records {
     /// Stands for a record in any reply of its variant: its id, or else its position.
     pub fn identity(&self, record: usize) -> u64 {
-        let group = || self.group(record).map(|group| &group.key);
-        self.id(record).unwrap_or_else(|| digest((group(), self.position(record))))
+        self.id(record).unwrap_or_else(|| {
+            let group = GroupKey::digest(self.group(record).map(|group| &group.key));
+            let axes = 0..self.index.dimensions();
+            let list = group.number(axes.len() as u64);
+            axes.fold(list, |digest, axis| digest.value(&self.low(record, axis))).finish()
+        })
     }
 
     pub fn likeness(&self, record: usize, other: &Self, other_record: usize) -> Likeness {
-        let (text, other_text) = (self.text(record), other.text(other_record));
+        let text = self.text(record);
+        let other_text = other.text(other_record);
         if self.group(record) != other.group(other_record) {
             Likeness::Different
         } else if text == other_text {

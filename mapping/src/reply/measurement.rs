@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use http::HeaderName;
 
-use super::Unkept;
+use super::memory::{Meter, Unlimited};
 use super::part::{Part, Reader, mismatch};
+use super::{Unkept, batches};
 use crate::selector::{Selector, Source};
 use crate::{Operation, Query, Reply, Request, Service, json};
 
@@ -34,16 +35,16 @@ impl Service {
         let reply = self.divide(query, reply)?.whole();
         let text =
             str::from_utf8(&reply.body).map_err(|error| Unkept::Unreadable(error.to_string()))?;
-        let found = if let Source::XPath(_) = selector.source {
-            let document =
-                cellway_xslt::parse(text).map_err(|error| Unkept::Unreadable(error.message))?;
-            Reader::new(text)
-                .one(selector, &Part::Xml(cellway_xslt::Node::Tree(document.root())))?
-        } else {
-            Reader::new(text)
-                .one(selector, &Part::Json(json::parse(text).map_err(Unkept::Unreadable)?))?
+        let meter = Meter::new(&Unlimited);
+        let read = |root: &Part<'_>| {
+            let found = Reader::new(text, &meter).one(selector, root)?;
+            Ok(found.trim().parse().ok().filter(|value: &f64| value.abs() <= 1e300))
         };
-        let value = found.trim().parse().ok().filter(|value: &f64| value.abs() <= 1e300);
+        let value = if let Source::XPath(_) = selector.source {
+            read(&Part::root_of(&batches::parse(text, &meter.empty_claim())?))?
+        } else {
+            read(&Part::Json(json::parse(text).map_err(Unkept::Unreadable)?))?
+        };
         Ok((value.ok_or_else(|| mismatch(selector, "what it finds is not a number"))?, reply))
     }
 }

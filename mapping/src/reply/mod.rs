@@ -1,40 +1,91 @@
 //! Divides a reply into records, if it can be shown to be a whole and shareable answer.
+//!
+//! `formats` decodes the body and picks its parser. `divide` runs the definition's selectors over
+//! it, and `indexer` notes each record. JSON and CSV are read in place, and large XML in `batches`,
+//! so no format needs a tree of the whole reply. `memory` accounts for what they all allocate.
 
+mod batches;
 mod columns;
+mod csv;
+mod digest;
 mod divide;
 mod envelope;
+mod formats;
 mod forms;
 mod frame;
+mod holes;
+mod index;
+mod indexer;
 mod layout;
 mod likeness;
 mod measurement;
+mod memory;
 mod part;
 mod records;
 
-use std::sync::Arc;
-
-use bytes::Bytes;
-use cellway_xslt::roxmltree::Document;
 use http::header::{CACHE_CONTROL, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use self::divide::Strays;
-use self::envelope::Envelope;
-pub(crate) use self::envelope::digest;
+pub(crate) use self::digest::local_digest as digest;
+use self::formats::Division;
 pub use self::forms::{Forms, Unanswerable};
+use self::indexer::Strays;
 pub(crate) use self::layout::{
     EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
 };
 pub use self::likeness::Likeness;
 pub(crate) use self::measurement::Measurement;
 pub use self::measurement::TOLERANCE;
-use self::part::Part;
+pub use self::memory::Allowance;
+use self::memory::{Meter, Unlimited};
 pub use self::records::Records;
-use crate::headers::{self, MediaType};
-use crate::message::{CodingError, decompress};
-use crate::selector::Source;
-use crate::soap::Soap;
-use crate::{MAX_REPLY_BYTES, Query, Reply, Service, charset, json};
+use crate::{MAX_REPLY_BYTES, Query, Reply, Service, headers};
+
+/// What a division needs whatever the reply: parsers' stacks, the query's copy and messages.
+const FIXED_BYTES: usize = 32 << 10;
+/// The kept headers are in memory twice, in maps that have spare capacity.
+const BYTES_PER_HEADER: usize = 768;
+
+/// How [`Service::divide_within`] goes about its work. By default it has no limit on memory.
+#[derive(Clone, Copy)]
+pub struct DivideOptions<'a> {
+    allowance: &'a dyn Allowance,
+    strays: Strays,
+    shares_body: bool,
+    batch_bytes: usize,
+}
+
+impl Default for DivideOptions<'_> {
+    fn default() -> Self {
+        Self::new(&Unlimited)
+    }
+}
+
+impl<'a> DivideOptions<'a> {
+    /// All memory is reserved from `allowance` first, that of the resulting [`Records`] too.
+    pub fn new(allowance: &'a dyn Allowance) -> Self {
+        Self { allowance, strays: Strays::Refuse, shares_body: false, batch_bytes: 32 << 10 }
+    }
+
+    /// Takes records outside the region too, as [`Service::divide_leniently`] does.
+    pub fn lenient(self) -> Self {
+        Self { strays: Strays::Accept, ..self }
+    }
+
+    /// Keeps the reply's own buffer instead of a copy, if it is uncompressed UTF-8.
+    ///
+    /// [`Records::memory`] can count only the body's length. So the body must not be a slice of a
+    /// larger buffer, or have spare capacity.
+    pub fn sharing_body(self) -> Self {
+        Self { shares_body: true, ..self }
+    }
+
+    /// Parses XML in batches of about this size, instead of 32 KiB. A reply of up to twice the size
+    /// is parsed whole, so `usize::MAX` turns batches off. The records do not depend on it.
+    pub fn batch_bytes(self, batch_bytes: usize) -> Self {
+        Self { batch_bytes, ..self }
+    }
+}
 
 /// Why a reply proves nothing about its region.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,7 +96,7 @@ pub enum Unkept {
     Fault,
     #[error("{0}")]
     Unshareable(String),
-    #[error("it is larger than {MAX_REPLY_BYTES} bytes")]
+    #[error("it is larger than {MAX_REPLY_BYTES} bytes, or than the memory that is free for it")]
     TooLarge,
     #[error("it may have been cut short")]
     Incomplete,
@@ -75,100 +126,38 @@ impl Unkept {
 }
 
 impl Service {
-    /// Divides the reply to `query`. An operation without `records` has its reply kept in one piece.
+    /// Divides the reply to `query`. If the operation has no `records`, it is kept in one piece.
     pub fn divide(&self, query: &Query, reply: &Reply) -> Result<Records, Unkept> {
-        self.divide_with(query, reply, Strays::Refuse)
+        self.divide_within(query, reply, DivideOptions::default())
     }
 
     /// Like [`Self::divide`], but takes records outside the region too. The result is for finding
     /// out how an origin departs from its definition, and must not be held.
     pub fn divide_leniently(&self, query: &Query, reply: &Reply) -> Result<Records, Unkept> {
-        self.divide_with(query, reply, Strays::Accept)
+        self.divide_within(query, reply, DivideOptions::default().lenient())
     }
 
-    fn divide_with(&self, query: &Query, reply: &Reply, strays: Strays) -> Result<Records, Unkept> {
+    /// Like [`Self::divide`], but within an [`Allowance`] of memory.
+    pub fn divide_within(
+        &self,
+        query: &Query,
+        reply: &Reply,
+        options: DivideOptions<'_>,
+    ) -> Result<Records, Unkept> {
         if reply.status != StatusCode::OK {
             return Err(Unkept::Status(reply.status));
         }
         self.check_shareable(&reply.headers)?;
-        let body =
-            decompress(&reply.headers, &reply.body, MAX_REPLY_BYTES).map_err(
-                |error| match error {
-                    CodingError::TooLarge(_) => Unkept::TooLarge,
-                    error => Unkept::Unreadable(error.to_string()),
-                },
-            )?;
-        let mut headers = self.lasting_headers(&reply.headers);
-        let media = MediaType::of(&headers);
-        if media.essence == "text/html" {
-            return Err(Unkept::Fault);
-        }
-        let source = query.operation.records.as_ref().map(|layout| &layout.each.source);
-        let is_xml = query.soap
-            || source.map_or(charset::looks_like_xml(&body), |source| {
-                matches!(source, Source::XPath(_))
-            });
-        if source.is_none() && !is_xml && !json::looks_like_json(&body) {
-            let frame = Arc::new(frame::Frame::new(
-                query,
-                headers,
-                "",
-                0..0,
-                Vec::new(),
-                Envelope::default(),
-            ));
-            let facts = records::Facts { last: true, ..Default::default() };
-            return Ok(Records {
-                query: query.clone(),
-                frame,
-                body: Bytes::copy_from_slice(&body),
-                table: Default::default(),
-                facts,
-            });
-        }
+        let meter = Meter::new(options.allowance);
+        let header_bytes = reply.headers.values().map(|value| BYTES_PER_HEADER + 3 * value.len());
+        let _fixed = meter.claim(FIXED_BYTES + header_bytes.sum::<usize>())?;
 
-        let text =
-            charset::decode_xml(&body, media.charset.as_deref()).map_err(Unkept::Unreadable)?;
-        charset::declare_utf8(&mut headers);
-        if is_xml {
-            let document =
-                cellway_xslt::parse(&text).map_err(|error| Unkept::Unreadable(error.message))?;
-            if is_error(&document, query.soap) {
-                return Err(Unkept::Fault);
-            }
-            if Soap::of(&document).is_some_and(Soap::has_sealed_timestamp) {
-                return Err(Unkept::Unshareable("its signed timestamp would expire".to_owned()));
-            }
-            divide::divide(
-                &self.space,
-                query,
-                strays,
-                headers,
-                &text,
-                &Part::Xml(cellway_xslt::Node::Tree(document.root())),
-            )
-        } else if let Some(Source::Column(_)) = source {
-            // Spreadsheets need the byte-order mark to read UTF-8.
-            let is_marked = encoding_rs::Encoding::for_bom(&body).is_some();
-            let text = if is_marked { format!("\u{FEFF}{text}").into() } else { text };
-            divide::divide(
-                &self.space,
-                query,
-                strays,
-                headers,
-                &text,
-                &Part::Table(&part::Table::parse(&text)?),
-            )
-        } else {
-            let value = json::parse(&text).map_err(Unkept::Unreadable)?;
-            let is_error = |(name, value): &(_, &str)| {
-                (name == "error" || name == "errors") && !matches!(*value, "null" | "false" | "[]")
-            };
-            if json::members(value).iter().any(is_error) {
-                return Err(Unkept::Fault);
-            }
-            divide::divide(&self.space, query, strays, headers, &text, &Part::Json(value))
-        }
+        let headers = self.lasting_headers(&reply.headers);
+        let division =
+            Division { space: &self.space, query, options: &options, meter: &meter, headers };
+        let divided = division.run(reply);
+        // A refusal may have cut some check short, so no other verdict counts.
+        if meter.was_refused() { Err(Unkept::TooLarge) } else { divided }
     }
 
     fn check_shareable(&self, headers: &HeaderMap) -> Result<(), Unkept> {
@@ -212,15 +201,4 @@ impl Service {
             })
             .collect()
     }
-}
-
-/// Servers send errors with status 200, too.
-fn is_error(document: &Document<'_>, expects_soap: bool) -> bool {
-    if let Some(soap) = Soap::of(document) {
-        return soap.is_fault();
-    }
-    let root = document.root_element().tag_name().name().to_ascii_lowercase();
-    expects_soap
-        || root == "html"
-        || ["error", "exception", "fault"].iter().any(|word| root.contains(word))
 }

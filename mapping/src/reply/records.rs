@@ -1,18 +1,19 @@
 //! A reply's bytes, with the place, position and rank of each record in them.
 
 use std::cmp::Ordering;
-use std::collections::HashSet;
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use cellway_space::{Region, Value};
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 
 use super::Unkept;
-use super::columns::{Column, Ranks, Sortable, fit};
+use super::columns::Sortable;
+use super::envelope::Envelope;
 use super::frame::Frame;
-use super::layout::{Extent, Layout, Order};
+use super::index::{Group, Index, id_digest};
+use super::layout::{Extent, Order};
+use super::memory::{Meter, Unlimited};
 use crate::{Query, Reply};
 
 /// One reply, or the pages of one, in UTF-8, with its records in the origin's order.
@@ -22,31 +23,8 @@ pub struct Records {
     pub query: Query,
     pub(super) frame: Arc<Frame>,
     pub(super) body: Bytes,
-    pub(super) table: Table,
+    pub(super) index: Index,
     pub(super) facts: Facts,
-}
-
-/// A column for each property of the records.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Table {
-    pub(super) spans: Vec<Range<u32>>,
-    /// For each dimension; and the high ends, if records have extents.
-    pub(super) lows: Vec<Column>,
-    pub(super) highs: Vec<Column>,
-    /// For each sort key.
-    pub(super) ranks: Vec<Ranks>,
-    /// A digest of each record's id, if records have one and are not ranked by it.
-    pub(super) ids: Vec<u64>,
-    /// Each record's group, if records are grouped.
-    pub(super) groups: Vec<Arc<Group>>,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Group {
-    /// What it sorts by.
-    pub(super) key: Vec<String>,
-    pub(super) head: String,
-    pub(super) tail: String,
 }
 
 /// What a reply shows about the rest of its region.
@@ -68,43 +46,20 @@ pub(super) struct Facts {
     pub(super) moved: bool,
 }
 
-impl Table {
-    pub(super) fn new(dimensions: usize, layout: Option<&Layout>) -> Self {
-        let columns = vec![Column::default(); dimensions];
-        let highs = layout.and_then(|layout| layout.extent).map(|_| columns.clone());
-        let ranks = layout.iter().flat_map(|layout| &layout.keys).map(|_| Ranks::None).collect();
-        Self { lows: columns, highs: highs.unwrap_or_default(), ranks, ..Self::default() }
-    }
-
-    pub(super) fn shrink(&mut self) {
-        fit(&mut self.spans);
-        self.lows.iter_mut().chain(&mut self.highs).for_each(Column::shrink);
-        self.ranks.iter_mut().for_each(Ranks::shrink);
-        fit(&mut self.ids);
-        fit(&mut self.groups);
-    }
-
-    /// Adds a record of another table, whose text is now at `span`.
-    fn copy(&mut self, from: &Self, record: usize, span: Range<u32>) {
-        let columns =
-            self.lows.iter_mut().zip(&from.lows).chain(self.highs.iter_mut().zip(&from.highs));
-        columns.for_each(|(own, other)| own.push(other.get(record)));
-        for (own, other) in self.ranks.iter_mut().zip(&from.ranks) {
-            own.push(self.spans.len(), other.get(record));
-        }
-        self.ids.extend(from.ids.get(record));
-        self.groups.extend(from.groups.get(record).cloned());
-        self.spans.push(span);
-    }
-}
-
 impl Records {
+    /// A reply in no format that can be read, which can only be repeated.
+    pub(super) fn opaque(query: &Query, headers: HeaderMap, body: Bytes) -> Self {
+        let frame = Frame::new(query, headers, &body, 0..0, Vec::new(), Envelope::default());
+        let facts = Facts { last: true, ..Facts::default() };
+        Self { query: query.clone(), frame: Arc::new(frame), body, index: Index::default(), facts }
+    }
+
     pub fn len(&self) -> usize {
-        self.table.spans.len()
+        self.index.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.table.spans.is_empty()
+        self.len() == 0
     }
 
     /// Why it does not prove that these are all of its region's records, in their order.
@@ -133,26 +88,23 @@ impl Records {
 
     /// Whether records have extents rather than points.
     pub fn has_extents(&self) -> bool {
-        !self.table.highs.is_empty()
+        self.index.has_extents()
     }
 
     /// A record's position on one axis, or the low end of its extent.
     #[inline]
     pub fn low(&self, record: usize, axis: usize) -> Value {
-        self.table.lows[axis].get(record)
+        self.index.low(record, axis)
     }
 
     #[inline]
     pub fn ends(&self, record: usize, axis: usize) -> (Value, Value) {
-        (
-            self.low(record, axis),
-            self.table.highs.get(axis).unwrap_or(&self.table.lows[axis]).get(record),
-        )
+        self.index.ends(record, axis)
     }
 
     /// A record's position, or the low corner of its extent.
     pub fn position(&self, record: usize) -> Vec<Value> {
-        self.table.lows.iter().map(|column| column.get(record)).collect()
+        (0..self.index.dimensions()).map(|axis| self.low(record, axis)).collect()
     }
 
     /// Whether any of the record's extent lies in `region`.
@@ -186,14 +138,10 @@ impl Records {
     }
 
     pub(super) fn id(&self, record: usize) -> Option<u64> {
-        let ranked = || {
-            Some(
-                self.table.ranks[self.query.operation.records.as_ref()?.id_rank()?]
-                    .get(record)
-                    .as_id(),
-            )
-        };
-        self.table.ids.get(record).copied().or_else(ranked)
+        self.index.id(record).or_else(|| {
+            let key = self.query.operation.records.as_ref()?.id_rank()?;
+            Some(self.index.rank(key, record).as_id())
+        })
     }
 
     /// The records with this id; `None` if records have none that they can be found by.
@@ -202,31 +150,14 @@ impl Records {
         let wanted = if layout.id_rank().is_some() {
             Sortable::of_id(id).as_id()
         } else {
-            super::divide::id_digest(None, id)
+            id_digest(None, id)
         };
         (layout.id.is_some() && layout.group.is_none())
             .then(|| (0..self.len()).filter(|&record| self.id(record) == Some(wanted)).collect())
     }
 
-    /// Equal for two fetches of one region, if a client could be given either.
-    pub fn digest(&self) -> u128 {
-        let mut hasher = blake3::Hasher::new();
-        let mut add = |part: &[u8]| _ = hasher.update(&part.len().to_le_bytes()).update(part);
-        add(format!("{:?}{:?}", self.query.region, self.frame.envelope).as_bytes());
-        for record in 0..self.len() {
-            add(self.text(record));
-            let group = self.group(record).into_iter();
-            group
-                .flat_map(|group| [&group.head, &group.tail])
-                .for_each(|text| add(text.as_bytes()));
-        }
-        let mut short = [0; 16];
-        hasher.finalize_xof().fill(&mut short);
-        u128::from_le_bytes(short)
-    }
-
     pub(super) fn group(&self, record: usize) -> Option<&Group> {
-        self.table.groups.get(record).map(Arc::as_ref)
+        self.index.group(record)
     }
 
     /// Compares two records by their groups, then by the definition's sort keys.
@@ -237,12 +168,11 @@ impl Records {
             .cmp(&other.group(other_record).map(|group| &group.key));
         by_group.then_with(|| {
             let keys = self.query.operation.records.iter().flat_map(|layout| &layout.keys);
-            let mut orders = keys.zip(self.table.ranks.iter().zip(&other.table.ranks)).map(
-                |(key, (own, others))| {
-                    let order = own.get(record).cmp(&others.get(other_record));
-                    if key.descending { order.reverse() } else { order }
-                },
-            );
+            let mut orders = keys.enumerate().map(|(number, key)| {
+                let own = self.index.rank(number, record);
+                let order = own.cmp(&other.index.rank(number, other_record));
+                if key.descending { order.reverse() } else { order }
+            });
             orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
         })
     }
@@ -259,14 +189,12 @@ impl Records {
     /// The text from one record to a later one, with all that lies between.
     #[inline]
     pub(super) fn run(&self, first: usize, last: usize) -> &[u8] {
-        &self.body[self.table.spans[first].start as usize..self.table.spans[last].end as usize]
+        &self.body[self.index.span(first).start..self.index.span(last).end]
     }
 
     /// Whether `between` is all that stands between this record and the next.
     pub(super) fn is_followed_by(&self, record: usize, between: &[u8]) -> bool {
-        self.body
-            [self.table.spans[record].end as usize..self.table.spans[record + 1].start as usize]
-            == *between
+        self.body[self.index.span(record).end..self.index.span(record + 1).start] == *between
     }
 
     /// The same records, with their texts lying in memory in `order`, which has each of them once.
@@ -275,18 +203,23 @@ impl Records {
         let separator = self.frame.separator.as_bytes();
         let is_regular = self.facts.joined
             || (1..self.len()).all(|next| self.is_followed_by(next - 1, separator));
-        if !is_regular || !self.table.groups.is_empty() {
+        if !is_regular || self.index.has_groups() {
             return None;
         }
-        let (mut body, mut table) = (Vec::with_capacity(self.record_bytes()), self.table.clone());
+        let mut body = Vec::with_capacity(self.record_bytes());
+        let mut index = self.index.clone();
         for record in order {
-            let start = body.len() as u32;
+            let start = body.len();
             body.extend_from_slice(self.text(record));
-            table.spans[record] = start..body.len() as u32;
+            index.move_record(record, start..body.len());
         }
-        let (query, frame, facts) =
-            (self.query.clone(), self.frame.clone(), Facts { moved: true, ..self.facts });
-        Some(Self { query, frame, body: body.into(), table, facts })
+        Some(Self {
+            query: self.query.clone(),
+            frame: self.frame.clone(),
+            body: body.into(),
+            index,
+            facts: Facts { moved: true, ..self.facts },
+        })
     }
 
     /// Has the processor fetch the rearranged texts from one record to another. It does that much
@@ -306,20 +239,14 @@ impl Records {
 
     /// The size of the records alone.
     pub fn record_bytes(&self) -> usize {
-        self.table.spans.iter().map(ExactSizeIterator::len).sum()
+        (0..self.len()).map(|record| self.index.span(record).len()).sum()
     }
 
-    /// Roughly the memory that all of this takes.
+    /// The memory that it keeps alive, with spare capacity, apart from its query.
     pub fn memory(&self) -> usize {
-        let Table { spans, lows, highs, ranks, ids, groups } = &self.table;
-        let group_text =
-            groups.chunk_by(Arc::ptr_eq).map(|run| 3 * run[0].head.len() + run[0].tail.len());
-        let columns =
-            lows.iter().chain(highs).map(Column::memory).chain(ranks.iter().map(Ranks::memory));
-        let plain = [size_of_val(&spans[..]), size_of_val(&ids[..]), size_of_val(&groups[..])];
-        self.body.len()
-            + self.frame.memory()
-            + columns.chain(group_text).chain(plain).sum::<usize>()
+        let is_in_frame = self.frame.shares_body() && self.is_verbatim();
+        let body = if is_in_frame { 0 } else { self.body.len() };
+        body + self.frame.memory() + self.index.memory()
     }
 
     /// Roughly the size of all the records in its region, on this page or not.
@@ -349,44 +276,47 @@ impl Records {
         if pages.len() == 1 {
             return first.flaw().map_or_else(|| Ok(first.clone()), Err);
         }
-        let mut body = Vec::with_capacity(pages.iter().map(|page| page.record_bytes()).sum());
-        let mut table = Table::new(first.table.lows.len(), first.query.operation.records.as_ref());
-        let mut ids = HashSet::new();
-        for (page, record) in
-            pages.iter().flat_map(|page| (0..page.len()).map(move |record| (page, record)))
-        {
-            let start = body.len() as u32;
-            body.extend_from_slice(page.text(record));
-            table.copy(&page.table, record, start..body.len() as u32);
-            ids.extend(page.id(record));
-        }
-        table.shrink();
-        let count = table.spans.len();
+        let count = pages.iter().map(|page| page.len()).sum();
         let is_steady = first
             .query
             .operation
             .records
             .as_ref()
             .is_some_and(|layout| layout.order == Order::Sorted)
-            && ids.len() == count
             && pages.iter().all(|page| page.facts.total.is_none_or(|total| total == count))
             && pages
                 .iter()
                 .all(|page| page.is_empty() || page.frame.context == first.frame.context);
-        let facts = Facts { total: Some(count), last: true, joined: true, ..Facts::default() };
-        let joined = Self {
-            query: first.query.clone(),
-            frame: first.frame.clone(),
-            body: body.into(),
-            table,
-            facts,
-        };
         let has_ended = last.facts.last || last.is_empty();
-        if is_steady && has_ended && joined.is_sorted() {
-            Ok(Arc::new(joined))
-        } else {
-            Err(Unkept::Incomplete)
+        if !is_steady || !has_ended || distinct_ids(pages, count) != count {
+            return Err(Unkept::Incomplete);
         }
+        let joined = first.with_records_of(pages, count)?;
+        if joined.is_sorted() { Ok(Arc::new(joined)) } else { Err(Unkept::Incomplete) }
+    }
+
+    /// This reply's query and frame, with the `count` records that `pages` have.
+    fn with_records_of(&self, pages: &[Arc<Self>], count: usize) -> Result<Self, Unkept> {
+        let mut body = Vec::with_capacity(pages.iter().map(|page| page.record_bytes()).sum());
+        let mut index = Index::new(self.index.dimensions(), self.query.operation.records.as_ref());
+        let meter = Meter::new(&Unlimited);
+        let claim = meter.empty_claim();
+        for page in pages {
+            for record in 0..page.len() {
+                let start = body.len();
+                body.extend_from_slice(page.text(record));
+                claim.expect_length(count);
+                index.copy(&page.index, record, start..body.len(), &claim)?;
+            }
+        }
+        index.shrink(&claim)?;
+        Ok(Self {
+            query: self.query.clone(),
+            frame: self.frame.clone(),
+            body: body.into(),
+            index,
+            facts: Facts { total: Some(count), last: true, joined: true, ..Facts::default() },
+        })
     }
 
     /// The first way in which this differs from another reply to the same query, beyond white
@@ -407,4 +337,15 @@ impl Records {
             && (!is_opaque || self.body == other.body);
         (!alike).then(|| "the envelope differs".to_owned())
     }
+}
+
+/// How many different ids the `count` records of `pages` have.
+fn distinct_ids(pages: &[Arc<Records>], count: usize) -> usize {
+    let mut ids = Vec::with_capacity(count);
+    for page in pages {
+        ids.extend((0..page.len()).filter_map(|record| page.id(record)));
+    }
+    ids.sort_unstable();
+    ids.dedup();
+    ids.len()
 }

@@ -26,6 +26,15 @@ impl Budget {
         Budget { steps, bytes }
     }
 
+    pub fn steps_left(&self) -> u64 {
+        self.steps
+    }
+
+    /// This is 0 once an evaluation has failed for want of memory.
+    pub fn bytes_left(&self) -> usize {
+        self.bytes
+    }
+
     #[inline]
     pub(crate) fn step(&mut self, count: usize) -> Result<()> {
         self.steps = self.steps.checked_sub(count as u64).ok_or_else(out_of_steps)?;
@@ -45,8 +54,9 @@ impl Budget {
 
     #[inline]
     pub(crate) fn allocate(&mut self, bytes: usize) -> Result<()> {
-        self.bytes = self.bytes.checked_sub(bytes).ok_or_else(out_of_memory)?;
-        Ok(())
+        let fits = bytes <= self.bytes;
+        self.bytes = self.bytes.saturating_sub(bytes);
+        if fits { Ok(()) } else { Err(out_of_memory()) }
     }
 
     /// Appends `more` to `text`, if there is memory for it.

@@ -15,17 +15,49 @@ pub(crate) const MAX_NAME_BYTES: usize = 512;
 /// of attributes or namespaces. The declared encoding is ignored: `text` is
 /// already decoded.
 pub fn parse(text: &str) -> Result<roxmltree::Document<'_>> {
-    let mut survey = Survey { text, at: 0, open: Vec::new() };
-    survey.run().map_err(|error| error.at(survey.line()))?;
-    roxmltree::Document::parse(text).map_err(|error| {
-        use roxmltree::Error::{UnclosedRootNode, UnexpectedEndOfStream};
-        let line = match error {
-            UnclosedRootNode | UnexpectedEndOfStream => text.lines().count().max(1) as u32,
-            _ => error.pos().row,
-        };
-        let cause = excerpt(&error.to_string());
-        Error::new(format!("the XML is not well-formed: {cause}; correct the markup")).at(line)
-    })
+    Checked::new(text)?.parse()
+}
+
+/// Text that keeps within the limits of [`parse`]. It may still be ill-formed.
+#[derive(Clone, Copy, Debug)]
+pub struct Checked<'t> {
+    text: &'t str,
+    declarations: usize,
+}
+
+impl<'t> Checked<'t> {
+    /// Checks the limits, and builds no tree.
+    pub fn new(text: &'t str) -> Result<Self> {
+        let mut survey = Survey { text, at: 0, open: Vec::new(), declarations: 0 };
+        survey.run().map_err(|error| error.at(survey.line()))?;
+        Ok(Self { text, declarations: survey.declarations })
+    }
+
+    /// The most memory that building the tree and reading one string-value from it can take.
+    pub fn memory(&self) -> usize {
+        // roxmltree sizes its lists by these two counts. A tag may bring two nodes of 80 bytes,
+        // and a list that grows or shrinks is in memory twice for a moment.
+        let count = |byte| memchr::memchr_iter(byte, self.text.as_bytes()).count();
+        let nodes = 320 * count(b'<');
+        let attributes = 176 * count(b'=');
+        let namespaces = 8 * MAX_NAMESPACES * self.declarations;
+        // Text with references or carriage returns is copied, through a buffer that doubles.
+        let copied_text = 4 * self.text.len();
+        4096 + nodes + attributes + namespaces + copied_text
+    }
+
+    /// Builds the tree.
+    pub fn parse(self) -> Result<roxmltree::Document<'t>> {
+        roxmltree::Document::parse(self.text).map_err(|error| {
+            use roxmltree::Error::{UnclosedRootNode, UnexpectedEndOfStream};
+            let line = match error {
+                UnclosedRootNode | UnexpectedEndOfStream => self.text.lines().count().max(1) as u32,
+                _ => error.pos().row,
+            };
+            let cause = excerpt(&error.to_string());
+            Error::new(format!("the XML is not well-formed: {cause}; correct the markup")).at(line)
+        })
+    }
 }
 
 /// A walk over the tags. It agrees with roxmltree on where each tag of
@@ -35,6 +67,8 @@ struct Survey<'t> {
     at: usize,
     /// For each open element, the namespace declarations on it and its ancestors.
     open: Vec<usize>,
+    /// How many namespace declarations there have been.
+    declarations: usize,
 }
 
 impl Survey<'_> {
@@ -74,6 +108,7 @@ impl Survey<'_> {
                     self.skip_past_byte(byte);
                     if declares {
                         namespaces += 1;
+                        self.declarations += 1;
                         within(namespaces, MAX_NAMESPACES, "namespace declarations in scope")?;
                         let length = (self.at - start).saturating_sub(1);
                         within(length, MAX_NAME_BYTES, "bytes in a namespace URI")?;

@@ -3,6 +3,15 @@
 //! Expressions and stylesheets are compiled once and then run on untrusted
 //! documents. What is not supported is refused when compiling; what runs is
 //! charged to a [`Budget`]. Nothing here reads a file or the network.
+//!
+//! ```
+//! use cellway_xslt::{Budget, XPath};
+//!
+//! let document = cellway_xslt::parse("<towns><town size='3'/><town size='4'/></towns>")?;
+//! let total = XPath::compile("sum(//town/@size)", &Default::default())?;
+//! assert_eq!(total.evaluate(document.root(), &mut Budget::default())?.string(), "7");
+//! # Ok::<(), cellway_xslt::Error>(())
+//! ```
 
 mod budget;
 mod document;
@@ -15,7 +24,7 @@ mod xpath;
 mod xslt;
 
 pub use budget::Budget;
-pub use document::parse;
+pub use document::{Checked, parse};
 pub use error::Error;
 pub use node::Node;
 pub use output::{Element, Output};

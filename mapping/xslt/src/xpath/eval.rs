@@ -6,6 +6,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use super::batch::Gap;
 use super::paths::Wanted;
 use super::syntax::{Arithmetic, Expr, Kind, Operator, Slot};
 use crate::budget::Budget;
@@ -35,6 +36,8 @@ pub(crate) struct Evaluator<'a, 'b> {
     pub(crate) stripped: Vec<bool>,
     /// Text nodes that are read as other text.
     pub(crate) substitutes: &'b [(roxmltree::NodeId, &'b str)],
+    /// Where nodes are left out, if the document is one batch of a larger one.
+    pub(crate) gap: Gap<'a>,
 }
 
 /// The context node, position and size (XPath 1.0 §1).
@@ -63,6 +66,7 @@ impl<'a, 'b> Evaluator<'a, 'b> {
             keys: Vec::new(),
             stripped: Vec::new(),
             substitutes: &[],
+            gap: Gap::default(),
         }
     }
 
@@ -187,6 +191,7 @@ impl<'a, 'b> Evaluator<'a, 'b> {
             Node::Tree(tree) => tree.descendants().len(),
             _ => 1,
         })?;
+        self.gap.note_string_value(node);
         let text = node.string_value_of(|text| {
             match self.substitutes.iter().find(|(id, _)| *id == text.id()) {
                 Some(&(_, other)) => other.to_owned().into(),

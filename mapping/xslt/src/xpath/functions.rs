@@ -179,6 +179,7 @@ impl<'a> Evaluator<'a, '_> {
             Function::Name => node.qualified_name(),
             _ => {
                 self.budget.step(4)?;
+                self.gap.note_whole_document();
                 let (id, kind, offset) = node.order();
                 return self.owned(format!("id{id}k{kind}n{offset}"));
             }
@@ -208,6 +209,7 @@ impl<'a> Evaluator<'a, '_> {
 
     /// Without a DTD, only `xml:id` makes an ID.
     fn with_id(&mut self, lists: &[Cow<'_, str>], anywhere: Node<'a>) -> Result<Vec<Node<'a>>> {
+        self.gap.note_whole_document();
         let mut wanted = HashSet::new();
         for id in lists.iter().flat_map(|list| words(list)) {
             self.budget.step(2)?;

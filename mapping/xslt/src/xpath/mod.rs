@@ -1,6 +1,7 @@
 //! XPath 1.0: text becomes tokens, then a typed tree with every name resolved,
 //! which the evaluator walks.
 
+mod batch;
 pub(crate) mod calls;
 mod compare;
 pub(crate) mod eval;

@@ -16,6 +16,8 @@ use crate::value::Value;
 pub(crate) enum Wanted {
     All,
     First,
+    /// All that this batch has. The caller finds the rest in the other batches.
+    InBatch,
 }
 
 /// A walk along one axis, which may stop once it has found `limit` nodes.
@@ -34,7 +36,10 @@ impl<'a> Evaluator<'a, '_> {
         context: &Context<'a>,
     ) -> Result<Vec<Node<'a>>> {
         self.budget.step(1)?;
-        let wanted_of = |index: usize| if index + 1 == steps.len() { wanted } else { Wanted::All };
+        let wanted_of = |index: usize| match wanted {
+            Wanted::First if index + 1 < steps.len() => Wanted::All,
+            wanted => wanted,
+        };
         let (mut nodes, taken) = if let Start::Nodes(expr) = start {
             (self.nodes(expr, context)?, 0)
         } else {
@@ -106,6 +111,9 @@ impl<'a> Evaluator<'a, '_> {
         }
         let mut subtrees = Vec::new();
         for &origin in origins {
+            if wanted != Wanted::InBatch {
+                self.gap.note_walk(origin, Axis::DescendantOrSelf);
+            }
             self.walk(origin, &Search::every_node(Axis::DescendantOrSelf), &mut subtrees)?;
         }
         let subtrees = self.in_document_order(subtrees)?;
@@ -129,6 +137,9 @@ impl<'a> Evaluator<'a, '_> {
         let mut nodes = Vec::new();
         for &origin in origins {
             let from = nodes.len();
+            if wanted != Wanted::InBatch || step.is_positional() {
+                self.gap.note_walk(origin, axis);
+            }
             self.walk(origin, &search, &mut nodes)?;
             self.narrow(&mut nodes, from, &step.predicates)?;
             if axis.is_reverse() {
