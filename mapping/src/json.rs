@@ -225,7 +225,8 @@ fn nested_length(bytes: &[u8]) -> usize {
 
 /// The characters of JSON text, with each string reduced to one quote.
 pub(crate) fn outside_strings(json: &str) -> impl Iterator<Item = char> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     json.chars().filter(move |&c| {
         let was_quoted = quoted;
         quoted ^= c == '"' && !escaped;

@@ -59,7 +59,8 @@ pub(crate) fn set_attribute(
 /// Applies splices that do not overlap.
 pub(crate) fn apply(text: &str, mut splices: Vec<Splice>) -> String {
     splices.sort_by_key(|(span, _)| span.start);
-    let (mut edited, mut copied) = (String::with_capacity(text.len()), 0);
+    let mut edited = String::with_capacity(text.len());
+    let mut copied = 0;
     for (span, replacement) in splices {
         edited.push_str(text.get(copied..span.start).unwrap_or_default());
         edited.push_str(&replacement);

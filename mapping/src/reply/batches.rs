@@ -100,7 +100,7 @@ impl<'t> Batches<'t> {
         possible_cuts: &[usize],
         claim: &Claim,
     ) -> Result<Option<Self>, Unkept> {
-        // With batches as long as the text that they repeat, nothing is parsed more than twice over.
+        // With batches as long as the text that they repeat, the work at most doubles.
         let repeated = text.len() - content.len();
         let shortest = if repeated > CHEAP_TO_REPEAT { repeated } else { 0 };
         let mut cuts = Vec::new();

@@ -103,7 +103,8 @@ impl Column {
 }
 
 impl Ranks {
-    /// Adds the rank of the record that has `count` others before it, and is in `positions` already.
+    /// Adds the rank of the record that has `count` others before it. `positions` must have that
+    /// record already.
     pub(super) fn push(
         &mut self,
         count: usize,

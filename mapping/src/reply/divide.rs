@@ -251,7 +251,7 @@ impl<'d> Divider<'d> {
         let (total, withholds_total) = match self.holes.total() {
             StatedTotal::Number(total) => (Some(total), false),
             StatedTotal::Word => (None, true),
-            // Some servers mark a full page by leaving the count out, with no link to say otherwise.
+            // Some servers mark a full page by leaving the count out, if they have no links.
             StatedTotal::Missing => (None, declares_total && !declares_next_page),
         };
 

@@ -151,7 +151,8 @@ impl Forms {
         };
         if let Some(old) = self.known.remove(&kind) {
             let differs = |axis: usize| {
-                let (then, now) = (&old.region.intervals()[axis], &query.region.intervals()[axis]);
+                let then = &old.region.intervals()[axis];
+                let now = &query.region.intervals()[axis];
                 then.start != now.start && then.end != now.end
             };
             // All empty or full pages have as many records as each other.
@@ -451,7 +452,8 @@ fn merge_by_number(query: &Query, found: &mut Vec<(&Records, usize)>) -> bool {
 /// Puts records from several replies in the origin's order, if that is beyond doubt.
 fn merge(query: &Query, found: &mut Vec<(&Records, usize)>) -> Result<(), Unanswerable> {
     let order = query.operation.records.as_ref().map_or(Order::Unknown, |layout| layout.order);
-    // A record with an extent is in each reply that it touches. One that differs has changed between them.
+    // A record with an extent is in each reply that it touches. One that differs has changed
+    // between them.
     let mut seen = HashMap::with_capacity(found.len());
     let mut is_sound = order != Order::Unknown;
     found.retain(|&(records, record)| {
@@ -463,7 +465,8 @@ fn merge(query: &Query, found: &mut Vec<(&Records, usize)>) -> Result<(), Unansw
     });
     let compare = |a: &(&Records, usize), b: &(&Records, usize)| a.0.compare(a.1, b.0, b.1);
     found.sort_by(compare);
-    // Only the origin knows how it breaks a tie between two replies, or what a changed group is now.
+    // Only the origin knows how it breaks a tie between two replies, or what a changed group is
+    // now.
     let is_doubtful = |[a, b]: &[(&Records, usize); 2]| {
         let is_torn =
             a.0.group(a.1).zip(b.0.group(b.1)).is_some_and(|(a, b)| a.key == b.key && a != b);

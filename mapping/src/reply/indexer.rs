@@ -239,7 +239,7 @@ impl Run {
         self.first_gap.clone()
     }
 
-    /// The span of all that `selector` found from `context`, or the place for it if that is nothing.
+    /// The span of all that `selector` found from `context`, or its place if that is nothing.
     pub(super) fn finish(
         &self,
         text: &str,

@@ -130,7 +130,7 @@ impl EnvelopeRules {
 }
 
 impl Layout {
-    /// Which sort key is the id, if that alone tells records apart. It then need not be stored twice.
+    /// Which sort key is the id, if that alone tells records apart. It is then stored once.
     pub(super) fn id_rank(&self) -> Option<usize> {
         let is_enough = self.id.is_some() && self.group.is_none();
         self.keys.iter().position(|key| matches!(key.by, SortBy::Id)).filter(|_| is_enough)

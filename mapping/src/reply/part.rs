@@ -128,11 +128,8 @@ impl<'r> Reader<'r> {
         match self.evaluate(selector, path, context)? {
             cellway_xslt::Value::Nodes(nodes) => {
                 let _list = self.meter.claim(list_bytes(&nodes))?;
-                let is_ours = |node: &Node<'a>| {
-                    let (Node::Tree(owner) | Node::Attribute(owner, _) | Node::Namespace(owner, _)) =
-                        *node;
-                    shared_out.is_none_or(|batch| batch.owns(owner))
-                };
+                let is_ours =
+                    |node: &Node<'a>| shared_out.is_none_or(|batch| batch.owns(node.anchor()));
                 nodes.into_iter().filter(is_ours).try_for_each(|node| visit(Part::Xml(node)))
             }
             cellway_xslt::Value::Boolean(false) => Ok(()),

@@ -3,7 +3,8 @@ use super::*;
 fn places(places: &[(&str, u32)]) -> String {
     let place = |(id, lat): &(&str, u32)| {
         format!(
-            "<p:Place><p:id>{id}</p:id><p:name>Åre</p:name><p:lat>{lat}</p:lat><p:lon>35</p:lon></p:Place>"
+            "<p:Place><p:id>{id}</p:id><p:name>Åre</p:name>\
+             <p:lat>{lat}</p:lat><p:lon>35</p:lon></p:Place>"
         )
     };
     envelope("", &format!("<p:Result>{}</p:Result>", places.iter().map(place).collect::<String>()))
@@ -60,7 +61,8 @@ fn only_a_whole_and_shareable_reply_is_kept() {
 
 #[test]
 fn a_full_page_or_a_flag_proves_nothing() {
-    let keys = "order = 'id'\noffset = 'xpath://p:skip'\nlimit = [3, 'xpath://p:max']\nincomplete = 'xpath://p:more'";
+    let keys = "order = 'id'\noffset = 'xpath://p:skip'\nlimit = [3, 'xpath://p:max']\n\
+                incomplete = 'xpath://p:more'";
     let capped = PLACES.replace("order = \"id\"", keys);
     let two = reply(places(&[("1", 10), ("2", 10)]));
     let at_most_two = post(envelope("", &call("10", "30", "20", "40", "<p:max>2</p:max>")));

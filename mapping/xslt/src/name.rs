@@ -49,7 +49,8 @@ fn starts_name(c: char) -> bool {
 
 fn continues_name(c: char) -> bool {
     starts_name(c)
-        || matches!(c, '0'..='9' | '-' | '.' | '\u{B7}' | '\u{300}'..='\u{36F}' | '\u{203F}'..='\u{2040}')
+        || matches!(c, '0'..='9' | '-' | '.' | '\u{B7}')
+        || matches!(c, '\u{300}'..='\u{36F}' | '\u{203F}'..='\u{2040}')
 }
 
 pub(crate) fn is_space(c: char) -> bool {

@@ -42,7 +42,7 @@ impl<'a> Node<'a> {
     }
 
     /// The node itself if it is in the tree, otherwise the element it belongs to.
-    pub(crate) fn anchor(self) -> Tree<'a> {
+    pub fn anchor(self) -> roxmltree::Node<'a, 'a> {
         match self {
             Node::Tree(tree) | Node::Attribute(tree, _) | Node::Namespace(tree, _) => tree,
         }

@@ -128,7 +128,8 @@ fn recursion(body: &str) -> String {
 
 fn call_with(parameter: &str) -> String {
     format!(
-        "<xsl:call-template name='t'><xsl:with-param name='p'{parameter}</xsl:with-param></xsl:call-template>"
+        "<xsl:call-template name='t'><xsl:with-param name='p'{parameter}</xsl:with-param>\
+         </xsl:call-template>"
     )
 }
 
@@ -243,8 +244,10 @@ fn pieces(choices: &'static str, most: usize) -> impl Strategy<Value = String> {
 
 /// Mostly valid expressions, so that evaluation is reached.
 fn expression() -> impl Strategy<Value = String> {
-    let leaves = "/~.~..~//@*~//node()~//namespace::*~//a/preceding::node()~'é𝄞'~''~'#,0.0%'~0~1e308~(0 div 0)~-2.5~last()";
-    let shapes = "(A)[B]~A | B~A = B~A < B~A mod B~(A)/following::*~substring(A, B)~substring(A, 2, B)~translate(A, B, 'x')~\
+    let leaves = "/~.~..~//@*~//node()~//namespace::*~//a/preceding::node()~\
+                  'é𝄞'~''~'#,0.0%'~0~1e308~(0 div 0)~-2.5~last()";
+    let shapes = "(A)[B]~A | B~A = B~A < B~A mod B~(A)/following::*~substring(A, B)~\
+                  substring(A, 2, B)~translate(A, B, 'x')~\
                   format-number(A, B)~substring-after(A, B)~lang(A)~id(A)~name(A)~sum(A)~round(A)";
     let choice = |list: &'static str| prop::sample::select(list.split('~').collect::<Vec<_>>());
     choice(leaves).prop_map(String::from).prop_recursive(3, 12, 2, move |inner| {
@@ -272,15 +275,19 @@ proptest! {
     }
 
     #[test]
-    fn no_document_panics(text in pieces("<a>~</a>~<a~<~>~/>~ b=~xmlns~:~'~\"~<!--~-->~<![CDATA[~]]>~<?~?>~<!~é~&", 12)) {
+    fn no_document_panics(text in pieces(
+        "<a>~</a>~<a~<~>~/>~ b=~xmlns~:~'~\"~<!--~-->~<![CDATA[~]]>~<?~?>~<!~é~&", 12,
+    )) {
         let _ = parse(&text);
     }
 
     #[test]
     fn any_output_is_well_formed(body in pieces(
-        "<xsl:copy-of select='//@*'/>~<xsl:copy-of select='//namespace::*'/>~<xsl:copy-of select='/'/>~\
+        "<xsl:copy-of select='//@*'/>~<xsl:copy-of select='//namespace::*'/>~\
+         <xsl:copy-of select='/'/>~\
          <xsl:attribute name='p:a' namespace='v'/>~<xsl:attribute name='xml:a' namespace='u'/>~\
-         <xsl:attribute name='a' namespace='w'/>~<xsl:attribute name='p:a' namespace=''/>~<p:c xmlns:p='w'/>", 6,
+         <xsl:attribute name='a' namespace='w'/>~<xsl:attribute name='p:a' namespace=''/>~\
+         <p:c xmlns:p='w'/>", 6,
     ), name in prop::sample::select(vec!["e", "p:e", "xml:e"]), uri in pieces("u~v", 2)) {
         let element = format!("<xsl:element name='{name}' namespace='{uri}'>{body}</xsl:element>");
         if let Ok(output) = run(&root_template(&element), SAMPLE) {

@@ -137,7 +137,8 @@ fn the_output_can_be_read_as_a_tree() {
 #[test]
 fn input_cannot_break_out_of_a_comment_or_instruction() {
     let body = "<xsl:comment><xsl:value-of select='r'/></xsl:comment>\
-                <xsl:processing-instruction name='p'><xsl:value-of select='r'/></xsl:processing-instruction>";
+                <xsl:processing-instruction name='p'><xsl:value-of select='r'/>\
+                </xsl:processing-instruction>";
     let output = run(&root_template(body), "<r>--->?>-</r>").unwrap();
     assert_eq!(output.to_xml(), "<!--- - ->?>- --><?p --->? >-?>");
 }

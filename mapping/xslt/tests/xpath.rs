@@ -4,7 +4,11 @@ use std::collections::BTreeMap;
 
 use cellway_xslt::{Budget, Element, Node, Output, Stylesheet, Value, ValueTemplate, XPath, parse};
 
-const DOCUMENT: &str = r#"<r xmlns:q="urn:p" xml:lang="en-GB"><a id="1" k="x">1<b>2</b></a><!--c--><a id="2"><b>3</b><b>4</b></a><?pi data?><q:c q:k="y">5</q:c><div xmlns="urn:d"><mod xmlns="">6</mod></div></r>"#;
+const DOCUMENT: &str = concat!(
+    r#"<r xmlns:q="urn:p" xml:lang="en-GB"><a id="1" k="x">1<b>2</b></a><!--c-->"#,
+    r#"<a id="2"><b>3</b><b>4</b></a><?pi data?><q:c q:k="y">5</q:c>"#,
+    r#"<div xmlns="urn:d"><mod xmlns="">6</mod></div></r>"#,
+);
 
 fn namespaces() -> BTreeMap<String, String> {
     BTreeMap::from([("p".to_owned(), "urn:p".to_owned())])

@@ -197,7 +197,8 @@ fn unknown(name: &str) -> Error {
         )
     } else {
         format!(
-            "there is no function {name}() in XPath 1.0 or XSLT 1.0; check the spelling and the version"
+            "there is no function {name}() in XPath 1.0 or XSLT 1.0; check the spelling and \
+             the version"
         )
     })
 }

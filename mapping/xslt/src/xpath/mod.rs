@@ -45,7 +45,8 @@ impl XPath {
         self.expr.kind() == Kind::Nodes
     }
 
-    /// Whether its result rests on a document's names and shape alone, and on no text or attribute value.
+    /// Whether its result rests on a document's names and shape alone, and on no text or
+    /// attribute value.
     pub fn reads_no_values(&self) -> bool {
         self.expr.reads_no_values()
     }

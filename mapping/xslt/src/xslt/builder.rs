@@ -48,7 +48,7 @@ impl Builder {
 
     pub(super) fn close(&mut self) {
         if let Some(mut element) = self.open.pop() {
-            // The budget paid for the items, not for room to grow.
+            // The budget paid for the items, not for spare capacity.
             element.children.shrink_to_fit();
             element.attributes.shrink_to_fit();
             element.declarations.shrink_to_fit();

@@ -118,7 +118,9 @@ impl<'s> Compiler<'s> {
         let comparisons = source.element.namespaces().len() * self.exclusions.len();
         let paid = self.copies.allocate(text + size_of_val(bindings.as_slice()));
         paid.and(self.copies.step(comparisons / 8)).map(|()| bindings).map_err(|_| {
-            Error::new("the stylesheet has too many namespaces in scope for its size; remove unused declarations").at(source.line())
+            let message = "the stylesheet has too many namespaces in scope for its size; \
+                           remove unused declarations";
+            Error::new(message).at(source.line())
         })
     }
 

@@ -29,7 +29,8 @@ pub(super) fn strip_space(
     for node in root.descendants() {
         evaluator.budget.step(1 + node.attributes().len())?;
         let Some(parent) = node.parent() else { continue };
-        let (id, inherited) = (node.id().get_usize(), preserved[parent.id().get_usize()]);
+        let id = node.id().get_usize();
+        let inherited = preserved[parent.id().get_usize()];
         preserved[id] = xml_attribute(node, "space").map_or(inherited, |space| space == "preserve");
         if let Some(text) = node.text().filter(|_| node.is_text() && !inherited) {
             evaluator.budget.read(text.len())?;

@@ -84,7 +84,8 @@ impl ComputedName {
 pub(super) fn check_target(target: &str) -> Result<()> {
     if !is_ncname(target) || target.eq_ignore_ascii_case("xml") {
         return Err(Error::new(format!(
-            "`{}` cannot name a processing instruction; use a name without a colon, other than `xml`",
+            "`{}` cannot name a processing instruction; use a name without a colon, \
+             other than `xml`",
             excerpt(target)
         )));
     }

@@ -215,7 +215,8 @@ impl<'s> Source<'s> {
                 let parent =
                     self.element.parent().map_or("", |parent| Node::Tree(parent).qualified_name());
                 &format!(
-                    "is not allowed inside {parent} in XSLT 1.0; check its spelling, move it or remove it"
+                    "is not allowed inside {parent} in XSLT 1.0; check its spelling, move it or \
+                     remove it"
                 )
             }
         };
@@ -236,7 +237,8 @@ impl Setting<'_> {
             "lang" | "case-order" => "text sorts by code point, so translate() the sort key",
             _ => "check its spelling or remove it",
         };
-        let (owner, name) = (self.owner.name(), attribute.qualified_name());
+        let owner = self.owner.name();
+        let name = attribute.qualified_name();
         Error::new(format!("the attribute `{name}` is not supported on {owner}; {remedy}"))
             .at(self.line)
     }
