@@ -100,8 +100,8 @@ fn a_selector_that_needs_the_whole_tree_works_only_if_the_tree_fits() {
         let limit = Limit(Cell::new(mebibytes << 20));
         divide(&Sample::own(&tables, reply.clone()), DivideOptions::new(&limit)).map(|it| it.len())
     };
-    assert_eq!(count("//r[n > 0]", 4), Ok(19_999));
-    assert_eq!(count("//r[position() > 1]", 4), Err(Unkept::TooLarge));
+    assert_eq!(count("//r[n > 0]", 8), Ok(19_999));
+    assert_eq!(count("//r[position() > 1]", 8), Err(Unkept::TooLarge));
     assert_eq!(count("//r[position() > 1]", 100), Ok(19_999));
 }
 
