@@ -95,7 +95,7 @@ impl Reservation {
     }
 
     /// Gives back all but `bytes`.
-    fn shrink_to(&mut self, bytes: usize) {
+    pub fn shrink_to(&mut self, bytes: usize) {
         let reserved = self.bytes.get_mut();
         let excess = reserved.saturating_sub(bytes as u64);
         *reserved -= excess;

@@ -66,10 +66,10 @@ pub use addresses::{
 };
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
-pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
 pub use reply::{
     Allowance, DivideOptions, Forms, Likeness, Records, TOLERANCE, Unanswerable, Unkept,
 };
+pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};
 pub use soap::SoapVersion;
 pub use url::BaseUrl;

@@ -10,7 +10,7 @@ use cellway_protocol::placement::Timing;
 use cellway_replica::{Fetched, Refusal, Snapshot};
 
 use crate::clock::millis;
-use crate::dividing::{Strays, divide};
+use crate::dividing::{Divided, Strays, divide};
 use crate::messages::digest;
 use crate::neighbours::Neighbours;
 use crate::outbound::Sender;
@@ -34,7 +34,7 @@ pub(crate) struct Fetch<'a> {
     /// How old its data was, if it did not come straight from the origin.
     pub(crate) age: Option<Duration>,
     pub(crate) is_vouched: bool,
-    pub(crate) records: Option<Arc<Records>>,
+    pub(crate) divided: Option<Divided>,
     pub(crate) fetched: Fetched<'a>,
     /// The error says why it was not stored.
     pub(crate) kept: Result<(), Reason>,
@@ -102,7 +102,7 @@ impl Fetcher {
         let divided = match &reply {
             Ok(reply) => {
                 let divided = divide(context, service, query, reply.clone(), Strays::Refuse).await;
-                divided.map_err(Reason::Unkept)
+                divided.map_err(Reason::from)
             }
             Err(Unread::Crowded) => Err(Reason::NoRoom),
             Err(_) => Err(Reason::Unkept(Unkept::TooLarge)),
@@ -121,17 +121,18 @@ impl Fetcher {
             Err(why) => Err(why.clone()),
             Ok(_) if !is_vouched => Err(Reason::NotVouched),
             Ok(_) if !is_wanted_here => Err(Reason::OffTheRing),
-            Ok(records) => self.keep(read, fetched, records).await,
+            Ok(divided) => self.keep(read, fetched, &divided.records).await,
         };
         log_unkept(read, &kept);
 
-        let examined = match (&divided, reply) {
+        let lenient = match (&divided, reply) {
             // It may have been refused for a record outside its region, which is evidence too.
             (Err(Reason::Unkept(Unkept::Mismatch(_))), Ok(reply)) if is_evidence => {
                 divide(context, service, query, reply, Strays::Accept).await.ok()
             }
-            _ => divided.clone().ok(),
+            _ => None,
         };
+        let examined = lenient.as_ref().or(divided.as_ref().ok()).map(|it| it.records.clone());
         if let Some((records, held)) = examined.zip(held_before) {
             let has_false_envelope =
                 matches!(kept, Err(Reason::Refused(Refusal::Unkept(Unkept::Mismatch(_)))));
@@ -144,7 +145,7 @@ impl Fetcher {
                 Box::pin(self.prover.review(read, review)).await;
             }
         }
-        Fetch { response, age, is_vouched, records: divided.ok(), fetched, kept }
+        Fetch { response, age, is_vouched, divided: divided.ok(), fetched, kept }
     }
 
     /// Stores a past answer, and tells the range directory.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Status {
     pub name: String,
     pub version: String,
@@ -36,6 +37,7 @@ pub struct Status {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct ParentStatus {
     pub url: String,
     pub linked: bool,
@@ -43,6 +45,7 @@ pub struct ParentStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct NeighbourStatus {
     pub url: String,
     pub name: Option<String>,
@@ -52,6 +55,7 @@ pub struct NeighbourStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct MemberStatus {
     pub name: String,
     pub url: String,
@@ -60,6 +64,7 @@ pub struct MemberStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct ServiceStatus {
     pub name: String,
     /// In a mesh: the root whose tree it is served over.
@@ -100,6 +105,7 @@ pub struct ServiceStatus {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct EvidenceStatus {
     /// The calls made for evidence alone: probes, sampled checks and diagnoses.
     pub calls: u64,
@@ -112,16 +118,19 @@ pub struct EvidenceStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct VariantStatus {
     pub variant: String,
     /// `None` if nothing is known of the variant yet.
     pub operation: Option<String>,
     /// `repeats`, `slices` or `joins`.
+    #[cfg_attr(test, schemars(extend("enum" = ["repeats", "slices", "joins"])))]
     pub rung: String,
     pub reason: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct CellStatus {
     pub variant: String,
     pub cell: String,
@@ -132,6 +141,7 @@ pub struct CellStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct ReplicaStatus {
     pub operation: Option<String>,
     pub variant: String,
@@ -145,6 +155,7 @@ pub struct ReplicaStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct DecisionStatus {
     /// The router's uptime then.
     pub at_s: f64,

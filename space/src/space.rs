@@ -16,6 +16,7 @@ pub struct Space {
 
 /// One dimension of a region, with its values written as the service writes them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Bounds {
     pub dimension: String,
     /// Inclusive.

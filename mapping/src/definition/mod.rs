@@ -21,6 +21,7 @@ const MAX_FILE_BYTES: u64 = 256 << 10;
 
 /// A definition with the stylesheets it names. It needs no file once it is loaded.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Definition {
     /// What to call it in error messages.
     #[serde(default = "unnamed")]

@@ -9,6 +9,7 @@ use super::{Id, Interval, LARGEST};
 
 /// Each contains what the true values would give.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Aggregates {
     pub count: usize,
     pub min: Interval,
@@ -35,6 +36,7 @@ enum Operand {
 
 /// The owners that meet every condition.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Selection {
     /// Wherever in their intervals the values lie.
     pub must: Vec<String>,

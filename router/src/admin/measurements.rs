@@ -15,7 +15,7 @@ use futures_util::{StreamExt, stream};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{StatusCode, Uri};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -30,11 +30,19 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// The body of `PUT /v1/measurements/NAME`.
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Publication {
     pub value: f64,
     /// It is missing after this many seconds, unless it is published again.
     pub ttl_s: Option<f64>,
+}
+
+/// The measurement that was published or withdrawn.
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub(super) struct Named {
+    id: Id,
 }
 
 /// Keeps a query's measurements in the cache until it is dropped.
@@ -76,7 +84,7 @@ pub(super) async fn put(
     State(process): Shared,
     Path(name): Path<String>,
     body: Bytes,
-) -> Result<Json<Value>, Refusal> {
+) -> Result<Json<Named>, Refusal> {
     let measuring = process.measuring();
     let Publication { value, ttl_s } =
         serde_json::from_slice(&body).map_err(|error| malformed(error, r#"{"value": 1.5}"#))?;
@@ -92,13 +100,13 @@ pub(super) async fn put(
             format!("a router owns at most {MOST_IDS} measurements; delete some"),
         ));
     }
-    Ok(Json(json!({ "id": id })))
+    Ok(Json(Named { id }))
 }
 
 pub(super) async fn delete(
     State(process): Shared,
     Path(name): Path<String>,
-) -> Result<Json<Value>, Refusal> {
+) -> Result<Json<Named>, Refusal> {
     let measuring = process.measuring();
     let id = own_id(measuring, &name)?;
     if !measuring.read(|machine| machine.owns(&id)) {
@@ -108,7 +116,7 @@ pub(super) async fn delete(
         ));
     }
     measuring.handle(Event::Withdraw(id.clone()));
-    Ok(Json(json!({ "id": id })))
+    Ok(Json(Named { id }))
 }
 
 pub(super) async fn get(State(process): Shared, uri: Uri) -> Result<Response, Refusal> {

@@ -3,6 +3,8 @@
 mod dashboard;
 mod measurements;
 mod metrics;
+#[cfg(test)]
+mod openapi;
 mod server;
 mod trial;
 
@@ -34,6 +36,7 @@ type Changed = Result<Json<Outcome>, Refusal>;
 
 /// The body of `POST /v1/services/NAME/invalidate`.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Invalidation {
     /// As in `lat=1..2,lon=3..4`; the whole service if left out.
@@ -42,6 +45,8 @@ pub struct Invalidation {
 
 /// The body of every error reply.
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[cfg_attr(test, schemars(rename = "Error"))]
 pub struct ErrorBody {
     pub error: String,
 }

@@ -6,12 +6,11 @@ use std::time::Duration;
 use cellway_http::{Buffered, Response, SendError, Upgraded};
 use cellway_mapping::BaseUrl;
 use cellway_protocol::ChildId;
-use cellway_protocol::fresh::{self, Change};
 use tokio::sync::mpsc;
 
 use crate::messages::Channel;
 use crate::messages::framing::{self, Ended};
-use crate::messages::link::{Down, Notice};
+use crate::messages::link::Down;
 use crate::tree::{Event, LinkError, Tree, UplinkNews};
 use crate::upstream::Upstream;
 
@@ -88,15 +87,8 @@ impl Watcher {
 
     /// Definitions are compiled here, so that the control task need not wait for that.
     async fn pass_on(&self, message: Down) {
-        let notice = match &message {
-            Down::Welcome { services, .. } => services.clone().map(Notice::All),
-            Down::Fresh(fresh::Down::Change { change: Change::Notice(notice), .. }) => {
-                Some(notice.clone())
-            }
-            _ => None,
-        };
         let mut services = None;
-        if let Some(notice) = notice {
+        if let Some(notice) = message.notice() {
             let known = self.tree.catalog();
             services = self.tree.tasks().blocking(move || known.compile(&notice)).await.ok();
         }

@@ -12,7 +12,7 @@ use http::StatusCode;
 
 use super::{failure, too_large};
 use crate::clock::millis;
-use crate::dividing::{Strays, divide};
+use crate::dividing::{Strays, Undivided, divide};
 use crate::service::Sample;
 use crate::tree::Tree;
 use crate::upstream::{Forwarded, Sending, Unread, Upstream};
@@ -23,6 +23,8 @@ const MOST_PAGES: usize = 10;
 const PROBE_DEPTH: u8 = 8;
 /// A cell that the origin refuses splits only while it is this many times a client's region.
 const LEAST_SPLIT_RATIO: f64 = 4.0;
+
+const CROWDED: &str = "other messages have all the memory";
 
 /// Fetches regions of one sample's variant.
 pub(super) struct CellFetcher<'a> {
@@ -114,7 +116,7 @@ impl<'a> CellFetcher<'a> {
         let forwarded = self.upstream.forward(service, &outbound, Sending::READ_WHOLE).await;
         let Forwarded { reply, age, transfer_time, is_vouched, .. } = forwarded.map_err(unsent)?;
         let reply = reply.map_err(|unread| match unread {
-            Unread::Crowded => failure("other messages have all the memory"),
+            Unread::Crowded => failure(CROWDED),
             _ => too_large(None, "its reply is too large to divide"),
         })?;
         if reply.status.is_success() && !is_vouched {
@@ -125,7 +127,8 @@ impl<'a> CellFetcher<'a> {
         self.tree.report_timing(service, timing);
 
         let divided = divide(self.tree.context(), service, query, reply, Strays::Refuse).await;
-        divided.map(|records| (records, age.unwrap_or_default())).map_err(|unkept| {
+        divided.map(|divided| (divided.records, age.unwrap_or_default())).map_err(|why| {
+            let Undivided::Unkept(unkept) = why else { return failure(CROWDED) };
             let why = format!("its reply cannot be held: {unkept}");
             match unkept {
                 Unkept::Incomplete => too_large(Some(bytes / 2), why),

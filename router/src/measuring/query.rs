@@ -21,6 +21,7 @@ const MOST_TERMS: usize = 32;
 
 /// The reply to `GET /v1/measurements`, and each event of a watch.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Measurements {
     pub measurements: Vec<Measurement>,
     pub missing: Vec<String>,
@@ -33,6 +34,7 @@ pub struct Measurements {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Measurement {
     pub id: String,
     pub value: f64,

@@ -42,6 +42,7 @@ pub(crate) enum RootChange {
 
 /// The body of `POST /v1/services/NAME/update`.
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct UpdateRequest {
     pub kind: Kind,
@@ -52,6 +53,7 @@ pub struct UpdateRequest {
 
 /// What came of a change to a service.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Outcome {
     pub service: String,
     /// The routers that have applied the change. Those that held nothing it touches are left out.
@@ -66,9 +68,11 @@ pub struct Outcome {
     pub note: Option<String>,
     /// The answer to a request for a grant.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(test, schemars(skip))]
     pub(crate) grant: Option<Grant>,
     /// The answer to another root.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(test, schemars(skip))]
     pub(crate) receipt: Option<Receipt>,
 }
 

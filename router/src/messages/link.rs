@@ -93,3 +93,16 @@ pub(crate) struct Dossier {
     pub(crate) revision: String,
     pub(crate) reports: Vec<EvidenceReport>,
 }
+
+impl Down {
+    /// The services that it carries, if any.
+    pub(crate) fn notice(&self) -> Option<Notice> {
+        match self {
+            Self::Welcome { services, .. } => services.clone().map(Notice::All),
+            Self::Fresh(fresh::Down::Change { change: fresh::Change::Notice(notice), .. }) => {
+                Some(notice.clone())
+            }
+            _ => None,
+        }
+    }
+}

@@ -47,6 +47,7 @@ pub(crate) struct Process {
 
 /// What a reload changed.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Reloaded {
     /// The services that are new, different or gone.
     pub changed: Vec<String>,

@@ -135,7 +135,7 @@ impl TreeRouter {
         &self.calls
     }
 
-    pub(super) fn neighbours(&self) -> &Neighbours {
+    pub(crate) fn neighbours(&self) -> &Neighbours {
         &self.neighbours
     }
 

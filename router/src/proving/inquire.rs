@@ -14,7 +14,7 @@ use cellway_replica::Snapshot;
 use super::review::Outcome;
 use super::{Prover, Review, Trial};
 use crate::clock::unix_time;
-use crate::dividing::{Strays, divide};
+use crate::dividing::{Strays, Undivided, divide};
 use crate::outbound::Sender;
 use crate::service::{Read, Sample};
 use crate::upstream::Sending;
@@ -129,9 +129,11 @@ impl Origin for Caller {
         self.is_vouched.fetch_and(forwarded.is_vouched, Relaxed);
         let reply =
             forwarded.reply.map_err(|_| Unanswered::Failed(Unkept::TooLarge.to_string()))?;
-        divide(self.prover.tree.context(), service, query, reply, Strays::Accept)
-            .await
-            .map_err(Unanswered::from)
+        match divide(self.prover.tree.context(), service, query, reply, Strays::Accept).await {
+            Ok(divided) => Ok(divided.records),
+            Err(Undivided::Unkept(why)) => Err(why.into()),
+            Err(Undivided::Crowded) => Err(Unanswered::Failed("no memory was free".to_owned())),
+        }
     }
 
     fn now(&self) -> Duration {

@@ -168,7 +168,7 @@ impl HeldAnswers {
         if referral.replicas.len() > 1 {
             let dividing =
                 divide(self.tree.context(), service, query, reply.clone(), Strays::Refuse);
-            let records = dividing.await.map_err(|_| Unheld::ServerDeclined)?;
+            let records = dividing.await.map_err(|_| Unheld::ServerDeclined)?.records;
             let bytes = records.region_bytes();
             assembly = Assembly { records: records.len(), bytes, is_join: true, is_page: false };
         }

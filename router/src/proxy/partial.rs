@@ -50,13 +50,13 @@ pub(super) async fn complete(
     let mut are_all_vouched = true;
     for fetch in join_all(fetches).await {
         match fetch {
-            Ok(Fetch { response, age, is_vouched, records: Some(records), fetched, .. })
+            Ok(Fetch { response, age, is_vouched, divided: Some(divided), fetched, .. })
                 if fetched.expires > fetched.sent =>
             {
                 are_all_vouched &= is_vouched;
                 let status = response.headers().get(CACHE_STATUS).cloned();
                 statuses.extend(status.map(|status| (age.is_some(), status)));
-                parts.push((fetched, records));
+                parts.push((fetched, divided.records));
             }
             // Asking for all of it would only wait as long again.
             Err(error @ (SendError::Busy { .. } | SendError::Timeout(_))) => return Err(error),

@@ -229,7 +229,7 @@ impl Reads {
         let fetch = self.fetcher.fetch(Read { outbound, ..read }, trial).await?;
         let stored = fetch.kept.is_ok();
         let doubt =
-            trial.and_then(Trial::doubt).or(settled_doubt).filter(|_| fetch.records.is_some());
+            trial.and_then(Trial::doubt).or(settled_doubt).filter(|_| fetch.divided.is_some());
         let mut answered = Answered::fetched(fetch, why.reason());
         if let Some(doubt) = doubt {
             answered.served.verdict = Verdict::Doubted { doubt, rung: standing.rung(), stored };
@@ -241,9 +241,9 @@ impl Reads {
 impl Answered {
     /// `why` is the reason for the miss, unless there is one for not keeping the reply.
     fn fetched(fetch: Fetch<'_>, why: Reason) -> Self {
-        let Fetch { response, age, is_vouched, records, kept, .. } = fetch;
+        let Fetch { response, age, is_vouched, divided, kept, .. } = fetch;
         let verdict = Verdict::Miss { stored: kept.is_ok(), why: kept.err().unwrap_or(why) };
-        let bytes = records.map(|records| records.region_bytes() as u64);
+        let bytes = divided.map(|divided| divided.records.region_bytes() as u64);
         Self { served: Served { response, verdict, age, is_vouched }, bytes, weight: 1 }
     }
 }

@@ -41,14 +41,21 @@ async fn data_is_as_old_at_a_child_as_it_was_at_its_parent() {
 }
 
 #[tokio::test]
-async fn an_answer_expires_with_its_ttl() {
+async fn an_answer_is_reused_until_its_ttl_and_then_fetched_again() {
     let world = World::new().await;
     let mut definition = world.definition("1h", "");
-    definition.toml = definition.toml.replace("\"5m\"", "\"200ms\"");
+    definition.toml = definition.toml.replace("\"5m\"", "\"500ms\"");
     let [entry, _middle, _root] = chain(definition).await;
-    until("the origin is asked again", async || {
-        world.find(&entry, PARIS).await;
-        world.origin.calls() == 2
+    until("it is reused", async || world.find(&entry, PARIS).await.contains("entry; hit")).await;
+
+    // The origin changes, and tells nobody.
+    let id = world.origin.atlas.read().within(LOUVRE).next().unwrap().id;
+    world.origin.atlas.write().rename(id, "Lutetia");
+    until("the held answer expires", async || {
+        let answer = post(entry.listen, origin_demo::soap::find_places(PARIS), &[]).await;
+        let is_new = answer.body.contains("Lutetia");
+        assert!(is_new || answer.headers["age"] == "0", "{:?}", answer.headers);
+        is_new
     })
     .await;
 }

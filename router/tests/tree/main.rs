@@ -3,6 +3,7 @@
 
 mod admission;
 mod callers;
+mod concurrency;
 mod departures;
 mod evidence;
 mod failover;
@@ -20,6 +21,7 @@ mod replicas;
 mod restarts;
 mod scripted;
 mod services;
+mod streams;
 mod tls;
 mod updates;
 mod wire;

@@ -1,0 +1,8 @@
+//! Gossip, and questions to a square's server, one to a line, which a router reads and acts on.
+#![no_main]
+
+mod router;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    router::feed(cellway_router::fuzzing::gossip_messages, bytes);
+});
