@@ -42,11 +42,21 @@ impl<'a> Eviction<'a> {
         Self { ledger, partitions, adding, bytes, first_new_place: ledger.next_number() }
     }
 
-    /// Leaves idle replicas to the disk, until a new one fits in the replicas' share of the budget.
+    /// Leaves idle replicas to the disk, until a new one fits in the replicas' share of the budget,
+    /// and also beside the entries of all those that are on disk only.
     pub(crate) fn unload_replicas(&self) {
-        let share = self.ledger.budget() / 4 * 3;
-        let excess = (self.ledger.loaded_bytes() + self.bytes).saturating_sub(share);
-        self.free(Queue::SavedReplicas, excess, 0);
+        let budget = self.ledger.budget();
+        let excess = || {
+            let loaded = (self.ledger.loaded_bytes() + self.bytes).saturating_sub(budget / 4 * 3);
+            let pinned = (self.ledger.pinned_bytes() + self.bytes).saturating_sub(budget);
+            loaded.max(pinned)
+        };
+        // Each replica leaves its entry behind, so one pass may free too little.
+        let mut before = u64::MAX;
+        while excess() < before {
+            before = excess();
+            self.free(Queue::SavedReplicas, before, 0);
+        }
     }
 
     /// Drops past answers until the new bytes fit, first from services that have over an equal
