@@ -6,8 +6,8 @@ WORKDIR /source
 COPY . .
 # A local builder brings /rootfs ready made.
 RUN [ -d /rootfs ] || { \
-        cargo build --release --locked && \
-        sh compose/collect /rootfs target/release/cellway target/release/origin-demo; }
+        cargo build --profile dist --locked && \
+        sh compose/collect /rootfs target/dist/cellway target/dist/origin-demo; }
 WORKDIR /data
 
 FROM scratch

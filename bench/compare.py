@@ -27,6 +27,8 @@ ROWS = [
     ("region hit by stylesheet", "repeat hit, nginx", 0.6),
     ("region hit of a million", "region hit", 1 / 1.3),
     ("region hit of a million, anywhere", "region hit", None),
+    ("repeat hit, two threads", "repeat hit, Cellway", 1 / 1.15),
+    ("region hit, two threads", "region hit", 1 / 1.15),
     ("relay, nginx", "relay, nginx", None),
     ("relay, HAProxy", "relay, nginx", None),
     ("relay, Varnish", "relay, nginx", None),
@@ -56,9 +58,10 @@ class Contest:
 
 
 def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
-    def router(definition: str) -> Server:
-        options = ["--threads", "1", "--budget", "1GiB", "--disk-budget", "0", "--epoch", "1s"]
-        return lab.router(definition, *options, core=proxy_core)
+    def router(definition: str, threads: int = 1) -> Server:
+        options = ["--budget", "1GiB", "--disk-budget", "0", "--epoch", "1s"]
+        core = proxy_core if threads == 1 else None
+        return lab.router(definition, "--threads", str(threads), *options, core=core)
 
     def origin(places: object) -> Server:
         command = [BINARIES / "origin-demo", "serve", "--geonames", places, "--listen"]
@@ -85,6 +88,10 @@ def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
         "region hit by stylesheet": Contest(by_stylesheet, small, SMALL),
         "region hit of a million, anywhere": Contest(million, large, LARGE),
         "region hit of a million": Contest(million, large, SMALL),
+        "repeat hit, two threads": Contest(router(workload.definition(lab, small), 2), small),
+        "region hit, two threads": Contest(
+            router(workload.definition(lab, small), 2), small, SMALL
+        ),
         **{f"relay, {name}": Contest(proxy, fixed, None, True) for name, proxy in relays.items()},
     }
 

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Self
 
 REPOSITORY = Path(__file__).resolve().parents[1]
-BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target")) / "release"
+PROFILE = os.environ.get("PROFILE", "dist")
+BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target")) / PROFILE
 TOKEN = "bench"
 # The side of a box of `origin-demo serve --lattice` that holds about 100 places, or 36 KB.
 SIDE = 0.055556
@@ -174,7 +175,7 @@ def prepare(**programs: str) -> None:
     os.environ["PATH"] += ":/usr/sbin"
     if missing := [package for name, package in programs.items() if not shutil.which(name)]:
         sys.exit(f"this needs {', '.join(missing)}; on Debian: apt install {' '.join(missing)}")
-    subprocess.run(["cargo", "build", "--release", "--quiet"], cwd=REPOSITORY, check=True)
+    subprocess.run(["cargo", "build", "--profile", PROFILE, "--quiet"], cwd=REPOSITORY, check=True)
 
 
 def lattice_definition(origin: Server) -> str:

@@ -73,7 +73,7 @@ pub use crate::control::placement_policy;
 pub use crate::disk::{DataError, saved_token, token_in};
 pub use crate::measuring::query::{Measurement, Measurements, parse_label};
 pub use crate::messages::call::{Outcome, UpdateRequest};
-use crate::process::{ClientPort, MeshPort, Process};
+use crate::process::{ClientPort, MeshPort, Ports, Process};
 pub use crate::process::{Reloaded, StartError};
 use crate::transport::Port;
 
@@ -94,12 +94,19 @@ impl Router {
         let ports = process::bind(&mut config)?;
         let Config { listen, admin, mesh, .. } = config;
         let router = Self { process: Process::start(config)?, listen, admin, mesh };
-        let process = &router.process;
-        if let Err(error) = process.follow_etcd().await {
+        if let Err(error) = router.process.follow_etcd().await {
             router.stop().await;
             return Err(error);
         }
+        router.serve(ports);
+        Ok(router)
+    }
 
+    /// The body of an `async fn` is compiled in the crate that awaits it. This function is not one,
+    /// so the request path is compiled here, once.
+    #[inline(never)]
+    fn serve(&self, ports: Ports) {
+        let Self { process, listen, admin, mesh } = self;
         process::serve(process, ports.clients, Port::Clients, ClientPort::new(process.clone()));
         process::serve(process, ports.mesh, Port::Mesh, MeshPort::new(process.clone()));
         admin::serve(process, ports.admin);
@@ -107,7 +114,6 @@ impl Router {
         let scheme = if config.tls.admin.cert.is_some() { "https" } else { "http" };
         let dashboard = format!("{scheme}://{admin}/");
         tracing::info!(router = config.name, %listen, %admin, %mesh, dashboard, "router started");
-        Ok(router)
     }
 
     pub fn status(&self) -> status::Status {

@@ -4,9 +4,12 @@ use std::sync::OnceLock;
 
 use cellway_http::{Client, Endpoint, TlsError, Trust};
 use cellway_mapping::{BaseUrl, Reply};
+use reqwest::redirect::{Action, Attempt, Policy};
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::Tls;
+
+const MOST_REDIRECTS: usize = 5;
 
 /// What a router listens and calls with.
 pub(crate) struct Transport {
@@ -102,7 +105,7 @@ impl Transport {
         &self.origins
     }
 
-    /// The client for etcd, providers' grants and scraping. It follows redirects.
+    /// The client for etcd, providers' grants and scraping. It follows redirects on one host.
     pub(crate) fn web(&self, proxying: Proxying) -> Result<&reqwest::Client, WebError> {
         let made = if proxying == Proxying::Never { &self.direct } else { &self.proxied };
         if let Some(client) = made.get() {
@@ -113,7 +116,10 @@ impl Transport {
         if proxying == Proxying::Never {
             builder = builder.no_proxy();
         }
-        let client = builder.http1_title_case_headers().build()?;
+        let client = builder
+            .redirect(Policy::custom(follow_on_same_host))
+            .http1_title_case_headers()
+            .build()?;
         Ok(made.get_or_init(|| client))
     }
 }
@@ -137,6 +143,20 @@ pub(crate) async fn fetch(
 
 pub(crate) fn endpoint(url: &BaseUrl) -> Endpoint<'_> {
     Endpoint::new(url.host(), url.is_tls())
+}
+
+/// A router calls only the hosts that its operator has named, and never gives up TLS.
+fn follow_on_same_host(attempt: Attempt<'_>) -> Action {
+    let next = attempt.url();
+    let is_allowed = |earlier: &reqwest::Url| {
+        earlier.host() == next.host() && (earlier.scheme() == "http" || next.scheme() == "https")
+    };
+    let earlier = attempt.previous();
+    if earlier.len() <= MOST_REDIRECTS && earlier.iter().all(is_allowed) {
+        attempt.follow()
+    } else {
+        attempt.stop()
+    }
 }
 
 /// The client's own message says only that a request failed.

@@ -20,7 +20,7 @@ pub(crate) use self::forest::Forest;
 pub(crate) use self::mesh_port::MeshPort;
 pub(crate) use self::ports::{accept_each, serve};
 pub use self::start::StartError;
-pub(crate) use self::start::bind;
+pub(crate) use self::start::{Ports, bind};
 use self::tree_router::Shared;
 pub(crate) use self::tree_router::TreeRouter;
 use crate::access::AccessLog;
