@@ -1,5 +1,6 @@
 //! Hands each event to the part that it concerns, and what comes of it to the others.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use cellway_mapping::Service;
@@ -138,8 +139,10 @@ impl Coordinator {
 
     pub(super) fn end_epoch(&mut self) {
         self.place(placement::Event::Epoch);
+        // A child keeps its leases until the machine counts it as gone, even if its link has closed.
+        let children: HashSet<_> = self.freshening.machine().links().map(|(_, id)| id).collect();
         for service in self.tree.catalog().services() {
-            service.leases().retain(|child| self.downlinks.is_open(child));
+            service.leases().retain(|child| children.contains(&child));
         }
     }
 
@@ -174,8 +177,10 @@ impl Coordinator {
             }
             changed.push(name);
         }
+        if self.tree.snapshot().catalog.is_none() {
+            self.freshening.define_first(&new);
+        }
         self.tree.update(|snapshot| snapshot.catalog = Some(new));
-        self.tree.save_soon();
         changed
     }
 
@@ -274,7 +279,7 @@ impl Coordinator {
         }
         tracing::info!(router = own.name, child = child.name, "child linked");
         self.freshen(FreshEvent::ChildJoined(id, child));
-        // The child is on disk before it is welcomed, so that it can be named after a restart.
+        // The child is on disk before it is welcomed or given a lease, so a restart can name it.
         self.journal.save_roster(self.freshening.machine());
         let services = self.tree.snapshot().catalog.as_ref().map(|it| Arc::new(it.definitions()));
         let mark = self.freshening.machine().mark();
@@ -319,6 +324,10 @@ impl Coordinator {
         let was_unknown = self.tree.snapshot().catalog.is_none();
         let is_news =
             services.is_some_and(|change| !self.install(change).is_empty() || was_unknown);
+        // The definitions are on disk before the parent hears that they have been applied.
+        if let Some(notice) = message.notice().filter(|_| is_news) {
+            self.journal.save_services(notice, self.tree.catalog());
+        }
         match message {
             Down::Welcome { services, mark } => {
                 let parent =
@@ -392,7 +401,10 @@ impl Coordinator {
                     }
                     self.emit(Output::ToChild(child, Down::Fresh(message)));
                 }
-                Effect::ToParent(message) => self.uplinks.send_to_parent(Up::Fresh(message)),
+                Effect::ToParent(message) => {
+                    let join = self.uplinks.joins();
+                    self.emit(Output::ToParent { join, message: Up::Fresh(message) });
+                }
                 Effect::Disconnect(child) => self.downlinks.close(child),
                 Effect::Confirm(waiter, receipt) => self.emit(Output::Receipt(waiter, receipt)),
                 Effect::Placement(event) => self.place(event),
@@ -414,7 +426,17 @@ impl Coordinator {
 
     fn release(&mut self, output: Output) {
         match output {
-            Output::ToChild(child, message) => self.downlinks.send(child, message),
+            Output::ToChild(child, message) => {
+                if matches!(message, Down::Welcome { .. }) {
+                    self.freshening.note_welcomed(child);
+                }
+                self.downlinks.send(child, message);
+            }
+            Output::ToParent { join, message } if join == self.uplinks.joins() => {
+                self.uplinks.send_to_parent(message);
+            }
+            // It was meant for a parent that has been left since.
+            Output::ToParent { .. } => {}
             Output::Receipt(waiter, receipt) => _ = waiter.send(receipt),
             Output::Checkpoint(waiter, checkpoint) => _ = waiter.send(checkpoint),
             Output::Done(waiter) => _ = waiter.send(()),

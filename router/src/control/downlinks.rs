@@ -30,10 +30,6 @@ impl Downlinks {
         self.links.len()
     }
 
-    pub(super) fn is_open(&self, id: ChildId) -> bool {
-        self.links.contains_key(&id)
-    }
-
     pub(super) fn open(&mut self, id: ChildId, outbox: mpsc::Sender<Down>, beat: Beat) {
         _ = outbox.try_send(Down::Beat(Arc::new(beat)));
         let link = Downlink {

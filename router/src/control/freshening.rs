@@ -1,6 +1,6 @@
 //! Feeds the freshness state machine, and applies its invalidations and updates to held data.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +21,7 @@ use super::Parts;
 use crate::filler::Filler;
 use crate::messages::link::{News, Notice};
 use crate::service::{LeaseTable, Sample};
-use crate::tree::Tree;
+use crate::tree::{Catalog, Tree};
 
 pub(super) type FreshMachine = Freshness<Notice, Arc<Asked>, News>;
 pub(super) type FreshEvent = fresh::Event<Notice, Arc<Asked>, News>;
@@ -35,6 +35,8 @@ pub(super) struct Freshening {
     waiting: HashMap<u64, oneshot::Sender<Receipt>>,
     last_change: u64,
     subscribed: HashMap<Key, Subscription>,
+    /// The children whose welcome waits for the disk. They get no lease until then.
+    unwelcomed: HashSet<ChildId>,
 }
 
 /// A replica that the machine knows of.
@@ -83,6 +85,7 @@ impl Freshening {
             waiting: HashMap::new(),
             last_change: 0,
             subscribed: HashMap::new(),
+            unwelcomed: HashSet::new(),
         }
     }
 
@@ -93,6 +96,18 @@ impl Freshening {
     pub(super) fn define(&mut self, name: &Arc<str>, service: Option<&Service>) {
         let terms = service.map(|service| terms(service, self.tree.config().epoch));
         self.machine.define_one(self.tree.now(), name, terms);
+    }
+
+    /// Forgets the services that the stored roster names, and that are gone since the restart.
+    pub(super) fn define_first(&mut self, catalog: &Catalog) {
+        let epoch = self.tree.config().epoch;
+        let all = catalog.services().map(|service| (service.name.clone(), terms(service, epoch)));
+        self.machine.define(self.tree.now(), all.collect());
+    }
+
+    pub(super) fn note_welcomed(&mut self, child: ChildId) {
+        self.unwelcomed.remove(&child);
+        self.publish(true);
     }
 
     /// The number to announce a change under, so that `waiter` gets its receipt.
@@ -110,8 +125,12 @@ impl Freshening {
 
     /// The order here is what keeps reads right without a lock. See the marks of a `Snapshot`.
     pub(super) fn handle(&mut self, event: FreshEvent) -> Vec<Effect> {
-        let is_about_child =
-            matches!(event, FreshEvent::ChildJoined(..) | FreshEvent::ChildLeft(_));
+        let has_child_left = matches!(event, FreshEvent::ChildLeft(_));
+        match &event {
+            FreshEvent::ChildJoined(child, _) => _ = self.unwelcomed.insert(*child),
+            FreshEvent::ChildLeft(child) => _ = self.unwelcomed.remove(child),
+            _ => {}
+        }
         let actions = self.machine.handle(self.tree.now(), event);
         let has_disconnected = actions.iter().any(|action| matches!(action, Action::Disconnect(_)));
 
@@ -123,7 +142,7 @@ impl Freshening {
         for action in actions {
             self.carry_out(action, &mut effects);
         }
-        self.publish(is_about_child || has_disconnected);
+        self.publish(has_child_left || has_disconnected);
         self.leases.resume();
         effects
     }
@@ -222,7 +241,9 @@ impl Freshening {
                 snapshot.is_linked = is_linked;
                 snapshot.complete = complete;
                 if have_children_changed {
-                    snapshot.children = Arc::new(self.machine.links().collect());
+                    let is_welcomed = |(_, id): &(u64, ChildId)| !self.unwelcomed.contains(id);
+                    snapshot.children =
+                        Arc::new(self.machine.links().filter(is_welcomed).collect());
                 }
             });
         }

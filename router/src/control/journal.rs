@@ -13,8 +13,8 @@ use tokio::sync::oneshot;
 use super::Parts;
 use super::freshening::FreshMachine;
 use crate::disk::Disk;
-use crate::messages::link::Down;
-use crate::tree::{Checkpoint, Event, Tree};
+use crate::messages::link::{Down, Notice, Up};
+use crate::tree::{Catalog, Checkpoint, Event, Tree};
 
 /// While more outputs than this wait for the disk, a child that is sent another loses its link.
 const MOST_HELD: usize = 65_536;
@@ -30,6 +30,8 @@ pub(super) struct Journal {
     /// How many entries the file has gained since it was written afresh.
     appended: usize,
     saved_roster: Roster,
+    /// How many more changes may be added to the stored services before they are written afresh.
+    service_changes_left: usize,
 }
 
 /// What the router knew before its restart.
@@ -45,13 +47,18 @@ pub(super) struct Saved {
 /// Something that leaves the control task.
 pub(super) enum Output {
     ToChild(ChildId, Down),
+    /// `join` tells which parent it is for.
+    ToParent {
+        join: u64,
+        message: Up,
+    },
     Receipt(oneshot::Sender<Receipt>, Receipt),
     Checkpoint(oneshot::Sender<Checkpoint>, Checkpoint),
     Done(oneshot::Sender<()>),
 }
 
 /// All that was decided while the last batch was being written.
-#[derive(Default, PartialEq)]
+#[derive(Default)]
 struct Batch {
     entries: Vec<Scope>,
     /// The history is written afresh, in the place of appending `entries`.
@@ -60,6 +67,9 @@ struct Batch {
     roster: Option<Roster>,
     owed: Option<Vec<String>>,
     root: Option<Arc<str>>,
+    /// The parent's services are written afresh, and then these changes are added.
+    services: Option<Catalog>,
+    service_changes: Vec<Notice>,
 }
 
 impl Journal {
@@ -85,6 +95,7 @@ impl Journal {
             after_next: Vec::new(),
             after_current: None,
             appended: 0,
+            service_changes_left: 0,
             saved_roster: saved.roster.clone(),
         };
         (journal, saved)
@@ -123,6 +134,22 @@ impl Journal {
         }
     }
 
+    /// Stores a change to the parent's services, after which they are `catalog`. They are written
+    /// afresh once for as many changes as there are services, so each change costs the same.
+    pub(super) fn save_services(&mut self, notice: Notice, catalog: Catalog) {
+        if self.disk.is_none() {
+            return;
+        }
+        if matches!(notice, Notice::One { .. }) && self.service_changes_left > 0 {
+            self.service_changes_left -= 1;
+            self.next.service_changes.push(notice);
+        } else {
+            self.service_changes_left = catalog.len();
+            self.next.service_changes.clear();
+            self.next.services = Some(catalog);
+        }
+    }
+
     pub(super) fn save_owed(&mut self, urls: Vec<String>) {
         self.next.owed = self.disk.as_ref().map(|_| urls);
     }
@@ -133,7 +160,7 @@ impl Journal {
 
     /// Keeps `output` until the disk has caught up. If it has already, gives it back.
     pub(super) fn hold(&mut self, output: Output) -> Option<Output> {
-        if self.next != Batch::default() {
+        if !self.next.is_empty() {
             self.after_next.push(output);
         } else if let Some(waiting) = &mut self.after_current {
             waiting.push(output);
@@ -149,7 +176,7 @@ impl Journal {
 
     /// Starts writing the next batch, if there is one and none is being written.
     pub(super) fn flush(&mut self, history: Option<&fresh::Journal>) {
-        let is_due = self.after_current.is_none() && self.next != Batch::default();
+        let is_due = self.after_current.is_none() && !self.next.is_empty();
         let Some(disk) = self.disk.clone().filter(|_| is_due) else { return };
         let batch = std::mem::take(&mut self.next);
         self.after_current = Some(std::mem::take(&mut self.after_next));
@@ -175,6 +202,15 @@ impl Journal {
 }
 
 impl Batch {
+    fn is_empty(&self) -> bool {
+        let Self { entries, rewrites, closes, roster, owed, root, services, service_changes } =
+            self;
+        entries.is_empty()
+            && service_changes.is_empty()
+            && !(*rewrites || *closes)
+            && !(roster.is_some() || owed.is_some() || root.is_some() || services.is_some())
+    }
+
     /// `whole` is the history, if it is to be written afresh.
     fn write(self, disk: &Disk, whole: Option<fresh::Journal>) {
         match whole {
@@ -190,6 +226,12 @@ impl Batch {
         }
         if let Some(root) = &self.root {
             disk.save_root(root);
+        }
+        if let Some(catalog) = &self.services {
+            disk.save_services(&catalog.definitions());
+        }
+        if !self.service_changes.is_empty() {
+            disk.add_service_changes(&self.service_changes);
         }
         if self.closes {
             disk.close_journal();

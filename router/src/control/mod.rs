@@ -14,6 +14,7 @@ mod uplinks;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use cellway_http::{Incoming, Response};
 use cellway_protocol::failover::BEAT;
@@ -141,6 +142,7 @@ impl Control {
 
 async fn run(tree: Arc<Tree>, coordinator: Arc<Mutex<Coordinator>>, mut inputs: Inputs) {
     let [mut ticks, mut epochs] = [BEAT / 2, tree.config().epoch].map(|period| {
+        let period = period.max(Duration::from_millis(1));
         let mut timer = interval_at(Instant::now() + period, period);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         timer

@@ -39,6 +39,8 @@ pub(super) struct Uplinks {
     following: Following,
     /// The slot of the parent that was asked to take this router on.
     joined: Option<usize>,
+    /// How often a parent has been joined.
+    joins: u64,
     failovers: u64,
     last_task: u64,
     changes: Changes,
@@ -99,6 +101,7 @@ impl Uplinks {
             peers: Parents::new(now, config.peers.len()),
             following: Following::default(),
             joined: None,
+            joins: 0,
             failovers: 0,
             last_task: 0,
             changes: Changes::default(),
@@ -119,6 +122,11 @@ impl Uplinks {
 
     pub(super) fn is_parent(&self, slot: usize) -> bool {
         self.joined == Some(slot)
+    }
+
+    /// Changes whenever a parent is joined, even the same one again.
+    pub(super) fn joins(&self) -> u64 {
+        self.joins
     }
 
     pub(super) fn failovers(&self) -> u64 {
@@ -316,6 +324,7 @@ impl Uplinks {
             && self.slots[current].outbox.is_some()
         {
             self.joined = Some(current);
+            self.joins += 1;
             let own = self.tree.context().own().clone();
             let join = Join { name: own.name, identity: own.identity, takes_single_services: true };
             self.send_to_parent(Up::Join(join));

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use cellway_protocol::fresh::{Journal, Scope};
 use serde::{Deserialize, Serialize};
 
-use super::Disk;
+use super::{Disk, sealed};
 
 const NAME: &str = "history";
 
@@ -59,7 +59,7 @@ impl Disk {
             return;
         };
         let lines: io::Result<String> =
-            scopes.into_iter().map(|scope| sealed_line(&Line::Entry(scope))).collect();
+            scopes.into_iter().map(|scope| sealed::line(&Line::Entry(scope))).collect();
         self.set_history(lines.and_then(|lines| file.write_all(lines.as_bytes())).map(|()| file));
     }
 
@@ -87,20 +87,11 @@ impl Disk {
 }
 
 fn append(file: &mut File, line: &Line) -> io::Result<()> {
-    file.write_all(sealed_line(line)?.as_bytes())
-}
-
-fn sealed_line(line: &Line) -> io::Result<String> {
-    let json = serde_json::to_string(line)?;
-    Ok(format!("{} {json}\n", digest(&json)))
+    file.write_all(sealed::line(line)?.as_bytes())
 }
 
 fn replay(bytes: &[u8]) -> Option<Journal> {
-    let read = |line: &str| {
-        let (_, json) = line.split_once(' ').filter(|(stated, json)| *stated == digest(json))?;
-        serde_json::from_str(json).ok()
-    };
-    let mut lines = str::from_utf8(bytes).ok()?.lines().map(read);
+    let mut lines = str::from_utf8(bytes).ok()?.lines().map(sealed::read_line);
     let Line::Start { boot: written_in, mut journal } = lines.next()?? else { return None };
     for line in lines {
         match line? {
@@ -110,10 +101,6 @@ fn replay(bytes: &[u8]) -> Option<Journal> {
         }
     }
     (written_in.is_some() && written_in == boot()).then_some(journal)
-}
-
-fn digest(json: &str) -> String {
-    blake3::hash(json.as_bytes()).to_hex()[..16].to_owned()
 }
 
 /// Changes whenever a Linux machine starts.

@@ -8,6 +8,7 @@ mod history;
 mod registry;
 mod replicas;
 mod sealed;
+mod services;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -15,7 +16,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use cellway_mapping::Definition;
 use cellway_protocol::fresh::Roster;
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -72,16 +72,6 @@ impl Disk {
     /// How many files could not be read or written.
     pub(crate) fn errors(&self) -> u64 {
         self.errors.load(Relaxed)
-    }
-
-    pub(crate) fn services(&self) -> Option<Vec<Definition>> {
-        self.read("services")
-    }
-
-    pub(crate) fn save_services(&self, definitions: &[Definition]) {
-        if !self.write("services", &definitions) {
-            _ = fs::remove_file(self.folder.join("services"));
-        }
     }
 
     /// The root whose tree the rest of the folder belongs to, in a mesh.

@@ -1,4 +1,4 @@
-//! Keeps replicas, evidence and a parent's definitions across a restart, off the async threads.
+//! Keeps replicas and evidence across a restart, off the async threads.
 
 mod loading;
 
@@ -12,10 +12,7 @@ use cellway_protocol::placement::{CopyId, Key, Order};
 use parking_lot::Mutex;
 
 use crate::disk::{Disk, Index, Listed, Replies, replica_file};
-use crate::tree::{Catalog, Checkpoint, Event, Tree};
-
-/// A save takes longer the more services there are, so this much rest for each follows it.
-const REST_FOR_EACH_SERVICE: Duration = Duration::from_millis(2);
+use crate::tree::{Checkpoint, Event, Tree};
 
 /// The saved state of the tree that has the data folder.
 pub(crate) struct Persistence {
@@ -42,8 +39,6 @@ struct Written {
     /// The size of each replica's file, by its name.
     files: HashMap<String, u64>,
     index: Option<Index>,
-    /// The services, if this router has saved them.
-    catalog: Option<Catalog>,
 }
 
 impl Persistence {
@@ -76,7 +71,6 @@ impl Persistence {
         loop {
             _ = tokio::time::timeout(self.tree.config().epoch, self.tree.wait_for_unsaved()).await;
             self.save().await;
-            tokio::time::sleep(REST_FOR_EACH_SERVICE * self.tree.catalog().len() as u32).await;
         }
     }
 
@@ -100,9 +94,7 @@ impl Persistence {
     /// Writes all that has changed except the index. Returns the names of the new replicas' files.
     fn write_files(&self) -> Vec<String> {
         let mut written = self.written.lock();
-        if let Some(catalog) = self.tree.snapshot().catalog.clone() {
-            self.write_services(&mut written, catalog);
-        }
+        self.write_evidence();
         let unsaved = std::mem::take(&mut *self.unsaved.lock());
         for Unsaved { key, name, replies } in unsaved.values() {
             // Files that are no longer needed go with the next index, so a refill may overshoot.
@@ -120,15 +112,11 @@ impl Persistence {
         unsaved.into_values().map(|replica| replica.name).collect()
     }
 
-    /// Writes the definitions, unless the registry has them, and the evidence about them.
-    fn write_services(&self, written: &mut Written, catalog: Catalog) {
+    fn write_evidence(&self) {
+        let catalog = self.tree.catalog();
         let changed = catalog.services().filter(|service| service.evidence().take_unsaved());
         if changed.count() > 0 {
             self.disk.save_evidence(&catalog.dossiers());
-        }
-        if !self.tree.is_root() && !written.catalog.as_ref().is_some_and(|old| old.is(&catalog)) {
-            self.disk.save_services(&catalog.definitions());
-            written.catalog = Some(catalog);
         }
     }
 

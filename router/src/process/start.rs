@@ -14,7 +14,6 @@ use crate::context::Context;
 use crate::disk::{DataError, Disk, Registry};
 use crate::measuring::{Measuring, Poller};
 use crate::membership::Membership;
-use crate::messages::link::Notice;
 use crate::persistence::Persistence;
 use crate::transport::Transport;
 use crate::tree::{Catalog, CatalogChange, Tree};
@@ -82,9 +81,9 @@ impl Process {
             Some(registry) => {
                 let opened = Registrar::new(tree.clone(), registry, fixed, from_files);
                 let (registrar, services) = opened.map_err(StartError::services)?;
-                (Some(registrar), Some(CatalogChange::All(services)))
+                (Some(registrar), vec![CatalogChange::All(services)])
             }
-            None => (None, disk.as_deref().and_then(stored_services)),
+            None => (None, disk.as_deref().map(stored_services).unwrap_or_default()),
         };
 
         let upstream = Upstream::new(tree.clone());
@@ -145,6 +144,6 @@ fn open_registry(config: &Config, has_services: bool) -> Result<Option<Registry>
 }
 
 /// The definitions that the parent last sent, if they were stored.
-fn stored_services(disk: &Disk) -> Option<CatalogChange> {
-    Some(Catalog::default().compile(&Notice::All(Arc::new(disk.services()?))))
+fn stored_services(disk: &Disk) -> Vec<CatalogChange> {
+    disk.services().iter().map(|notice| Catalog::default().compile(notice)).collect()
 }

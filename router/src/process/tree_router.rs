@@ -43,8 +43,8 @@ pub(super) struct Storage {
     pub(super) disk: Option<Arc<Disk>>,
     pub(super) persistence: Option<Arc<Persistence>>,
     pub(super) registrar: Option<Arc<Registrar>>,
-    /// The services to start with, if they are known.
-    pub(super) services: Option<CatalogChange>,
+    /// The changes that give the services to start with. There are none if those are not known.
+    pub(super) services: Vec<CatalogChange>,
 }
 
 impl TreeRouter {
@@ -103,8 +103,8 @@ impl TreeRouter {
             disk.as_ref().and_then(|disk| disk.index(tree.now())).filter(|_| keeps_replicas);
         let (control, inputs) =
             Control::new(parts, mailbox, index.as_ref().map(|index| index.mark));
-        if let Some(services) = services {
-            control.install(services);
+        for change in services {
+            control.install(change);
         }
         // Evidence comes before the stored replicas, since its old withdrawals would drop them.
         for dossier in disk.iter().flat_map(|disk| disk.evidence()) {

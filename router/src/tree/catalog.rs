@@ -54,11 +54,6 @@ impl Catalog {
         self.by_name.values()
     }
 
-    /// Whether the two are copies of one catalog, which neither has changed since.
-    pub(crate) fn is(&self, other: &Self) -> bool {
-        self.by_name.ptr_eq(&other.by_name)
-    }
-
     pub(crate) fn len(&self) -> usize {
         self.by_name.size()
     }

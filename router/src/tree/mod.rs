@@ -214,14 +214,15 @@ impl Tree {
         }
     }
 
-    /// Waits if a cell that `query` touches is being filled. Says whether a fill ended meanwhile.
+    /// Waits while a cell that `query` touches is being filled. Says whether it saw such a fill end.
     pub(crate) async fn wait_for_fill(&self, query: &Query) -> bool {
         let mut fills = self.fills.subscribe();
         let touches = |order: &Order| {
             order.key.variant == query.variant && order.region.overlaps(&query.region)
         };
-        let is_filling = fills.borrow_and_update().iter().any(touches);
-        is_filling && tokio::time::timeout(LONGEST_QUEUEING, fills.changed()).await.is_ok()
+        let is_filling = fills.borrow().iter().any(touches);
+        let ended = fills.wait_for(|orders| !orders.iter().any(touches));
+        is_filling && tokio::time::timeout(LONGEST_QUEUEING, ended).await.is_ok()
     }
 
     /// Something has changed that should outlast a restart.

@@ -234,3 +234,25 @@ async fn a_reload_changes_what_its_files_changed_and_nothing_if_one_is_wrong() {
     assert_eq!(get(entry.listen, "/__count", &[]).await.status, 200);
     assert_has(world.find(&entry, TOKYO).await, "entry; hit");
 }
+
+#[tokio::test]
+async fn a_child_restarts_with_the_services_that_it_last_confirmed() {
+    let world = World::new().await;
+    let data = tempfile::tempdir().unwrap();
+    let root = root(world.definition("1h", "")).await;
+    let entry = below(root.mesh, storing("entry", data.path())).await;
+    for name in ["a", "b", "c", "d"] {
+        let toml =
+            format!("name = '{name}'\norigin = 'http://{}'\npath = '/{name}'", world.address);
+        assert_eq!(admin(&root, "POST", "services", toml).await.status, 200);
+    }
+    let outcome = admin(&root, "DELETE", "services/b", "").await.json();
+    assert_eq!(outcome["applied"], json!(["root", "entry"]));
+    entry.stop().await;
+    assert!(data.path().join("routers/entry/service-changes").exists());
+
+    let (_closed, nowhere) = closed_port();
+    let entry = below(nowhere, storing("entry", data.path())).await;
+    let names: Vec<_> = entry.status().services.into_iter().map(|service| service.name).collect();
+    assert_eq!(names, ["a", "c", "d", "maps"]);
+}
