@@ -8,7 +8,8 @@
 //! - [`Service::request_for`] writes the same request for another region.
 //! - [`Service::divide`] divides a reply into [`Records`], which can answer for smaller regions.
 //!
-//! [`Addresses`] and [`Rewriter`] make a reply name the router where it named the origin.
+//! [`Addresses`] and [`Rewriter`] make a reply name the router where it named the origin. Held data is
+//! searched for such addresses only once, and its replies come with their [`AddressHoles`].
 //!
 //! ```
 //! use cellway_mapping::{Definition, Mapped, Reply, Request};
@@ -62,12 +63,12 @@ mod url;
 mod xml;
 
 pub use addresses::{
-    Addresses, FoundAddress, OwnedAddresses, RewriteError, Rewriter, find_addresses,
+    AddressHoles, Addresses, FoundAddress, OwnedAddresses, RewriteError, Rewriter, find_addresses,
 };
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 pub use reply::{
-    Allowance, DivideOptions, Forms, Likeness, Records, TOLERANCE, Unanswerable, Unkept,
+    Allowance, DivideOptions, Forms, HeldReply, Likeness, Records, TOLERANCE, Unanswerable, Unkept,
 };
 pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};

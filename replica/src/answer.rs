@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{Forms, Query, Reply, Unanswerable};
+use cellway_mapping::{AddressHoles, Forms, HeldReply, Query, Reply, Unanswerable};
 use cellway_space::{Region, cover, patchwork, plan_fetches};
 
 use crate::Host;
@@ -24,6 +24,8 @@ pub enum Lookup {
 #[derive(Debug)]
 pub struct Answer {
     pub reply: Reply,
+    /// Where the body may name the origin, if that is known without a search.
+    pub address_holes: Option<AddressHoles>,
     /// When the oldest of its data expires.
     pub expires: Duration,
     /// It came from replicas alone, with no past answer.
@@ -81,7 +83,7 @@ impl Candidates<'_> {
     ) -> Lookup {
         let repeat = |holding: &Holding| {
             let records = &holding.indexed().filter(|_| holding.repeatable)?.records;
-            let reply = records.repeat(query, now.saturating_sub(holding.sent))?;
+            let reply = records.repeat_with_holes(query, now.saturating_sub(holding.sent))?;
             Some((reply, records.region_bytes(), None))
         };
         let assembled = self.pieces(query, trust).and_then(|pieces| {
@@ -108,11 +110,12 @@ impl Candidates<'_> {
                 .ok_or(miss)
         });
         match answered {
-            Ok(((reply, record_bytes, assembly), pieces)) => {
+            Ok(((HeldReply { reply, address_holes }, record_bytes, assembly), pieces)) => {
                 let weight = used(&pieces);
                 let from_replicas = pieces.iter().all(|(_, holding)| holding.replica.is_some());
                 Lookup::Hit(Answer {
                     reply,
+                    address_holes,
                     expires: earliest_expiry(&pieces),
                     from_replicas,
                     weight,
@@ -170,7 +173,7 @@ impl Candidates<'_> {
         query: &Query,
         pieces: &[Piece<'_>],
         now: Duration,
-    ) -> Result<(Reply, Assembly), Miss> {
+    ) -> Result<(HeldReply, Assembly), Miss> {
         let mut candidates = Vec::with_capacity(256);
         for (piece, indexed) in
             pieces.iter().filter_map(|(piece, holding)| Some((piece, holding.indexed()?)))
@@ -186,7 +189,7 @@ impl Candidates<'_> {
             .first()
             .map_or(0, |(records, _)| records.region_bytes() / records.total().max(1));
         let (reply, records) =
-            self.forms.answer_counting(query, candidates, now).map_err(Miss::Unanswerable)?;
+            self.forms.answer_with_holes(query, candidates, now).map_err(Miss::Unanswerable)?;
         let is_page = self.forms.is_one_page(query, records);
         Ok((reply, Assembly { records, bytes: each * records, is_join: pieces.len() > 1, is_page }))
     }

@@ -10,7 +10,7 @@ use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use cellway_mapping::{Forms, Query, Reply};
+use cellway_mapping::{AddressHoles, Forms, HeldReply, Query, Reply};
 use cellway_space::Region;
 use foldhash::fast::RandomState;
 use http::HeaderValue;
@@ -65,7 +65,7 @@ struct Kept {
     query: Query,
     pieces: Vec<(Region, Weak<Indexed>)>,
     forms: Weak<Forms>,
-    answer: (Reply, Assembly),
+    answer: (HeldReply, Assembly),
     bytes: u64,
 }
 
@@ -80,8 +80,8 @@ impl Repeats {
         query: &Query,
         pieces: &[Piece<'_>],
         forms: &Arc<Forms>,
-        assemble: impl FnOnce() -> Result<(Reply, Assembly), E>,
-    ) -> Result<(Reply, Assembly), E> {
+        assemble: impl FnOnce() -> Result<(HeldReply, Assembly), E>,
+    ) -> Result<(HeldReply, Assembly), E> {
         if !query.is_plain() {
             return assemble();
         }
@@ -99,7 +99,7 @@ impl Repeats {
         }
         let answer = assemble()?;
         if is_repeat
-            && answer.0.body.len() <= self.largest
+            && answer.0.reply.body.len() <= self.largest
             && forms.are_fixed()
             && let Some(mut table) = own.try_lock()
         {
@@ -156,8 +156,9 @@ impl Kept {
         query: &Query,
         pieces: &[Piece<'_>],
         forms: &Arc<Forms>,
-        (reply, assembly): &(Reply, Assembly),
+        (held, assembly): &(HeldReply, Assembly),
     ) -> Self {
+        let reply = &held.reply;
         // Copies have no spare capacity, and reference counts that no other thread changes.
         let mut headers = reply.headers.clone();
         for value in headers.values_mut().filter(|value| !value.is_sensitive()) {
@@ -166,20 +167,24 @@ impl Kept {
             }
         }
         let body = Bytes::copy_from_slice(&reply.body);
+        let reply = Reply { status: reply.status, headers, body };
         let weak = |(piece, indexed): (&Region, _)| (piece.clone(), Arc::downgrade(indexed));
         Self {
             query: query.clone(),
             pieces: sources(pieces).map(weak).collect(),
             forms: Arc::downgrade(forms),
-            answer: (Reply { status: reply.status, headers, body }, *assembly),
-            bytes: Self::bytes_for(query, pieces, reply),
+            answer: (HeldReply { reply, address_holes: held.address_holes.clone() }, *assembly),
+            bytes: Self::bytes_for(query, pieces, held),
         }
     }
 
-    fn bytes_for(query: &Query, pieces: &[Piece<'_>], reply: &Reply) -> u64 {
+    fn bytes_for(query: &Query, pieces: &[Piece<'_>], held: &HeldReply) -> u64 {
+        let reply = &held.reply;
+        let holes = held.address_holes.as_ref().map_or(0, AddressHoles::memory);
         let headers = reply.headers.values().map(|value| ITEM_OVERHEAD + value.len());
         let pieces = pieces.len() * (ITEM_OVERHEAD + size_of_val(query.region.intervals()));
-        overhead(&query.region) + (reply.body.len() + headers.sum::<usize>() + pieces) as u64
+        overhead(&query.region)
+            + (reply.body.len() + headers.sum::<usize>() + pieces + holes) as u64
     }
 
     fn is_for(&self, query: &Query, pieces: &[Piece<'_>], forms: &Arc<Forms>) -> bool {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 
-use super::Addresses;
 use super::outline::{Kind, Outline};
 use super::text::TextScanner;
 use super::wsdl::WsdlScanner;
+use super::{AddressHoles, Addresses};
 
 /// New text for some bytes of a body.
 pub(super) struct Edit {
@@ -53,6 +53,11 @@ impl Editor {
     /// For text that is no document, even if it starts with `<`.
     pub(super) fn for_plain_text() -> Self {
         Self { stage: Stage::Text, head_end: Some(0), ..Self::default() }
+    }
+
+    /// Spares the search of a body that will come in one piece.
+    pub(super) fn look_only_at(&mut self, holes: AddressHoles) {
+        self.scanner = TextScanner::for_holes(holes);
     }
 
     pub(super) fn push(&mut self, piece: Bytes, addresses: &Addresses<'_>) -> Bytes {

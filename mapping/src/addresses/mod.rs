@@ -11,9 +11,11 @@
 //! | `editor` | decides which of those to replace, and how much may be sent on |
 //!
 //! Every decision depends on offsets in the body, and none on where a piece ends.
+//! Held data is searched once, and `holes` then tells `text` the only offsets to look at.
 
 mod coding;
 mod editor;
+mod holes;
 mod outline;
 mod rewriter;
 mod tags;
@@ -32,6 +34,7 @@ use http::uri::Authority;
 pub use self::coding::RewriteError;
 use self::coding::{Coding, Decoder};
 use self::editor::Editor;
+pub use self::holes::AddressHoles;
 pub use self::rewriter::Rewriter;
 use self::rewriter::{TextRewriter, remove_stale_headers};
 pub use self::text::FoundAddress;
@@ -83,6 +86,16 @@ impl Addresses<'_> {
     ///
     /// Namespace URIs stay, and so does a signed message, wherever its signature stands.
     pub fn rewrite_reply(&self, reply: &Reply) -> Option<Reply> {
+        self.rewrite_whole(reply, None)
+    }
+
+    /// What [`Self::rewrite_reply`] gives, for a reply whose `holes` are known, without a search.
+    pub fn fill_holes(&self, reply: &Reply, holes: AddressHoles) -> Option<Reply> {
+        let are_usable = holes.fit(&reply.body) && !reply.headers.contains_key(CONTENT_ENCODING);
+        self.rewrite_whole(reply, are_usable.then_some(holes))
+    }
+
+    fn rewrite_whole(&self, reply: &Reply, holes: Option<AddressHoles>) -> Option<Reply> {
         let is_compressed = reply.headers.contains_key(CONTENT_ENCODING);
         if is_compressed && self.leaves_alone(&reply.headers, &reply.body) {
             return None;
@@ -90,6 +103,9 @@ impl Addresses<'_> {
         let body = decompress(&reply.headers, &reply.body, MAX_REPLY_BYTES).ok()?;
         let label = MediaType::of(&reply.headers).charset;
         let mut rewriter = TextRewriter::new(label.as_deref());
+        if let Some(holes) = holes {
+            rewriter.look_only_at(holes);
+        }
         let rewritten = rewriter.finish(body, self);
         if !rewriter.editor().has_edited() || rewriter.editor().is_signed() {
             return None;
@@ -151,9 +167,9 @@ pub fn find_addresses(
 
 /// The names by which an origin is known.
 #[derive(Clone, Copy)]
-struct OriginHosts<'a> {
-    origins: &'a [BaseUrl],
-    aliases: &'a [Authority],
+pub(crate) struct OriginHosts<'a> {
+    pub(crate) origins: &'a [BaseUrl],
+    pub(crate) aliases: &'a [Authority],
 }
 
 impl OriginHosts<'_> {

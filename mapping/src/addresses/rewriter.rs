@@ -6,7 +6,7 @@ use http::HeaderMap;
 use super::coding::{Coding, Decoder, Encoder, RewriteError};
 use super::editor::Editor;
 use super::utf16::Utf16;
-use super::{Addresses, OwnedAddresses};
+use super::{AddressHoles, Addresses, OwnedAddresses};
 use crate::headers::MediaType;
 
 /// Rewrites the addresses in one reply while its body streams past. It does no I/O.
@@ -124,6 +124,11 @@ pub(super) struct TextRewriter {
 impl TextRewriter {
     pub(super) fn new(charset: Option<&str>) -> Self {
         Self { utf16: Utf16::new(charset), editor: Editor::default() }
+    }
+
+    /// Spares the search of a body that will come in one piece.
+    pub(super) fn look_only_at(&mut self, holes: AddressHoles) {
+        self.editor.look_only_at(holes);
     }
 
     pub(super) fn editor(&self) -> &Editor {

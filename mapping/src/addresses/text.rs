@@ -8,7 +8,7 @@ use http::uri::Authority;
 use memchr::memchr2;
 use memchr::memmem::{self, Finder};
 
-use super::{OriginHosts, SIGNATURE, spell_public};
+use super::{AddressHoles, OriginHosts, SIGNATURE, spell_public};
 
 /// A longer address is routed by this much of it.
 pub(super) const MAX_URL_BYTES: usize = 2048;
@@ -64,9 +64,17 @@ pub(super) struct TextScanner {
     tail: Vec<u8>,
     /// The origin's addresses that the top of the document declares as namespaces.
     namespaces: Vec<Vec<u8>>,
-    /// Most texts name the same host again and again, so the last verdict on one is kept.
-    last_host: (Vec<u8>, bool),
+    last_host: LastHost,
     signature: Option<usize>,
+    /// The only places to look at, in a text that comes in one piece.
+    holes: Option<AddressHoles>,
+}
+
+/// Most texts name the same host again and again, so the last verdict on one is kept.
+#[derive(Default)]
+struct LastHost {
+    name: Vec<u8>,
+    is_origin: bool,
 }
 
 /// More of the text is needed to tell.
@@ -80,6 +88,10 @@ struct Ahead<'t> {
 }
 
 impl TextScanner {
+    pub(super) fn for_holes(holes: AddressHoles) -> Self {
+        Self { holes: Some(holes), ..Self::default() }
+    }
+
     /// Reads the next piece, and gives the addresses that are now certain, in order.
     pub(super) fn scan(
         &mut self,
@@ -96,9 +108,15 @@ impl TextScanner {
         if !self.tail.is_empty() {
             window = Cow::Owned([&self.tail, piece].concat());
         }
+        let holes = self.holes.take();
+        let mut holes = holes.as_ref().map(|holes| holes.starts_from(0));
+        let mut next_http = |from: usize| match &mut holes {
+            Some(holes) => holes.find(|&at| at >= from && window[at..].starts_with(b"http")),
+            None => HTTP.find(&window[from..]).map(|at| from + at),
+        };
         let mut from = 0;
         let scanned = loop {
-            let Some(at) = HTTP.find(&window[from..]).map(|at| from + at) else {
+            let Some(at) = next_http(from) else {
                 break window.len() - if is_last { 0 } else { partial_http(&window[from..]) };
             };
             let ahead = Ahead { bytes: &window[at..], is_last };
@@ -142,7 +160,7 @@ impl TextScanner {
             return Ok(None);
         }
         let Some(host) = ahead.host()? else { return Ok(None) };
-        if !self.is_origin(&ahead.bytes[host.clone()], hosts) {
+        if !self.last_host.is_origin(&ahead.bytes[host.clone()], hosts) {
             return Ok(None);
         }
         let length = ahead.find(host.end, MAX_URL_BYTES, ends_path)?;
@@ -160,14 +178,6 @@ impl TextScanner {
             route: if route.starts_with('/') { route.into() } else { "/".into() },
             is_in_xml: is_xml,
         }))
-    }
-
-    fn is_origin(&mut self, host: &[u8], hosts: OriginHosts<'_>) -> bool {
-        if self.last_host.0 != host {
-            let is_origin = Authority::try_from(host).is_ok_and(|host| hosts.contains(&host));
-            self.last_host = (host.to_vec(), is_origin);
-        }
-        self.last_host.1
     }
 
     /// Whether the address of this `length` declares a namespace or, as in `xsi:schemaLocation`,
@@ -208,6 +218,35 @@ impl TextScanner {
         let surplus = (self.behind.len() + recent.len()).saturating_sub(LOOKBEHIND_BYTES);
         [&self.behind[surplus..], recent].concat()
     }
+}
+
+impl LastHost {
+    fn is_origin(&mut self, host: &[u8], hosts: OriginHosts<'_>) -> bool {
+        if self.name != host {
+            self.is_origin = Authority::try_from(host).is_ok_and(|host| hosts.contains(&host));
+            self.name = host.to_vec();
+        }
+        self.is_origin
+    }
+}
+
+/// The offsets in `text` that a [`TextScanner`] could act on, whatever stands around the text.
+/// Without `hosts`, any host may be the origin's.
+pub(super) fn possible_addresses(
+    text: &[u8],
+    hosts: Option<OriginHosts<'_>>,
+) -> impl Iterator<Item = usize> {
+    let mut last_host = LastHost::default();
+    let mut matters = move |ahead: Ahead<'_>| -> Result<bool, Incomplete> {
+        let Some(hosts) = hosts else { return Ok(true) };
+        let is_origin = |host| last_host.is_origin(&ahead.bytes[host], hosts);
+        Ok(ahead.has(0, SIGNATURE)? || ahead.host()?.is_some_and(is_origin))
+    };
+    let whole = HTTP
+        .find_iter(text)
+        .filter(move |&at| matters(Ahead { bytes: &text[at..], is_last: false }).unwrap_or(true));
+    let cut_short = Some(text.len() - partial_http(text)).filter(|&at| at < text.len());
+    whole.chain(cut_short)
 }
 
 impl Ahead<'_> {

@@ -205,8 +205,14 @@ impl<'d> Divider<'d> {
         frame.context = self.context;
 
         let query = self.query.clone();
-        let mut records =
-            Records { query, frame: Arc::new(frame), body: body.clone(), index, facts };
+        let mut records = Records {
+            query,
+            frame: Arc::new(frame),
+            body: body.clone(),
+            index,
+            facts,
+            address_holes: None,
+        };
         records.facts.disordered = !records.is_sorted();
         Ok(records)
     }

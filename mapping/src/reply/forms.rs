@@ -13,6 +13,7 @@ use foldhash::{HashMap, HashMapExt};
 
 use super::columns::Sortable;
 use super::frame::{Frame, Page, Selection};
+use super::held::{Excerpt, HeldReply};
 use super::layout::{Layout, Order};
 use super::{Records, Unkept};
 use crate::{Query, Reply};
@@ -212,7 +213,7 @@ impl Forms {
     /// The origin's reply for a region with no records, if it has been seen. It has holes unless
     /// the query [is plain](Query::is_plain).
     pub fn empty_reply(&self, query: &Query) -> Option<Reply> {
-        self.wrap(query, &[], Duration::ZERO).ok()
+        self.wrap(query, &[], Duration::ZERO).ok().map(|held| held.reply)
     }
 
     /// The reply to `query`, from all held records that touch its outer region.
@@ -229,9 +230,19 @@ impl Forms {
     pub fn answer_counting(
         &self,
         query: &Query,
-        mut found: Vec<(&Records, usize)>,
+        found: Vec<(&Records, usize)>,
         now: Duration,
     ) -> Result<(Reply, usize), Unanswerable> {
+        self.answer_with_holes(query, found, now).map(|(held, count)| (held.reply, count))
+    }
+
+    /// Like [`Self::answer_counting`], with the places at which the reply may name the origin.
+    pub fn answer_with_holes(
+        &self,
+        query: &Query,
+        mut found: Vec<(&Records, usize)>,
+        now: Duration,
+    ) -> Result<(HeldReply, usize), Unanswerable> {
         let has_extents =
             query.operation.records.as_ref().is_some_and(|layout| layout.extent.is_some());
         let mut is_sure = true;
@@ -261,7 +272,7 @@ impl Forms {
         query: &Query,
         found: &[(&Records, usize)],
         now: Duration,
-    ) -> Result<Reply, Unanswerable> {
+    ) -> Result<HeldReply, Unanswerable> {
         let size = self.page_size(query);
         let rest = found.get(query.page.offset..).unwrap_or_default();
         let records = &rest[..rest.len().min(size.unwrap_or(usize::MAX))];
@@ -341,6 +352,11 @@ impl Kind {
 impl Records {
     /// This reply again, if `query` asks for just the same. It needs no trust in the envelope.
     pub fn repeat(&self, query: &Query, age: Duration) -> Option<Reply> {
+        self.repeat_with_holes(query, age).map(|held| held.reply)
+    }
+
+    /// Like [`Self::repeat`], with the places at which the reply may name the origin.
+    pub fn repeat_with_holes(&self, query: &Query, age: Duration) -> Option<HeldReply> {
         let asked = &self.query;
         if self.facts.joined
             || (&asked.region, asked.page, asked.spelling, asked.notation)
@@ -348,20 +364,23 @@ impl Records {
         {
             return None;
         } else if !self.frame.has_holes() && self.is_verbatim() {
-            return Some(self.whole());
+            return Some(HeldReply {
+                reply: self.whole(),
+                address_holes: self.address_holes.clone(),
+            });
         }
         let records = Selection::AllOf(self);
         let page = Page { query, records, matched: self.facts.total, size: query.page.limit, age };
         if self.is_verbatim() && !self.is_empty() && !self.index.has_groups() {
-            let all = self.run(0, self.len() - 1);
-            return self.frame.fill(&page, all.len(), |body| body.extend_from_slice(all));
+            let all = self.excerpt(0, self.len() - 1);
+            return self.frame.fill(&page, all.text.len(), |body| body.write(all));
         }
         render(&self.frame, &page, &records.iter().collect::<Vec<_>>())
     }
 }
 
 /// Puts `records`, which are those of `page`, into `frame`.
-fn render(frame: &Frame, page: &Page<'_>, records: &[(&Records, usize)]) -> Option<Reply> {
+fn render(frame: &Frame, page: &Page<'_>, records: &[(&Records, usize)]) -> Option<HeldReply> {
     let separator = frame.separator.as_bytes();
     // Neighbours in the origin's reply are copied as one, with what it put between them.
     let are_neighbours = |a: &(&Records, usize), b: &(&Records, usize)| {
@@ -386,12 +405,14 @@ fn render(frame: &Frame, page: &Page<'_>, records: &[(&Records, usize)]) -> Opti
     }
     // Usually there are no groups, and only the separator stands between neighbours.
     if !is_grouped
+        && !frame.has_address_holes()
         && !records
             .array_windows()
             .any(|[a, b]| are_neighbours(a, b) && !a.0.is_followed_by(a.1, separator))
     {
         let size = texts.iter().map(|text| text.len() + separator.len()).sum();
-        return frame.fill(page, size, |body| {
+        return frame.fill(page, size, |writer| {
+            let body = &mut writer.bytes;
             for (at, text) in texts.iter().enumerate() {
                 match separator {
                     _ if at == 0 => {}
@@ -402,19 +423,21 @@ fn render(frame: &Frame, page: &Page<'_>, records: &[(&Records, usize)]) -> Opti
             }
         });
     }
+    let separator = Excerpt::unsearched(separator);
     let mut parts = Vec::with_capacity(2 * texts.len());
     for records in groups {
         let group = records[0].0.group(records[0].1);
-        parts.extend(group.map(|group| group.head.as_bytes()));
+        parts.extend(group.map(|group| Excerpt::unsearched(group.head.as_bytes())));
         for run in records.chunk_by(are_neighbours) {
-            parts.extend([run[0].0.run(run[0].1, run[run.len() - 1].1), separator]);
+            parts.extend([run[0].0.excerpt(run[0].1, run[run.len() - 1].1), separator]);
         }
         parts.pop();
-        parts.extend(group.map(|group| group.tail.as_bytes()).into_iter().chain([separator]));
+        parts.extend(group.map(|group| Excerpt::unsearched(group.tail.as_bytes())));
+        parts.push(separator);
     }
     parts.pop();
-    frame.fill(page, parts.iter().map(|part| part.len()).sum(), |body| {
-        parts.iter().for_each(|part| body.extend_from_slice(part))
+    frame.fill(page, parts.iter().map(|part| part.text.len()).sum(), |body| {
+        parts.iter().for_each(|&part| body.write(part))
     })
 }
 

@@ -8,10 +8,12 @@ use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::envelope::Envelope;
+use super::held::{BodyWriter, Excerpt, HeldReply};
 use super::holes::Hole;
 use super::memory::list_bytes;
 use super::{Records, Unkept};
-use crate::{Query, Reply};
+use crate::addresses::OriginHosts;
+use crate::{AddressHoles, Query, Reply};
 
 /// A thread writes its next reply of such a size over its last one.
 const REUSED_SIZES: Range<usize> = 4096..1 << 17;
@@ -26,6 +28,8 @@ pub(super) struct Frame {
     headers: HeaderMap,
     head: Vec<Piece>,
     tail: Vec<Piece>,
+    /// Where each piece may name the origin. It is empty unless they have been searched.
+    address_holes: Vec<AddressHoles>,
     /// With no records to leave out, the pieces are slices of the reply's body, not copies.
     shares_body: bool,
     /// What stands between two records.
@@ -113,6 +117,7 @@ impl Frame {
             headers,
             head: pieces(0..records.start, before),
             tail: pieces(records.end..body.len(), after),
+            address_holes: Vec::new(),
             shares_body,
             separator: String::new(),
             envelope,
@@ -125,6 +130,32 @@ impl Frame {
     pub(super) fn memory_needed(body: &Bytes, records: &Range<usize>, holes: usize) -> usize {
         let copied = if records.is_empty() { 0 } else { body.len() - records.len() };
         copied + (2 * holes + 2) * size_of::<Piece>()
+    }
+
+    pub(super) fn find_address_holes(
+        &mut self,
+        hosts: OriginHosts<'_>,
+        reserve: &dyn Fn(usize) -> bool,
+    ) {
+        let count = self.head.len() + self.tail.len();
+        if !reserve(count * size_of::<AddressHoles>()) {
+            return;
+        }
+        let mut all = Vec::with_capacity(count);
+        for piece in self.pieces() {
+            let text = match piece {
+                Piece::Text(text) => &text[..],
+                Piece::Hole(_) => &[],
+            };
+            let Some(holes) = AddressHoles::find(text, hosts, reserve) else { return };
+            all.push(holes);
+        }
+        self.address_holes = all;
+    }
+
+    /// Whether the replies that are made from it come with their address holes.
+    pub(super) fn has_address_holes(&self) -> bool {
+        !self.address_holes.is_empty()
     }
 
     pub(super) fn headers(&self) -> &HeaderMap {
@@ -156,6 +187,8 @@ impl Frame {
             + self.pieces().map(piece).sum::<usize>()
             + HEADER_BYTES * self.headers.capacity().max(self.headers.len())
             + self.headers.iter().map(header).sum::<usize>()
+            + list_bytes(&self.address_holes)
+            + self.address_holes.iter().map(AddressHoles::memory).sum::<usize>()
             + self.separator.capacity()
             + self.envelope.memory()
     }
@@ -174,18 +207,25 @@ impl Frame {
         &self,
         page: &Page<'_>,
         record_bytes: usize,
-        write_records: impl FnOnce(&mut BytesMut),
-    ) -> Option<Reply> {
+        write_records: impl FnOnce(&mut BodyWriter),
+    ) -> Option<HeldReply> {
         let size = |piece: &Piece| match piece {
             Piece::Text(text) => text.len(),
             Piece::Hole(hole) => 2 * hole.span().len(),
         };
-        let mut body = buffer(record_bytes + self.pieces().map(size).sum::<usize>());
-        let write = |pieces: &[Piece], body: &mut BytesMut| {
+        let mut body = BodyWriter {
+            bytes: buffer(record_bytes + self.pieces().map(size).sum::<usize>()),
+            address_holes: self.has_address_holes().then(AddressHoles::default),
+        };
+        let mut searched = self.address_holes.iter();
+        let mut write = |pieces: &[Piece], body: &mut BodyWriter| {
             for piece in pieces {
+                let source = searched.next().map(|holes| (holes, 0));
                 match piece {
-                    Piece::Text(text) => body.extend_from_slice(text),
-                    Piece::Hole(hole) => body.extend(hole.write(page)?.bytes()),
+                    Piece::Text(text) => body.write(Excerpt { text, source }),
+                    Piece::Hole(hole) => {
+                        body.write(Excerpt::unsearched(hole.write(page)?.as_bytes()))
+                    }
                 }
             }
             Some(())
@@ -193,11 +233,12 @@ impl Frame {
         write(&self.head, &mut body)?;
         write_records(&mut body);
         write(&self.tail, &mut body)?;
-        let filled = body.split().freeze();
+        let filled = body.bytes.split().freeze();
         if REUSED_SIZES.contains(&filled.len()) {
-            LAST_BODY.set(body);
+            LAST_BODY.set(body.bytes);
         }
-        Some(Reply { status: StatusCode::OK, headers: self.headers.clone(), body: filled })
+        let reply = Reply { status: StatusCode::OK, headers: self.headers.clone(), body: filled };
+        Some(HeldReply { reply, address_holes: body.address_holes })
     }
 }
 

@@ -13,6 +13,7 @@ mod envelope;
 mod formats;
 mod forms;
 mod frame;
+mod held;
 mod holes;
 mod index;
 mod indexer;
@@ -29,6 +30,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 pub(crate) use self::digest::local_digest as digest;
 use self::formats::Division;
 pub use self::forms::{Forms, Unanswerable};
+pub use self::held::HeldReply;
 use self::indexer::Strays;
 pub(crate) use self::layout::{
     EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
@@ -39,6 +41,7 @@ pub use self::measurement::TOLERANCE;
 pub use self::memory::Allowance;
 use self::memory::{Meter, Unlimited};
 pub use self::records::Records;
+use crate::addresses::OriginHosts;
 use crate::{MAX_REPLY_BYTES, Query, Reply, Service, headers};
 
 /// What a division needs whatever the reply: parsers' stacks, the query's copy and messages.
@@ -155,7 +158,18 @@ impl Service {
         let headers = self.lasting_headers(&reply.headers);
         let division =
             Division { space: &self.space, query, options: &options, meter: &meter, headers };
-        let divided = division.run(reply);
+        let mut divided = division.run(reply);
+        if self.rewrite_addresses
+            && let Ok(records) = &mut divided
+        {
+            // The division's own claims have ended, but what it made is still in memory.
+            let is_callers =
+                options.shares_body && reply.body.as_ptr_range().contains(&records.body.as_ptr());
+            let shared = if is_callers { records.body.len() } else { 0 };
+            let claim = meter.claim(records.memory().saturating_sub(shared))?;
+            let hosts = OriginHosts { origins: &self.origins, aliases: &self.aliases };
+            records.find_address_holes(hosts, &|bytes| claim.add(bytes).is_ok());
+        }
         // A refusal may have cut some check short, so no other verdict counts.
         if meter.was_refused() { Err(Unkept::TooLarge) } else { divided }
     }

@@ -11,10 +11,12 @@ use super::Unkept;
 use super::columns::Sortable;
 use super::envelope::Envelope;
 use super::frame::Frame;
+use super::held::Excerpt;
 use super::index::{Group, Index, id_digest};
 use super::layout::{Extent, Order};
 use super::memory::{Meter, Unlimited};
-use crate::{Query, Reply};
+use crate::addresses::OriginHosts;
+use crate::{AddressHoles, Query, Reply};
 
 /// One reply, or the pages of one, in UTF-8, with its records in the origin's order.
 #[derive(Debug)]
@@ -25,6 +27,8 @@ pub struct Records {
     pub(super) body: Bytes,
     pub(super) index: Index,
     pub(super) facts: Facts,
+    /// Where the body may name the origin, if it has been searched.
+    pub(super) address_holes: Option<AddressHoles>,
 }
 
 /// What a reply shows about the rest of its region.
@@ -51,7 +55,28 @@ impl Records {
     pub(super) fn opaque(query: &Query, headers: HeaderMap, body: Bytes) -> Self {
         let frame = Frame::new(query, headers, &body, 0..0, Vec::new(), Envelope::default());
         let facts = Facts { last: true, ..Facts::default() };
-        Self { query: query.clone(), frame: Arc::new(frame), body, index: Index::default(), facts }
+        Self {
+            query: query.clone(),
+            frame: Arc::new(frame),
+            body,
+            index: Index::default(),
+            facts,
+            address_holes: None,
+        }
+    }
+
+    /// Searches a reply that has just been divided, so that its answers need no search.
+    pub(super) fn find_address_holes(
+        &mut self,
+        hosts: OriginHosts<'_>,
+        reserve: &dyn Fn(usize) -> bool,
+    ) {
+        if AddressHoles::suit(self.frame.headers(), &self.body)
+            && let Some(frame) = Arc::get_mut(&mut self.frame)
+        {
+            frame.find_address_holes(hosts, reserve);
+            self.address_holes = AddressHoles::find(&self.body, hosts, reserve);
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -192,6 +217,21 @@ impl Records {
         &self.body[self.index.span(first).start..self.index.span(last).end]
     }
 
+    /// The same as [`Self::run`], with what is known of its addresses.
+    pub(super) fn excerpt(&self, first: usize, last: usize) -> Excerpt<'_> {
+        let source = self.address_holes.as_ref().map(|holes| (holes, self.index.span(first).start));
+        Excerpt { text: self.run(first, last), source }
+    }
+
+    /// Appends a record to a new body, and its address holes to those of that body.
+    fn copy_text(&self, record: usize, body: &mut Vec<u8>, holes: &mut Option<AddressHoles>) {
+        let excerpt = self.excerpt(record, record);
+        body.extend_from_slice(excerpt.text);
+        if let Some(holes) = holes {
+            excerpt.append_holes_to(holes);
+        }
+    }
+
     /// Whether `between` is all that stands between this record and the next.
     pub(super) fn is_followed_by(&self, record: usize, between: &[u8]) -> bool {
         self.body[self.index.span(record).end..self.index.span(record + 1).start] == *between
@@ -208,9 +248,10 @@ impl Records {
         }
         let mut body = Vec::with_capacity(self.record_bytes());
         let mut index = self.index.clone();
+        let mut address_holes = self.address_holes.as_ref().map(|_| AddressHoles::default());
         for record in order {
             let start = body.len();
-            body.extend_from_slice(self.text(record));
+            self.copy_text(record, &mut body, &mut address_holes);
             index.move_record(record, start..body.len());
         }
         Some(Self {
@@ -219,6 +260,7 @@ impl Records {
             body: body.into(),
             index,
             facts: Facts { moved: true, ..self.facts },
+            address_holes,
         })
     }
 
@@ -246,7 +288,8 @@ impl Records {
     pub fn memory(&self) -> usize {
         let is_in_frame = self.frame.shares_body() && self.is_verbatim();
         let body = if is_in_frame { 0 } else { self.body.len() };
-        body + self.frame.memory() + self.index.memory()
+        let holes = self.address_holes.as_ref().map_or(0, AddressHoles::memory);
+        body + self.frame.memory() + self.index.memory() + holes
     }
 
     /// Roughly the size of all the records in its region, on this page or not.
@@ -301,10 +344,11 @@ impl Records {
         let mut index = Index::new(self.index.dimensions(), self.query.operation.records.as_ref());
         let meter = Meter::new(&Unlimited);
         let claim = meter.empty_claim();
+        let mut address_holes = self.address_holes.as_ref().map(|_| AddressHoles::default());
         for page in pages {
             for record in 0..page.len() {
                 let start = body.len();
-                body.extend_from_slice(page.text(record));
+                page.copy_text(record, &mut body, &mut address_holes);
                 claim.expect_length(count);
                 index.copy(&page.index, record, start..body.len(), &claim)?;
             }
@@ -316,6 +360,7 @@ impl Records {
             body: body.into(),
             index,
             facts: Facts { total: Some(count), last: true, joined: true, ..Facts::default() },
+            address_holes,
         })
     }
 

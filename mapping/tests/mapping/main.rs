@@ -4,6 +4,7 @@
 mod callers;
 mod definitions;
 mod digests;
+mod holes;
 mod replies;
 mod requests;
 mod streams;

@@ -1,6 +1,7 @@
 //! Has a reply name this router where it named the origin.
 //!
-//! A body that is whole is rewritten as a whole. Any other is rewritten as it passes.
+//! A body that is whole is rewritten as a whole. Any other is rewritten as it passes. One that was
+//! made from held data brings its [`AddressHoles`] in the response's extensions, and is not searched.
 
 use std::io;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use cellway_cache::forbids_transforming;
 use cellway_http::{Body, Response, SendError};
-use cellway_mapping::{Addresses, OwnedAddresses, Reply, Request, Rewriter, Service};
+use cellway_mapping::{AddressHoles, Addresses, OwnedAddresses, Reply, Request, Rewriter, Service};
 use futures_util::{StreamExt, stream};
 use http::header::{CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_TYPE, LINK, LOCATION};
 use http::uri::PathAndQuery;
@@ -63,7 +64,12 @@ pub(super) fn extent(
             && !forbids_transforming(&request.headers)
     };
     let has_document = response.status() == StatusCode::OK && request.method != Method::HEAD;
-    if has_document && (service.rewrite_addresses || may_describe) && is_in_body() {
+    let has_no_holes = || response.extensions().get().is_some_and(AddressHoles::is_empty);
+    if has_document
+        && (service.rewrite_addresses || may_describe)
+        && !has_no_holes()
+        && is_in_body()
+    {
         return Some(Extent::BodyToo);
     }
     headers.keys().any(|name| WITH_ADDRESSES.contains(name)).then_some(Extent::Headers)
@@ -81,7 +87,8 @@ pub(super) async fn rewrite(
     let rewriting = Rewriting { service, catalog: tree.catalog(), public: public.to_string() };
     let (mut head, mut body) = response.into_parts();
     if extent == Extent::BodyToo {
-        body = rewriting.body(tree, &mut head.headers, body).await?;
+        let holes = head.extensions.remove();
+        body = rewriting.body(tree, &mut head.headers, body, holes).await?;
     }
     rewriting.headers(&mut head.headers);
     Ok(Response::from_parts(head, body))
@@ -102,10 +109,11 @@ impl Rewriting {
         tree: &Tree,
         headers: &mut HeaderMap,
         body: Body,
+        holes: Option<AddressHoles>,
     ) -> Result<Body, Problem> {
         let length = body.length();
         let (opening, rest) = read_opening(body).await.map_err(SendError::from)?;
-        let Some(rest) = rest else { return self.whole(tree, headers, opening).await };
+        let Some(rest) = rest else { return self.whole(tree, headers, opening, holes).await };
         let is_left_alone = self.apply(|addresses| addresses.leaves_alone(headers, &opening));
         let body = Body::streaming(stream::iter([Ok(opening)]).chain(rest), length);
         Ok(if is_left_alone { body } else { self.stream(headers, body) })
@@ -116,12 +124,13 @@ impl Rewriting {
         tree: &Tree,
         headers: &mut HeaderMap,
         body: Bytes,
+        holes: Option<AddressHoles>,
     ) -> Result<Body, Problem> {
         let growth = if headers.contains_key(CONTENT_ENCODING) { USUAL_INFLATION } else { 1 };
         let text_bytes = growth * body.len();
         let reply = Reply { status: StatusCode::OK, headers: std::mem::take(headers), body };
         let (reply, rewritten) = if text_bytes <= LARGEST_INLINE_WORK {
-            let rewritten = self.apply(|addresses| addresses.rewrite_reply(&reply));
+            let rewritten = self.reply(&reply, holes);
             (reply, rewritten)
         } else {
             // Without the memory for a copy, it is rewritten piece by piece.
@@ -132,7 +141,7 @@ impl Rewriting {
             }
             let this = self.clone();
             let rewriting = tree.tasks().compute(move || {
-                let mut rewritten = this.apply(|addresses| addresses.rewrite_reply(&reply));
+                let mut rewritten = this.reply(&reply, holes);
                 if let Some(copy) = &mut rewritten {
                     copy.body = memory.attach(std::mem::take(&mut copy.body));
                 }
@@ -143,6 +152,13 @@ impl Rewriting {
         let reply = rewritten.unwrap_or(reply);
         *headers = reply.headers;
         Ok(Body::Full(reply.body))
+    }
+
+    fn reply(&self, reply: &Reply, holes: Option<AddressHoles>) -> Option<Reply> {
+        self.apply(|addresses| match holes {
+            Some(holes) => addresses.fill_holes(reply, holes),
+            None => addresses.rewrite_reply(reply),
+        })
     }
 
     fn stream(&self, headers: &mut HeaderMap, body: Body) -> Body {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_http::Response;
-use cellway_mapping::Reply;
+use cellway_mapping::{HeldReply, Reply};
 use cellway_protocol::evidence::Doubt;
 use cellway_replica::{Assembly, Lookup, Miss, Purpose, Referral, Wanted};
 
@@ -78,6 +78,7 @@ impl HeldAnswers {
             Box::pin(persistence.load(read.service.compiled(), std::mem::take(replicas))).await;
             found = self.look_up(read, purpose)?;
         }
+        let mut address_holes = None;
         let (mut reply, expires, source, bytes, weight) = match found {
             Lookup::Miss(miss) => return Err(Unheld::Store(miss)),
             Lookup::OnDisk(_) => return Err(Unheld::StillOnDisk),
@@ -87,6 +88,7 @@ impl HeldAnswers {
                 }
                 let source =
                     if answer.from_replicas { Source::Replica } else { Source::PastAnswer };
+                address_holes = answer.address_holes;
                 (answer.reply, answer.expires, source, answer.record_bytes, answer.weight)
             }
             Lookup::Elsewhere(referral) => {
@@ -102,7 +104,7 @@ impl HeldAnswers {
         }
         let now = self.tree.now();
         let verdict = Verdict::Hit { source, fresh_for: expires.saturating_sub(now) };
-        let served = serve_held(read, reply, now, expires, verdict);
+        let served = serve_held(read, HeldReply { reply, address_holes }, now, expires, verdict);
         Ok(Answered { served, bytes: Some(bytes), weight })
     }
 
@@ -114,7 +116,8 @@ impl HeldAnswers {
         let Ok(Lookup::Hit(answer)) = self.look_up(read, Purpose::LastResort) else { return None };
         let now = self.tree.now();
         let verdict = Verdict::Stale { expired_for: now.saturating_sub(answer.expires) };
-        let served = serve_held(read, answer.reply, now, answer.expires, verdict);
+        let held = HeldReply { reply: answer.reply, address_holes: answer.address_holes };
+        let served = serve_held(read, held, now, answer.expires, verdict);
         Some(Served { is_vouched: false, ..served })
     }
 
@@ -181,13 +184,18 @@ impl HeldAnswers {
 
 pub(super) fn serve_held(
     read: Read<'_>,
-    reply: Reply,
+    held: HeldReply,
     now: Duration,
     expires: Duration,
     verdict: Verdict,
 ) -> Served {
     let age = Some((now + read.service.ttl).saturating_sub(expires));
-    Served { response: response(reply), age, verdict, is_vouched: true }
+    let mut response = response(held.reply);
+    // Only a client's reply has its addresses rewritten.
+    if let Some(holes) = held.address_holes.filter(|_| read.outbound.sender == Sender::Client) {
+        response.extensions_mut().insert(holes);
+    }
+    Served { response, age, verdict, is_vouched: true }
 }
 
 pub(super) fn response(reply: Reply) -> Response {

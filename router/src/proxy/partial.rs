@@ -1,6 +1,7 @@
 //! Fetches only the parts of a read that are not held, and answers from the lot.
 
 use cellway_http::SendError;
+use cellway_mapping::HeldReply;
 use cellway_replica::{Assembly, Lookup, Wanted};
 use cellway_space::Region;
 use futures_util::future::join_all;
@@ -72,7 +73,8 @@ pub(super) async fn complete(
         // The parts came to more than has been proved, so their calls were wasted.
         _ => return Ok(held.find_trial(read).map_or(Completion::Impossible, Completion::Doubted)),
     };
-    let mut served = serve_held(read, answer.reply, now, answer.expires, Verdict::Partial);
+    let reply = HeldReply { reply: answer.reply, address_holes: answer.address_holes };
+    let mut served = serve_held(read, reply, now, answer.expires, Verdict::Partial);
     served.is_vouched = are_all_vouched;
     // The routers above speak through a part that none of them held, if there is one.
     if let Some((_, status)) = statuses.into_iter().min_by_key(|(was_held, _)| *was_held) {

@@ -9,6 +9,7 @@ mod evidence;
 mod failover;
 mod formats;
 mod holding;
+mod holes;
 mod joining;
 mod measurements;
 mod mesh;
