@@ -1,4 +1,5 @@
-//! A definition file. One that compiles also maps some requests and writes them for the whole space.
+//! A definition file. One that compiles also maps some requests and writes them for the whole
+//! space.
 #![no_main]
 
 use cellway_mapping::{Definition, Mapped, Request};

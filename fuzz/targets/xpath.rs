@@ -9,7 +9,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let Ok(path) = XPath::compile(expression, &namespaces) else { return };
     for document in [rest, include_str!("../../examples/find-places.xml")] {
         if let Ok(document) = cellway_xslt::parse(document) {
-            _ = path.evaluate(document.root(), &mut Budget::default()).map(|value| value.string().len());
+            let result = path.evaluate(document.root(), &mut Budget::default());
+            _ = result.map(|value| value.string().len());
         }
     }
 });

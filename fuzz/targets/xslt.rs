@@ -7,7 +7,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let Ok(stylesheet) = Stylesheet::compile(text) else { return };
     for document in [text, include_str!("../../examples/find-places.xml")] {
         if let Ok(document) = cellway_xslt::parse(document) {
-            _ = stylesheet.transform(&document, &mut Budget::default()).map(|output| output.to_xml());
+            let result = stylesheet.transform(&document, &mut Budget::default());
+            _ = result.map(|output| output.to_xml());
         }
     }
 });

@@ -88,7 +88,8 @@ impl Reservation {
         has_grown
     }
 
-    /// Has `bytes`, which this was made for, keep as much of it as they need until they are dropped.
+    /// Has `bytes`, which this was made for, keep as much of it as they need until they are
+    /// dropped.
     pub fn attach(mut self, bytes: Bytes) -> Bytes {
         self.shrink_to(bytes.len());
         Bytes::from_owner(Counted { bytes, _reservation: self })

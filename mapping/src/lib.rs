@@ -8,8 +8,8 @@
 //! - [`Service::request_for`] writes the same request for another region.
 //! - [`Service::divide`] divides a reply into [`Records`], which can answer for smaller regions.
 //!
-//! [`Addresses`] and [`Rewriter`] make a reply name the router where it named the origin. Held data is
-//! searched for such addresses only once, and its replies come with their [`AddressHoles`].
+//! [`Addresses`] and [`Rewriter`] make a reply name the router where it named the origin. Held data
+//! is searched for such addresses only once, and its replies come with their [`AddressHoles`].
 //!
 //! ```
 //! use cellway_mapping::{Definition, Mapped, Reply, Request};

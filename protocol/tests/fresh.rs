@@ -274,16 +274,16 @@ fn expiry_is_stated_by_the_childs_clock() {
 fn the_root_fetches_ahead_of_expiry_and_discards_what_a_write_overtakes() {
     let mut root = Router::root();
     root.subscribe(1, 0);
-    let errand = |actions: Vec<TestAction>| {
+    let order = |actions: Vec<TestAction>| {
         actions.into_iter().find_map(|action| {
-            if let Action::Fetch(errand) = action { Some(errand.id) } else { None }
+            if let Action::Fetch(order) = action { Some(order.id) } else { None }
         })
     };
-    assert_eq!(errand(root.at(289)), None);
-    let first = errand(root.at(290)).unwrap();
+    assert_eq!(order(root.at(289)), None);
+    let first = order(root.at(290)).unwrap();
     root.invalidate(0);
     assert_eq!(pushed(&root.tell(Event::Fetched(first, Some((seconds(590), ()))))), []);
-    let second = errand(root.at(294)).unwrap();
+    let second = order(root.at(294)).unwrap();
     assert_eq!(
         pushed(&root.tell(Event::Fetched(second, Some((seconds(594), ()))))),
         [(1, Kind::Refresh, 0)]

@@ -22,7 +22,8 @@ use crate::{Config, Joining, Token, UpdateRequest};
 /// The number of the only link of each kind.
 const LINK: u64 = 1;
 
-/// Gives each line to a root and to a middle router, as every link message or call that it reads as.
+/// Gives each line to a root and to a middle router, as every link message or call that it reads
+/// as.
 pub fn mesh_messages(service: &Arc<Service>, input: &[u8]) -> Option<()> {
     for parents in [Vec::new(), vec!["http://127.0.0.1:1".parse().ok()?]] {
         let process = start(service, Config { parents, ..config()? })?;

@@ -54,7 +54,8 @@ impl Outbound {
         self
     }
 
-    /// The request as a client sends it, with `more` headers, and with its body if that is `unread`.
+    /// The request as a client sends it, with `more` headers, and with its body if that is
+    /// `unread`.
     pub(crate) fn outgoing<'a>(
         &'a self,
         more: &'a [(HeaderName, HeaderValue)],

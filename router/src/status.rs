@@ -113,7 +113,8 @@ pub struct EvidenceStatus {
     pub disagreements: BTreeMap<String, u64>,
     /// How many of the variants that have any evidence stand on each rung.
     pub rungs: BTreeMap<String, u64>,
-    /// Some of them: first those whose origin departs from the definition, and then the latest in use.
+    /// Some of them: first those whose origin departs from the definition, and then the latest in
+    /// use.
     pub variants: Vec<VariantStatus>,
 }
 

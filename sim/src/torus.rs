@@ -221,10 +221,10 @@ impl World {
                 }
                 Action::Apply(update) => self.nodes[at].expires = update.expires,
                 // The root does not fetch ahead under plain expiry.
-                Action::Fetch(errand) => {
+                Action::Fetch(order) => {
                     let outcome =
                         (self.setup.pushing != Pushing::None).then(|| (now + LIFETIME, ()));
-                    self.tell(at, fresh::Event::Fetched(errand.id, outcome));
+                    self.tell(at, fresh::Event::Fetched(order.id, outcome));
                 }
                 _ => {}
             }

@@ -12,7 +12,8 @@ const MOST: usize = 4096;
 /// A decision rests on this many calls, and on this much time.
 const LEAST_SAMPLES: u32 = 8;
 const SHORTEST_WINDOW: Duration = Duration::from_millis(100);
-/// Calls may take this many times their best, and this much more, before the origin counts as crowded.
+/// Calls may take this many times their best, and this much more, before the origin counts as
+/// crowded.
 const TOLERANCE: f64 = 2.0;
 const JITTER_S: f64 = 0.025;
 

@@ -68,7 +68,8 @@ pub enum Event {
     Lost(Saving),
     /// A cell was fetched for a replica, and the evidence does not cover it.
     Filled,
-    /// Evidence came without a call: from another router, the disk, or a reply that was fetched anyway.
+    /// Evidence came without a call: from another router, the disk, or a reply that was fetched
+    /// anyway.
     Learnt(Arc<Evidence>),
     /// The end of an [`Action::Probe`], with the evidence as it then stood. There may have been
     /// nothing to probe, which costs no call.
@@ -290,7 +291,8 @@ impl Variants {
         cases.into_iter().map(describe).collect()
     }
 
-    /// Forgets an eighth of the variants: first those that have proved nothing, and then the idlest.
+    /// Forgets an eighth of the variants: first those that have proved nothing, and then the
+    /// idlest.
     fn make_room(&mut self) {
         let idle = self.known.iter().filter(|(_, case)| case.inquiries() == 0);
         let mut ranked: Vec<_> =
@@ -338,7 +340,8 @@ impl Case {
         }
         if self.excused > 0 && !was_sampled {
             self.excused -= 1;
-            // Data that keeps changing would otherwise never come to its probes, which allow for that.
+            // Data that keeps changing would otherwise never come to its probes, which allow for
+            // that.
             let is_on_probation =
                 self.evidence.claims.agreements < self.evidence.agreements_needed();
             return if is_on_probation { self.agree() } else { None };

@@ -47,7 +47,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                 self.actions.push(Action::Invalidate(scope.clone()));
                 self.outgoing.purge(scope);
                 self.topics.purge(scope);
-                self.errands.overtake(scope);
+                self.fetches.overtake(scope);
                 let concerned = self.holders.concerned(now, scope, &self.services);
                 self.counts.invalidations += concerned.len() as u64;
                 self.counts.spared += (linked - concerned.len()) as u64;

@@ -8,7 +8,7 @@
 //! A link delivers its messages in order, or breaks.
 
 mod changes;
-mod errands;
+mod fetch_queue;
 mod holders;
 mod journal;
 mod leases;
@@ -25,7 +25,7 @@ use std::time::Duration;
 use cellway_space::Region;
 
 use self::changes::Resumer;
-use self::errands::Errands;
+use self::fetch_queue::FetchQueue;
 use self::holders::{Holders, Leased};
 pub use self::journal::Journal;
 pub use self::leases::{Leases, SharedLeases};
@@ -62,7 +62,7 @@ pub struct Freshness<N, S, P> {
     holders: Holders,
     receipts: Receipts,
     topics: Topics<S, P>,
-    errands: Errands,
+    fetches: FetchQueue,
     outgoing: Outgoing<P>,
     counts: Counts,
     actions: Vec<Action<N, S, P>>,
@@ -125,7 +125,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
             holders,
             receipts: Receipts::default(),
             topics: Topics(BTreeMap::new()),
-            errands: Errands::default(),
+            fetches: FetchQueue::default(),
             outgoing: Outgoing::new(capacity),
             counts: Counts::default(),
             actions: Vec::new(),
@@ -198,7 +198,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
             Event::Dropped(key) => self.unsubscribe(None, &key),
         }
         self.finish_changes(now);
-        self.start_errands();
+        self.start_fetches();
         self.push(now);
         std::mem::take(&mut self.actions)
     }

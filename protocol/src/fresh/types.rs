@@ -135,13 +135,16 @@ pub struct Interest<S> {
 
 /// A call to the origin that the root makes in order to send an update.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Errand<S> {
+pub struct UpdateOrder<S> {
     pub id: u64,
     pub key: Key,
     pub kind: Kind,
     pub region: Region,
     pub sample: S,
 }
+
+/// The name of [`UpdateOrder`] in the first release.
+pub type Errand<S> = UpdateOrder<S>;
 
 /// From parent to child.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -201,7 +204,7 @@ pub enum Event<N, S, P> {
     Announce(u64, Change<N>),
     /// At the root: fetch now the part of each subscribed cell that lies in the scope.
     Hasten(Kind, Scope),
-    /// An errand's expiry and payload, or `None` if it failed.
+    /// An order's expiry and payload, or `None` if it failed.
     Fetched(u64, Option<(Duration, P)>),
     /// This router has a new copy of a cell, which as a refresh would say this.
     Holds(Interest<S>, P),
@@ -219,7 +222,7 @@ pub enum Action<N, S, P> {
     /// Apply this to held data, and to fetches under way, before the actions that follow.
     Invalidate(Scope),
     Apply(Update<P>),
-    Fetch(Errand<S>),
+    Fetch(UpdateOrder<S>),
     Finished(u64, Receipt),
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::holders::Leased;
 use super::topics::lags;
-use super::{Action, Down, Errand, Freshness, Interest, Kind, Scope, Up, Update};
+use super::{Action, Down, Freshness, Interest, Kind, Scope, Up, Update, UpdateOrder};
 use crate::ChildId;
 use crate::placement::Key;
 
@@ -77,14 +77,14 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         if self.journal.is_none() {
             return;
         }
-        self.errands.end_deferrals(now);
+        self.fetches.end_deferrals(now);
         for (key, topic) in &self.topics.0 {
             let lead = self.services.get(&key.service).map(|terms| terms.lead);
             if lead.is_some_and(|lead| topic.expires <= now + lead)
                 && (topic.own || self.outgoing.can_push())
-                && !self.errands.is_deferred(key)
+                && !self.fetches.is_deferred(key)
             {
-                self.errands.add(key, Kind::Refresh, topic.region.clone());
+                self.fetches.add(key, Kind::Refresh, topic.region.clone());
             }
         }
     }
@@ -96,30 +96,36 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         for (key, topic) in topics {
             let part = scope.region.as_ref().filter(|_| kind != Kind::Refresh);
             let part = part.map_or_else(|| topic.region.clone(), |r| r.intersection(&topic.region));
-            self.errands.add(key, kind, part);
+            self.fetches.add(key, kind, part);
         }
     }
 
-    pub(super) fn start_errands(&mut self) {
-        while let Some((id, task)) = self.errands.start_next() {
+    pub(super) fn start_fetches(&mut self) {
+        while let Some((id, task)) = self.fetches.start_next() {
             let Some(topic) = self.topics.0.get(&task.key) else {
-                self.errands.end(id);
+                self.fetches.end(id);
                 continue;
             };
             let key = task.key;
             let kind = task.kind;
             let sample = topic.sample.clone();
-            self.actions.push(Action::Fetch(Errand { id, key, kind, region: task.region, sample }));
+            self.actions.push(Action::Fetch(UpdateOrder {
+                id,
+                key,
+                kind,
+                region: task.region,
+                sample,
+            }));
         }
     }
 
     pub(super) fn fetched(&mut self, now: Duration, id: u64, outcome: Option<(Duration, P)>) {
-        let Some(task) = self.errands.end(id) else { return };
+        let Some(task) = self.fetches.end(id) else { return };
         // Whatever came of it, a cell is not fetched again at once.
         if let Some(terms) = self.services.get(&task.key.service)
             && task.kind == Kind::Refresh
         {
-            self.errands.defer(&task.key, now + terms.lead / 3);
+            self.fetches.defer(&task.key, now + terms.lead / 3);
         }
         if let Some((expires, payload)) = outcome.filter(|_| !task.is_overtaken) {
             let key = task.key;

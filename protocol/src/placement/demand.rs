@@ -141,7 +141,8 @@ impl<S> Demand<S> {
 
     /// The hot cells for which this router's own clients miss the target.
     pub(super) fn needs(&self, service: &Arc<str>) -> Vec<Need> {
-        // In the paper, a cell is reported however cool, and the router that would replicate it checks.
+        // In the paper, a cell is reported however cool, and the router that would replicate it
+        // checks.
         let hot = if self.policy.rule == Rule::Printed { 1.0 } else { self.policy.hot };
         let mut needs = Vec::new();
         for (&variant, usage) in self.variants.iter().filter(|(_, usage)| usage.sample.is_some()) {

@@ -22,7 +22,7 @@ use cellway_space::{CellTree, Grid, Hit, Region, Variant};
 use self::demand::Demand;
 use self::history::History;
 pub use self::link::Pacer;
-use self::replicas::{Replicas, Wish};
+use self::replicas::{Candidate, Replicas};
 use self::rounds::Rounds;
 use self::rule::Verdict;
 pub use self::types::*;
@@ -66,7 +66,8 @@ impl<S> Placement<S> {
         self.replicas.forget(service)
     }
 
-    /// Takes up a copy that was kept from before a restart, if its service is known and there is room.
+    /// Takes up a copy that was kept from before a restart, if its service is known and there is
+    /// room.
     pub fn adopt(
         &mut self,
         key: Key,
@@ -138,7 +139,7 @@ impl<S> Placement<S> {
             Event::Renewed { id, bytes, expires } => self.replicas.renewed(id, bytes, expires),
             Event::Outdated(id) => {
                 self.replicas.outdated(id);
-                self.replicas.wish_for_renewals(now);
+                self.replicas.propose_renewals(now);
                 Vec::new()
             }
             Event::Failed { id, failure } => {
@@ -163,10 +164,11 @@ impl<S> Placement<S> {
         actions
     }
 
-    /// Ends a round: wishes for the replicas that belong here, and returns what is left for the parent.
+    /// Ends a round: proposes the replicas that belong here, and returns what is left for the
+    /// parent.
     fn decide(&mut self, now: Duration) -> Vec<Need> {
         self.services.values_mut().for_each(Demand::fit_cells_to_link);
-        self.replicas.drop_wishes();
+        self.replicas.drop_candidates();
         self.history.begin_round();
         let mut unsatisfied = Vec::new();
         for (need, own_margin_ms) in self.gather_needs() {
@@ -193,13 +195,14 @@ impl<S> Placement<S> {
             {
                 continue;
             }
-            let wished = demand.locate(&need.key).is_some_and(|(grid, region)| {
+            let is_proposed = demand.locate(&need.key).is_some_and(|(grid, region)| {
                 let (key, policy) = (need.key.clone(), demand.policy);
-                let wish = Wish { key, region, policy, rate: need.rate, bytes: need.bytes, reason };
-                self.replicas.wish_for_gaps(now, wish, grid)
+                let candidate =
+                    Candidate { key, region, policy, rate: need.rate, bytes: need.bytes, reason };
+                self.replicas.propose_gaps(now, candidate, grid)
             });
             // Then a child that left it to this router should hold it, and failing that the parent.
-            if !wished {
+            if !is_proposed {
                 self.rounds.declined.push(need.key.clone());
                 unsatisfied.push(Need { margin_ms: 0.0, ..need });
             }
@@ -254,7 +257,8 @@ impl<S> Placement<S> {
         self.services.get(service)?.link.measured_ms()
     }
 
-    /// The most bytes a second that fills may take of the link to the parent, if they must give way.
+    /// The most bytes a second that fills may take of the link to the parent, if they must give
+    /// way.
     pub fn fill_rate(&self, service: &str) -> Option<u64> {
         let demand =
             self.services.get(service).filter(|demand| demand.policy.rule == Rule::Slack)?;

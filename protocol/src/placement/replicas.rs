@@ -24,8 +24,8 @@ pub(super) struct Replicas {
     settings: Settings,
     /// No two overlap.
     placed: BTreeMap<Key, Replica>,
-    /// The last round's wishes, and refreshes, that have not been started.
-    wishes: Vec<Wish>,
+    /// The last round's candidates, and refreshes, that have not been started.
+    candidates: Vec<Candidate>,
     /// At most one for each service.
     jobs: Vec<Job>,
     backoffs: BTreeMap<Key, Backoff>,
@@ -35,7 +35,7 @@ pub(super) struct Replicas {
 
 /// A cell that should be copied when its turn comes.
 #[derive(Debug)]
-pub(super) struct Wish {
+pub(super) struct Candidate {
     pub(super) key: Key,
     pub(super) region: Region,
     pub(super) policy: Policy,
@@ -66,7 +66,7 @@ impl Replicas {
         Self {
             settings,
             placed: BTreeMap::new(),
-            wishes: Vec::new(),
+            candidates: Vec::new(),
             jobs: Vec::new(),
             backoffs: BTreeMap::new(),
             shares: Shares::default(),
@@ -122,48 +122,58 @@ impl Replicas {
             .any(|held| key != held && key.contains(held))
     }
 
-    /// Wishes for the parts of a cell that are not served yet, so that nothing is fetched twice.
+    /// Proposes the parts of a cell that are not served yet, so that nothing is fetched twice.
     /// Says whether all of them can be had.
-    pub(super) fn wish_for_gaps(&mut self, now: Duration, wish: Wish, grid: &Grid) -> bool {
-        if !self.is_partly_served(&wish.key) {
-            return self.serves(&wish.key) || self.wish(now, wish);
+    pub(super) fn propose_gaps(
+        &mut self,
+        now: Duration,
+        candidate: Candidate,
+        grid: &Grid,
+    ) -> bool {
+        if !self.is_partly_served(&candidate.key) {
+            return self.serves(&candidate.key) || self.propose(now, candidate);
         }
         let parts: Vec<_> = grid
-            .children(wish.key.cell, &wish.region)
+            .children(candidate.key.cell, &candidate.region)
             .filter(|(_, region)| !region.is_empty())
             .collect();
-        let rate = wish.rate / parts.len() as f64;
-        let bytes = wish.bytes / parts.len().max(1) as u64;
+        let rate = candidate.rate / parts.len() as f64;
+        let bytes = candidate.bytes / parts.len().max(1) as u64;
         let mut possible = true;
         for (cell, region) in parts {
-            let key = Key { cell, ..wish.key.clone() };
-            let reason = wish.reason.clone();
-            possible &=
-                self.wish_for_gaps(now, Wish { key, region, rate, bytes, reason, ..wish }, grid);
+            let key = Key { cell, ..candidate.key.clone() };
+            let reason = candidate.reason.clone();
+            possible &= self.propose_gaps(
+                now,
+                Candidate { key, region, rate, bytes, reason, ..candidate },
+                grid,
+            );
         }
         possible
     }
 
     /// Queues a fill, unless the cell failed lately or the budget cannot hold it.
-    fn wish(&mut self, now: Duration, wish: Wish) -> bool {
-        let waiting = self.backoffs.get(&wish.key).is_some_and(|backoff| backoff.retry_at > now);
-        let possible = !waiting && self.displaced_by(&wish.key, wish.rate, wish.bytes).is_some();
+    fn propose(&mut self, now: Duration, candidate: Candidate) -> bool {
+        let waiting =
+            self.backoffs.get(&candidate.key).is_some_and(|backoff| backoff.retry_at > now);
+        let possible = !waiting
+            && self.displaced_by(&candidate.key, candidate.rate, candidate.bytes).is_some();
         if possible {
-            self.wishes.push(wish);
+            self.candidates.push(candidate);
         }
         possible
     }
 
-    /// Forgets the wishes for new replicas; each round makes its own.
-    pub(super) fn drop_wishes(&mut self) {
-        self.wishes.retain(|wish| self.placed.contains_key(&wish.key));
+    /// Forgets the candidates for new replicas; each round makes its own.
+    pub(super) fn drop_candidates(&mut self) {
+        self.candidates.retain(|candidate| self.placed.contains_key(&candidate.key));
     }
 
     /// Ramps idle replicas down, and queues a refresh for those that will soon expire.
     pub(super) fn end_epoch(&mut self, now: Duration) -> Vec<Action> {
         let epoch = self.settings.epoch;
         let memory = epoch * (2 << LONGEST_BACKOFF);
-        self.wishes.retain(|wish| !self.placed.contains_key(&wish.key));
+        self.candidates.retain(|candidate| !self.placed.contains_key(&candidate.key));
         self.backoffs.retain(|_, backoff| backoff.retry_at + memory > now);
         for replica in self.placed.values_mut() {
             replica.end_epoch(epoch);
@@ -173,19 +183,19 @@ impl Replicas {
 
         self.shares.end_epoch();
         self.jobs.iter_mut().for_each(|job| job.epochs += 1);
-        self.wish_for_renewals(now);
+        self.propose_renewals(now);
         actions
     }
 
-    pub(super) fn wish_for_renewals(&mut self, now: Duration) {
+    pub(super) fn propose_renewals(&mut self, now: Duration) {
         let due = self.placed.iter().filter(|&(key, replica)| {
             let lead = (replica.policy.ttl / 5).max(self.settings.epoch * 2);
             (replica.outdated || !replica.pushed && replica.expires <= now + lead)
                 && self.in_progress().all(|order| order.key != *key)
-                && self.wishes.iter().all(|wish| wish.key != *key)
+                && self.candidates.iter().all(|candidate| candidate.key != *key)
         });
-        for wish in due.map(|(_, replica)| replica.renewal()).collect::<Vec<_>>() {
-            self.wish(now, wish);
+        for candidate in due.map(|(_, replica)| replica.renewal()).collect::<Vec<_>>() {
+            self.propose(now, candidate);
         }
     }
 
@@ -230,19 +240,24 @@ impl Replicas {
         Some(id)
     }
 
-    /// If it is time, starts the hottest wish of the service that has lately filled least.
+    /// If it is time, starts the hottest candidate of the service that has lately filled least.
     pub(super) fn start_next(&mut self) -> Option<Action> {
         while self.jobs.iter().all(|job| job.epochs >= LONGEST_TURN) {
-            let is_idle =
-                |wish: &Wish| self.in_progress().all(|order| order.key.service != wish.key.service);
-            let filled = |wish: &Wish| self.shares.filled(&wish.key.service);
-            let by_rate = |(_, a): &(usize, &Wish), (_, b): &(usize, &Wish)| {
+            let is_idle = |candidate: &Candidate| {
+                self.in_progress().all(|order| order.key.service != candidate.key.service)
+            };
+            let filled = |candidate: &Candidate| self.shares.filled(&candidate.key.service);
+            let by_rate = |(_, a): &(usize, &Candidate), (_, b): &(usize, &Candidate)| {
                 filled(b).cmp(&filled(a)).then(a.rate.total_cmp(&b.rate))
             };
-            let (hottest, _) =
-                self.wishes.iter().enumerate().filter(|(_, wish)| is_idle(wish)).max_by(by_rate)?;
-            let Wish { key, region, policy, rate, bytes, reason } =
-                self.wishes.swap_remove(hottest);
+            let (hottest, _) = self
+                .candidates
+                .iter()
+                .enumerate()
+                .filter(|(_, candidate)| is_idle(candidate))
+                .max_by(by_rate)?;
+            let Candidate { key, region, policy, rate, bytes, reason } =
+                self.candidates.swap_remove(hottest);
             let overlaps = self.serves(&key) || self.is_partly_served(&key);
             let needless = overlaps && !self.placed.contains_key(&key);
             if needless || self.displaced_by(&key, rate, bytes).is_none() {
@@ -324,7 +339,7 @@ impl Replicas {
     }
 
     pub(super) fn forget(&mut self, service: &Arc<str>) -> Vec<Action> {
-        self.wishes.retain(|wish| wish.key.service != *service);
+        self.candidates.retain(|candidate| candidate.key.service != *service);
         self.backoffs.retain(|key, _| key.service != *service);
         if let Some(job) = self.jobs.iter_mut().find(|job| job.order.key.service == *service) {
             job.cancelled = true;
@@ -348,7 +363,7 @@ impl Replicas {
     fn release(&mut self, reason: &str, is_over: impl Fn(&Replica) -> bool) -> Vec<Action> {
         let released = self.placed.extract_if(.., |_, replica| is_over(replica));
         let actions = released.flat_map(|(key, replica)| {
-            self.wishes.retain(|wish| wish.key != key);
+            self.candidates.retain(|candidate| candidate.key != key);
             let note = Action::Note { key, step: Step::Released, reason: reason.to_owned() };
             [Action::Release(replica.order.id), note]
         });
@@ -388,8 +403,8 @@ impl Replica {
         self.rate = self.rate * decay + self.policy.rate(hits, epoch);
     }
 
-    fn renewal(&self) -> Wish {
-        Wish {
+    fn renewal(&self) -> Candidate {
+        Candidate {
             key: self.order.key.clone(),
             region: self.order.region.clone(),
             policy: self.policy,

@@ -52,7 +52,8 @@ struct Pinned {
     query: Query,
 }
 
-/// A continuous query. It tells only of what is in the cache, so that no silent owner can hold it up.
+/// A continuous query. It tells only of what is in the cache, so that no silent owner can hold it
+/// up.
 struct Watch {
     pinned: Arc<Pinned>,
     resolved: watch::Receiver<Result<Resolved, String>>,
@@ -89,9 +90,8 @@ pub(super) async fn put(
     let Publication { value, ttl_s } =
         serde_json::from_slice(&body).map_err(|error| malformed(error, r#"{"value": 1.5}"#))?;
     if value.abs() > LARGEST || ttl_s.is_some_and(|seconds| !(0.001..=1e9).contains(&seconds)) {
-        return Err(bad(
-            "a number is out of range; give a `value` within ±1e300, and a `ttl_s` from 0.001 to 1e9",
-        ));
+        return Err(bad("a number is out of range; give a `value` within ±1e300, \
+             and a `ttl_s` from 0.001 to 1e9"));
     }
     let id = own_id(measuring, &name)?;
     if !measuring.publish(&id, value, ttl_s.map(Duration::from_secs_f64)) {

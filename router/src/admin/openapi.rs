@@ -146,7 +146,9 @@ impl Api {
     fn add(&mut self, route: &str, id: &str, summary: &str) -> Operation<'_> {
         let (method, path) = route.split_once(' ').unwrap();
         let names = path.split('/').filter_map(|it| it.strip_prefix('{')?.strip_suffix('}'));
-        let parameter = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}});
+        let text = json!({"type": "string"});
+        let parameter =
+            |name| json!({"name": name, "in": "path", "required": true, "schema": text});
         self.paths[path]["parameters"] = names.map(parameter).collect();
         let value = &mut self.paths[path][method];
         *value = json!({

@@ -1,6 +1,7 @@
 //! Decides which services a root has: those that it was given, and those that were registered.
 //!
-//! With etcd, the root's own registry is a copy, so it serves on, and can restart, while etcd is away.
+//! With etcd, the root's own registry is a copy, so it serves on, and can restart, while etcd is
+//! away.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -29,7 +29,8 @@ pub struct Config {
     pub mesh: SocketAddr,
     /// Mesh URLs, in order of preference. With none, this is a root unless it joins a mesh.
     pub parents: Vec<BaseUrl>,
-    /// The mesh URLs of the routers that stand as one node with this one. Its own may be among them.
+    /// The mesh URLs of the routers that stand as one node with this one. Its own may be among
+    /// them.
     pub peers: Vec<BaseUrl>,
     /// Served by a root alongside those that are registered.
     pub services: Vec<Service>,

@@ -139,7 +139,8 @@ impl Coordinator {
 
     pub(super) fn end_epoch(&mut self) {
         self.place(placement::Event::Epoch);
-        // A child keeps its leases until the machine counts it as gone, even if its link has closed.
+        // A child keeps its leases until the machine counts it as gone, even if its link has
+        // closed.
         let children: HashSet<_> = self.freshening.machine().links().map(|(_, id)| id).collect();
         for service in self.tree.catalog().services() {
             service.leases().retain(|child| children.contains(&child));

@@ -1,7 +1,7 @@
 //! Files and lines that are read whole or not at all.
 //!
-//! A file is a BLAKE3 digest, a line of JSON, and any bytes after. A line is the first 16 hex digits
-//! of a digest, a space, and JSON.
+//! A file is a BLAKE3 digest, a line of JSON, and any bytes after. A line is the first 16 hex
+//! digits of a digest, a space, and JSON.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_mapping::Mapped;
-use cellway_protocol::fresh::{Errand, Kind};
+use cellway_protocol::fresh::{Kind, UpdateOrder};
 use cellway_protocol::placement::{self, Failure, Key};
 use cellway_replica::wire::{Asked, Message};
 use cellway_replica::{Fetched, Refreshed, Ticket};
@@ -24,7 +24,7 @@ type Update = (Duration, News);
 
 impl Filler {
     /// Fetches what an update should say, and tells the control task.
-    pub(crate) fn fetch_update(self: &Arc<Self>, order: Errand<Arc<Asked>>) {
+    pub(crate) fn fetch_update(self: &Arc<Self>, order: UpdateOrder<Arc<Asked>>) {
         let id = order.id;
         let this = self.clone();
         let fetching = async move {
@@ -51,7 +51,7 @@ impl Filler {
         drop(self.tree.tasks().blocking(keeping));
     }
 
-    async fn make_update(&self, order: &Errand<Arc<Asked>>) -> Result<Update, Failure> {
+    async fn make_update(&self, order: &UpdateOrder<Arc<Asked>>) -> Result<Update, Failure> {
         let sample = self.read_sample(order);
         let sample = sample.ok_or_else(|| failure("its sample is not a read of its variant"))?;
         let stamp = self.tree.held().stamp(&sample.service);
@@ -113,7 +113,7 @@ impl Filler {
     }
 
     /// The sample came from another router, so it is mapped again and checked.
-    fn read_sample(&self, order: &Errand<Arc<Asked>>) -> Option<Sample> {
+    fn read_sample(&self, order: &UpdateOrder<Arc<Asked>>) -> Option<Sample> {
         let request = order.sample.to_request()?;
         let service = self.tree.catalog().route(request.target.path())?.clone();
         let Mapped::Read(query) = service.map(&request) else { return None };

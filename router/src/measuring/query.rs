@@ -159,7 +159,8 @@ impl Query {
             > MOST_TERMS
         {
             return Err(format!(
-                "a query has at most {MOST_TERMS} patterns, labels and names in conditions; use fewer"
+                "a query has at most {MOST_TERMS} patterns, \
+                 labels and names in conditions; use fewer"
             ));
         }
         Ok(query)
@@ -254,7 +255,8 @@ impl Measuring {
     }
 }
 
-/// The members within `radius` of a router, in milliseconds, or of a point in the space of features.
+/// The members within `radius` of a router, in milliseconds, or of a point in the space of
+/// features.
 fn members_in(
     members: &Members,
     vicinity: &Vicinity,

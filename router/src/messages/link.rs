@@ -79,7 +79,8 @@ pub(crate) enum Notice {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum News {
-    /// A cell's records have this digest. A copy that differs is filled again, at the pace of fills.
+    /// A cell's records have this digest. A copy that differs is filled again, at the pace of
+    /// fills.
     Digest(u128),
     /// The origin's reply for a small region.
     Records(Arc<(Asked, Message)>),

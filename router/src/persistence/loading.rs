@@ -1,4 +1,5 @@
-//! Takes stored replicas up again. They stay on disk until they have been checked and are asked for.
+//! Takes stored replicas up again. They stay on disk until they have been checked and are asked
+//! for.
 
 use std::sync::Arc;
 use std::time::Duration;

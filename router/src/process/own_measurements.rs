@@ -37,7 +37,8 @@ async fn keep_measuring(forest: Arc<Forest>, measuring: Arc<Measuring>) {
             }
         }
 
-        // The link is published again with the parent's name, from which the dashboard draws the tree.
+        // The link is published again with the parent's name, from which the dashboard draws the
+        // tree.
         let parent = forest.for_measurements().tree().snapshot().upward.parent_name.clone();
         let name = parent.filter(|_| link_ms.is_some());
         let id =

@@ -1,4 +1,5 @@
-//! Feeds each service's evidence with what the origin's replies show, and carries out what it decides.
+//! Feeds each service's evidence with what the origin's replies show, and carries out what it
+//! decides.
 //!
 //! `cellway_protocol::evidence` makes the decisions, and `cellway_proof` compares and probes.
 //!

@@ -133,8 +133,8 @@ impl Prover {
         Outcome::Agrees(held.iter().filter(is_telling).count())
     }
 
-    /// A reply that is just what proved ones add up to is whole, and proves that they can be joined.
-    /// Says whether that was all that the answer lacked.
+    /// A reply that is just what proved ones add up to is whole, and proves that they can be
+    /// joined. Says whether that was all that the answer lacked.
     fn credit_answer(&self, Read { service, query, .. }: Read<'_>, review: &Review) -> bool {
         let Some(Trial::Whole(assembly, _)) = review.trial else { return false };
         let proved = service.proved(query);

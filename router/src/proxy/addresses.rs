@@ -1,7 +1,8 @@
 //! Has a reply name this router where it named the origin.
 //!
 //! A body that is whole is rewritten as a whole. Any other is rewritten as it passes. One that was
-//! made from held data brings its [`AddressHoles`] in the response's extensions, and is not searched.
+//! made from held data brings its [`AddressHoles`] in the response's extensions, and is not
+//! searched.
 
 use std::io;
 use std::sync::Arc;

@@ -23,7 +23,8 @@ pub(super) enum Completion {
     Impossible,
 }
 
-/// If any part is not whole and plain, it gives up, so that the client hears the origin's own words.
+/// If any part is not whole and plain, it gives up, so that the client hears the origin's own
+/// words.
 pub(super) async fn complete(
     tree: &Tree,
     fetcher: &Fetcher,

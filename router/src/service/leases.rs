@@ -53,7 +53,8 @@ impl LeaseTable {
         !self.is_invalidating.load(SeqCst)
     }
 
-    /// Until [`Self::end_invalidation`], no child may keep what it is given. Says whether that is new.
+    /// Until [`Self::end_invalidation`], no child may keep what it is given. Says whether that is
+    /// new.
     pub(crate) fn begin_invalidation(&self) -> bool {
         !self.is_invalidating.swap(true, SeqCst)
     }

@@ -1,4 +1,5 @@
-//! A read with its service: borrowed while it is answered, and owned as a sample to make others from.
+//! A read with its service: borrowed while it is answered, and owned as a sample to make others
+//! from.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -214,7 +214,8 @@ impl Tree {
         }
     }
 
-    /// Waits while a cell that `query` touches is being filled. Says whether it saw such a fill end.
+    /// Waits while a cell that `query` touches is being filled. Says whether it saw such a fill
+    /// end.
     pub(crate) async fn wait_for_fill(&self, query: &Query) -> bool {
         let mut fills = self.fills.subscribe();
         let touches = |order: &Order| {

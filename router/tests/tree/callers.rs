@@ -10,13 +10,16 @@ use parking_lot::Mutex;
 use crate::scripted::*;
 use crate::world::*;
 
-const SOAP: &str = "target_latency = '0ms'\ndimension = [{ name = 'x', type = 'integer', min = 0, max = 1000 }]\n\
-    [[operation]]\nname = 'Get'\nwhen = 'xpath:/*/*/Get'\nregion.x = { low = 'xpath://from', high = 'xpath://to' }\n\
+const SOAP: &str = "target_latency = '0ms'\n\
+    dimension = [{ name = 'x', type = 'integer', min = 0, max = 1000 }]\n\
+    [[operation]]\nname = 'Get'\nwhen = 'xpath:/*/*/Get'\n\
+    region.x = { low = 'xpath://from', high = 'xpath://to' }\n\
     records = { each = 'xpath://row', id = 'xpath:.', order = 'id', at.x = 'xpath:.' }";
 
 fn envelope(header: &str, body: &str) -> String {
     format!(
-        "<s:Envelope xmlns:s='http://schemas.xmlsoap.org/soap/envelope/' xmlns:a='http://www.w3.org/2005/08/addressing'>\
+        "<s:Envelope xmlns:s='http://schemas.xmlsoap.org/soap/envelope/' \
+         xmlns:a='http://www.w3.org/2005/08/addressing'>\
          <s:Header>{header}</s:Header><s:Body>{body}</s:Body></s:Envelope>"
     )
 }
@@ -46,7 +49,8 @@ fn time(seconds: u64) -> String {
 fn timestamp(created: u64, expires: u64) -> String {
     let (created, expires) = (time(created), time(expires));
     format!(
-        "<Security><Timestamp><Created>{created}</Created><Expires>{expires}</Expires></Timestamp></Security>"
+        "<Security><Timestamp><Created>{created}</Created><Expires>{expires}</Expires></Timestamp>\
+         </Security>"
     )
 }
 

@@ -1,4 +1,5 @@
-//! Whatever an origin quietly does, no client gets a wrong answer; and an honest one costs little to prove.
+//! Whatever an origin quietly does, no client gets a wrong answer; and an honest one costs little
+//! to prove.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -58,7 +59,8 @@ async fn no_quiet_departure_from_the_definition_gives_a_wrong_answer() {
         let random = &mut StdRng::seed_from_u64(!seed);
         let target = if random.random() { "0ms" } else { "1h" };
         let mut requests: Vec<_> = (0..120).map(|_| origin.invent(random)).collect();
-        // Someone zooms all the way out: first, or once narrower requests have been proved, or never.
+        // Someone zooms all the way out: first, or once narrower requests have been proved, or
+        // never.
         if let Some(&at) = [0, 60].get(random.random_range(0..3)) {
             requests.insert(at, WHOLE_SPACE);
         }

@@ -26,7 +26,8 @@ fn valued(call: &Call, value: impl Fn(usize, i64) -> String) -> String {
     format!(r#"{{"items":[{}]}}"#, records.collect::<Vec<_>>().join(","))
 }
 
-/// Asks for new ranges inside 0 to 1000, checking each answer, until one has `wanted` in its status.
+/// Asks for new ranges inside 0 to 1000, checking each answer, until one has `wanted` in its
+/// status.
 async fn ask_until(it: &Scripted, router: &Router, more: &str, wanted: &str) {
     let mut from = 0;
     until(wanted, async || {
@@ -236,7 +237,8 @@ async fn times_with_an_offset_are_proved_apart_from_those_without() {
 
 #[tokio::test]
 async fn pages_in_no_fixed_order_all_come_from_the_origin() {
-    let keys = "records = { each = 'json:$.items[*]', id = 'json:@.x', order = 'any', at.x = 'json:@.x' }\n\
+    let keys = "records = { each = 'json:$.items[*]', id = 'json:@.x', order = 'any', \
+        at.x = 'json:@.x' }\n\
                 paging = { limit = 'param:take', offset = 'param:skip' }";
     let it = Scripted::ranged((TRUSTED, keys), |call| {
         let mut found: Vec<_> = tens(&call).collect();

@@ -64,7 +64,8 @@ async fn an_error_with_status_200_is_relayed_and_does_not_make_the_region_empty(
 
 #[tokio::test]
 async fn each_json_rpc_caller_gets_its_own_id_in_turn_and_at_once() {
-    let toml = "prove = false\ndimension = [{ name = 'x', min = 0, max = 1000 }]\n[[operation]]\nname = 'find'\n\
+    let toml = "prove = false\ndimension = [{ name = 'x', min = 0, max = 1000 }]\n[[operation]]\n\
+        name = 'find'\n\
         when = { from = 'json:$.method', equals = 'find' }\n\
         region.x = { low = 'json:$.params[0]', high = 'json:$.params[1]' }\n\
         records = { each = 'json:$.result[*]', id = 'json:@', order = 'id', at.x = 'json:@' }\n\
@@ -88,7 +89,8 @@ async fn each_json_rpc_caller_gets_its_own_id_in_turn_and_at_once() {
 async fn a_new_message_id_or_timestamp_is_a_hit_with_its_own_relates_to() {
     let soap = |header: &str, body: &str| {
         format!(
-            "<s:Envelope xmlns:s='http://schemas.xmlsoap.org/soap/envelope/' xmlns:a='http://www.w3.org/2005/08/addressing'>\
+            "<s:Envelope xmlns:s='http://schemas.xmlsoap.org/soap/envelope/' \
+             xmlns:a='http://www.w3.org/2005/08/addressing'>\
              <s:Header>{header}</s:Header><s:Body>{body}</s:Body></s:Envelope>"
         )
     };
@@ -138,7 +140,8 @@ async fn a_hit_gets_its_100_continue_too() {
     for status in ["miss", "hit"] {
         let reply = raw(
             it.root.listen,
-            b"POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 6\r\n\r\n<get/>",
+            b"POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 6\r\n\r\n\
+                <get/>",
         )
         .await;
         assert!(

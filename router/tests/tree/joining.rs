@@ -184,7 +184,9 @@ async fn each_root_has_a_tree_for_its_services_and_measurements_reach_everyone()
         (&second, "&like=1,2.5&radius=1", 1),
         (&first, "&near=edge&radius=9999", 2),
     ] {
-        until(query, async || admin(reader, "GET", &format!("measurements?match=*/load{query}"), "").await.json()["aggregates"]["count"] == count).await;
+        let path = format!("measurements?match=*/load{query}");
+        let read = async || admin(reader, "GET", &path, "").await.json();
+        until(query, async || read().await["aggregates"]["count"] == count).await;
     }
 }
 

@@ -128,7 +128,8 @@ async fn a_scraped_series_is_withdrawn_when_its_page_breaks() {
 async fn a_client_with_a_tolerance_gets_the_origins_reply_from_nearby_while_the_root_polls() {
     let price = Arc::new(AtomicI64::new(100));
     let quoted = price.clone();
-    let toml = "[[operation]]\nname = 'Quote'\nwhen = 'param:of'\nmeasurement = { value = 'json:$.price', poll = '20ms' }";
+    let toml = "[[operation]]\nname = 'Quote'\nwhen = 'param:of'\n\
+        measurement = { value = 'json:$.price', poll = '20ms' }";
     let it = Scripted::new(toml, move |_| format!(r#"{{"price":{}}}"#, quoted.load(Relaxed))).await;
     let entry = below(it.root.mesh, config("entry")).await;
     let quote = async |tolerance| get(entry.listen, "/?of=tin", &[("tolerance", tolerance)]).await;

@@ -16,8 +16,10 @@ async fn a_line_has_a_chunked_replys_size_and_nothing_to_guess_a_password_from()
     let origin =
         serve(axum::Router::new().fallback(async move || Body::from_stream(chunks()))).await;
     let toml = format!(
-        "name = 'it'\norigin = 'http://{origin}'\npath = '/'\ndimension = [{{ name = 'x', min = 0, max = 9 }}]\n\
-         [[operation]]\nname = 'Find'\nwhen = 'param:x'\nregion.x = {{ low = 'param:x', high = 'param:to' }}\n{LIST}"
+        "name = 'it'\norigin = 'http://{origin}'\npath = '/'\n\
+         dimension = [{{ name = 'x', min = 0, max = 9 }}]\n\
+         [[operation]]\nname = 'Find'\nwhen = 'param:x'\n\
+         region.x = {{ low = 'param:x', high = 'param:to' }}\n{LIST}"
     );
     let mut variants = Vec::new();
     for name in ["one", "other"] {

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use crate::scripted::*;
 use crate::world::*;
 
-const TIME: &str = "prove = false\ndimension = [{ name = 'x', type = 'time', format = 'unix', min = 0, max = 4000000000 }]";
+const TIME: &str = "prove = false\n\
+    dimension = [{ name = 'x', type = 'time', format = 'unix', min = 0, max = 4000000000 }]";
 
 #[tokio::test]
 async fn only_the_missing_part_is_fetched_and_each_record_comes_once() {
@@ -130,7 +131,8 @@ async fn a_line_across_two_held_ranges_comes_once_and_one_across_an_edge_is_left
     };
     for (extent, across_an_edge) in [("shape", "on-the-edge"), ("overlaps", "hit")] {
         let keys = format!(
-            "records = {{ each = 'json:$[*]', id = 'json:@.id', order = 'id', extent = '{extent}', at.x = {{ from = 'json:@.line', item = 1 }} }}"
+            "records = {{ each = 'json:$[*]', id = 'json:@.id', order = 'id', extent = '{extent}', \
+             at.x = {{ from = 'json:@.line', item = 1 }} }}"
         );
         let it = Scripted::ranged((TRUSTED, &keys), lines).await;
         it.range(0, 50).await;
@@ -161,7 +163,8 @@ fn paged(call: Call) -> String {
     list(page.into_iter()).replacen('{', &format!(r#"{{{more}"total":{},"#, all.len()), 1)
 }
 
-const PAGING: &str = "paging = { limit = 'param:take', offset = 'param:skip', more = 'json:$.more' }\n\
+const PAGING: &str = "paging = { limit = 'param:take', offset = 'param:skip', \
+    more = 'json:$.more' }\n\
                       envelope = { constant = true, matched = 'json:$.total' }";
 
 #[tokio::test]

@@ -103,7 +103,8 @@ async fn a_response_that_breaks_off_is_not_stored() {
 
 #[tokio::test]
 async fn no_transform_keeps_a_wsdl_as_it_is_and_directives_pass_through() {
-    let wsdl = "<definitions xmlns='http://schemas.xmlsoap.org/wsdl/'><import location='http://ORIGIN/svc?x'/></definitions>";
+    let wsdl = "<definitions xmlns='http://schemas.xmlsoap.org/wsdl/'><import \
+        location='http://ORIGIN/svc?x'/></definitions>";
     for (own, asked, is_rewritten) in [
         ("novel", "other", true),
         ("no-transform", "other", false),
@@ -142,7 +143,8 @@ async fn a_slow_body_is_revalidated_once_however_many_stale_hits_there_are() {
 
 #[tokio::test]
 async fn trailers_are_not_stored_as_headers_and_replies_to_other_methods_not_at_all() {
-    let head = "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nConnection: close\r\nTransfer-Encoding: chunked";
+    let head = "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nConnection: close\r\n\
+        Transfer-Encoding: chunked";
     let ([.., root], seen) =
         before_old_server(&format!("{head}\r\n\r\n1\r\na\r\n0\r\nX-Late: 1\r\n\r\n")).await;
     for _ in 0..2 {
@@ -157,7 +159,8 @@ async fn trailers_are_not_stored_as_headers_and_replies_to_other_methods_not_at_
 async fn a_location_with_another_scheme_is_another_origins_and_invalidates_nothing() {
     for (scheme, after) in [("http", "uri-miss"), ("https", "hit")] {
         let reply = format!(
-            "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nConnection: close\r\nLocation: {scheme}://ORIGIN/svc/a\r\nContent-Length: 0\r\n\r\n"
+            "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nConnection: close\r\n\
+             Location: {scheme}://ORIGIN/svc/a\r\nContent-Length: 0\r\n\r\n"
         );
         let ([.., root], _) = before_old_server(&reply).await;
         get(root.listen, "/svc/a", &[]).await;

@@ -167,15 +167,18 @@ impl Quirky {
             each(&|it| format!("{{ name = '{it}', type = '{kind}', min = 0, max = {TOP} }},"));
         let ranges = each(&|it| {
             format!(
-                "region.{it} = {{ low = 'param:{it}0', high = 'param:{it}1' }}\nrecords.at.{it} = 'json:@.{it}'\n"
+                "region.{it} = {{ low = 'param:{it}0', high = 'param:{it}1' }}\n\
+                 records.at.{it} = 'json:@.{it}'\n"
             )
         });
         let order = if self.declares_order { "records.order = 'id'" } else { "" };
         let paging =
             "paging = { limit = 'param:take', offset = 'param:skip', more = 'json:$.more' }";
         format!(
-            "ttl = '1h'\ndimension = [{dimensions}]\n[[operation]]\nname = 'Find'\nwhen = 'param:x0'\n{ranges}\
-             records.each = 'json:$.items[*]'\nrecords.id = 'json:@.id'\n{order}\nenvelope.constant = true\n{}",
+            "ttl = '1h'\ndimension = [{dimensions}]\n[[operation]]\nname = 'Find'\n\
+             when = 'param:x0'\n{ranges}\
+             records.each = 'json:$.items[*]'\nrecords.id = 'json:@.id'\n{order}\n\
+             envelope.constant = true\n{}",
             if self.has_pages { paging } else { "" }
         )
     }
@@ -201,7 +204,8 @@ impl Quirky {
             let [a, b] = [first, second].map(|it| rounded((it.at[axis] + nudge).clamp(0.0, TOP)));
             ranges[axis] = (a.min(b), a.max(b));
         }
-        // A range that is clipped by less than the gap between two points cannot be told from a whole one.
+        // A range that is clipped by less than the gap between two points cannot be told from a
+        // whole one.
         let (low, high) = &mut ranges[self.dimensions - 1];
         if let Quirk::ClipsHighEnd(width) | Quirk::ClipsLowEnd(width) = self.quirk
             && (width..1.5 * width).contains(&(*high - *low))

@@ -12,7 +12,8 @@ use crate::world::*;
 /// The head and body of each request that the origin saw.
 type Seen = Arc<Mutex<Vec<(String, Vec<u8>)>>>;
 
-/// A chain in front of an old server, which needs `Content-Length` and answers everything with `reply`.
+/// A chain in front of an old server, which needs `Content-Length` and answers everything with
+/// `reply`.
 pub(crate) async fn before_old_server(reply: &str) -> ([Router; 3], Seen) {
     let ((listener, address), seen) = (listen().await, Seen::default());
     let (record, reply) = (seen.clone(), reply.replace("ORIGIN", &address.to_string()));
@@ -30,7 +31,8 @@ pub(crate) async fn before_old_server(reply: &str) -> ([Router; 3], Seen) {
     });
     let toml = format!(
         "name = 'old'\norigin = 'http://{address}'\npath = '/svc'\n\
-         operation = [{{ name = 'Get', when = 'xpath:/get' }}, {{ name = 'Put', when = 'xpath:/put', writes = true }}]"
+         operation = [{{ name = 'Get', when = 'xpath:/get' }}, {{ name = 'Put', \
+         when = 'xpath:/put', writes = true }}]"
     );
     (chain(Definition::new("old.toml", &toml)).await, seen)
 }
@@ -45,9 +47,11 @@ fn posting(headers: &str, body: &[u8]) -> Vec<u8> {
 
 #[tokio::test]
 async fn only_hop_by_hop_and_mesh_headers_change() {
-    let reply = "HTTP/1.0 418 Short And Stout\r\nX-mIxEd: 1\r\nCellway-Age: 9\r\nKeep-Alive: 5\r\n\r\nno length";
+    let reply = "HTTP/1.0 418 Short And Stout\r\nX-mIxEd: 1\r\nCellway-Age: 9\r\n\
+        Keep-Alive: 5\r\n\r\nno length";
     let (routers, seen) = before_old_server(reply).await;
-    let request = "POST /svc/a%2Fb?q=1+2&q HTTP/1.1\r\nHost: edge\r\nSOAPAction: \"x\"\r\nAuthorization: Bearer mine\r\n\
+    let request = "POST /svc/a%2Fb?q=1+2&q HTTP/1.1\r\nHost: edge\r\nSOAPAction: \"x\"\r\n\
+        Authorization: Bearer mine\r\n\
         Connection: x-hop\r\nX-Hop: 1\r\nCellway-Channel: fill\r\nCellway-Token: Bearer guess\r\n\
         Expect: 100-continue\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n1\r\nc\r\n0\r\n\r\n";
     let reply = raw(routers[0].listen, request.as_bytes()).await;

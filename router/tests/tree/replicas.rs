@@ -20,7 +20,8 @@ async fn at_target_zero_hot_cells_come_to_the_entry_and_go_when_idle() {
     let world = World::new().await;
     let [entry, middle, root] = chain(world.definition("0ms", "")).await;
     world.pan_until_replicated(&entry, &entry).await;
-    // It is taller than any one cell, so the origin has yet to show that it gives such a reply whole.
+    // It is taller than any one cell, so the origin has yet to show that it gives such a reply
+    // whole.
     assert!(world.find(&entry, ACROSS_FOUR_CELLS).await.ends_with("detail=unproved-size"));
     for area in [ACROSS_FOUR_CELLS, NOWHERE, PARIS] {
         assert!(world.find(&entry, area).await.ends_with("detail=replica"));
@@ -116,7 +117,8 @@ async fn replicate_dots(config: Config, reply: fn(Vec<String>) -> (StatusCode, S
     let toml = format!(
         "name = 'dots'\norigin = 'http://{origin}'\npath = '/'\ntarget_latency = '0ms'\n\
          dimension = [{{ name = 'x', min = 0, max = 16000 }}]\n\
-         [[operation]]\nname = 'Find'\nwhen = 'path:2'\nregion.x = {{ low = 'path:1', high = 'path:2' }}\n\
+         [[operation]]\nname = 'Find'\nwhen = 'path:2'\n\
+         region.x = {{ low = 'path:1', high = 'path:2' }}\n\
          records = {{ each = 'xpath://dot', id = 'xpath:.', order = 'id', at.x = 'xpath:.' }}"
     );
     let services = vec![Definition::new("dots.toml", &toml).compile().unwrap()];

@@ -55,7 +55,8 @@ impl Scripted {
         } else {
             "dimension = [{ name = 'x', min = 0, max = 100000 }]"
         };
-        let operation = "[[operation]]\nname = 'Find'\nwhen = 'param:from'\nregion.x.low = 'param:from'\nregion.x.high = 'param:to'";
+        let operation = "[[operation]]\nname = 'Find'\nwhen = 'param:from'\n\
+            region.x.low = 'param:from'\nregion.x.high = 'param:to'";
         Self::new(&format!("{}\n{dimension}\n{operation}\n{}", keys.0, keys.1), script).await
     }
 

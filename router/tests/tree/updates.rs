@@ -116,7 +116,8 @@ impl Line {
             Arc::new(Mutex::new((0..600).map(|x| (x * 10, "old")).collect::<BTreeMap<_, _>>()));
         let shared = records.clone();
         let keys = "target_latency = '0ms'\nttl = '1h'\nplacement.ramp_epochs = 10000";
-        let add = "[[operation]]\nname = 'Add'\nwhen = 'param:add'\nregion.x.point = 'param:add'\nwrites = 'append'";
+        let add = "[[operation]]\nname = 'Add'\nwhen = 'param:add'\nregion.x.point = 'param:add'\n\
+            writes = 'append'";
         let it = Scripted::ranged((keys, &format!("{LIST}\n{add}")), move |call| {
             if call.number("add") > 0 {
                 shared.lock().insert(call.number("add"), "written");
@@ -124,7 +125,8 @@ impl Line {
             }
             let records = shared.lock();
             let found = records.iter().filter(|(x, _)| call.range().contains(x));
-            json!({"items": found.map(|(x, label)| json!({"x": x, "label": label})).collect::<Vec<_>>()}).to_string()
+            let items: Vec<_> = found.map(|(x, label)| json!({"x": x, "label": label})).collect();
+            json!({"items": items}).to_string()
         })
         .await;
         let line = Self { entry: below(it.root.mesh, config("entry")).await, records, it };

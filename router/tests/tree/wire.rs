@@ -40,7 +40,9 @@ async fn a_request_whose_end_is_in_doubt_is_refused_and_nothing_after_it_is_read
         assert_eq!((reply.matches("\r\nDate: ").count(), seen.lock().len()), (1, 0), "{rest:?}");
     }
 
-    let both = "POST /svc HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\nTransfer-Encoding: chunked\r\n\r\n1;x\r\na\r\n0\r\nT: 1\r\n\r\nGET /svc HTTP/1.1\r\nHost: a\r\n\r\n";
+    let both = "POST /svc HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\
+        Transfer-Encoding: chunked\r\n\r\n1;x\r\na\r\n0\r\nT: 1\r\n\r\nGET /svc HTTP/1.1\r\n\
+        Host: a\r\n\r\n";
     assert_has(raw(routers[0].listen, both.as_bytes()).await, "Connection: close");
     assert_eq!(seen.lock().iter().map(|(_, body)| &body[..]).collect::<Vec<_>>(), [b"a"]);
 }
@@ -48,7 +50,9 @@ async fn a_request_whose_end_is_in_doubt_is_refused_and_nothing_after_it_is_read
 #[tokio::test]
 async fn pipelined_requests_are_answered_in_order_however_they_are_cut_up() {
     let it = Scripted::new("", |call| format!("<{}>", call.body)).await;
-    let requests = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\na\r\nPOST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nb\r\n0\r\n\r\nPOST / HTTP/1.0\r\nContent-Length: 1\r\n\r\nc";
+    let requests = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\na\r\nPOST / HTTP/1.1\r\n\
+        Host: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nb\r\n0\r\n\r\nPOST / HTTP/1.0\r\n\
+        Content-Length: 1\r\n\r\nc";
     for size in [1, 7, 1000] {
         let (mut stream, mut replies) =
             (TcpStream::connect(it.root.listen).await.unwrap(), String::new());

@@ -86,7 +86,8 @@ impl World {
         chain(self.trusted("1h", "")).await
     }
 
-    /// Asks for `area`, and then for strips along its northern edge until `router` answers one itself.
+    /// Asks for `area`, and then for strips along its northern edge until `router` answers one
+    /// itself.
     pub(crate) async fn prove(&self, router: &Router, area: Area) {
         self.find(router, area).await;
         let mut south = area.north - 0.1;

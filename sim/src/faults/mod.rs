@@ -120,7 +120,7 @@ enum Event {
     Write,
     Fetched {
         root_started: Duration,
-        errand: u64,
+        order: u64,
         data: Data,
         sent: Duration,
     },
@@ -186,9 +186,9 @@ impl World {
                 self.write();
                 self.again(0..4000, Event::Write);
             }
-            Event::Fetched { root_started, errand, data, sent } => {
+            Event::Fetched { root_started, order, data, sent } => {
                 if self.router(0).is_some_and(|(root, _)| root.started == root_started) {
-                    self.tell(0, fresh::Event::Fetched(errand, Some((sent + TTL, data))));
+                    self.tell(0, fresh::Event::Fetched(order, Some((sent + TTL, data))));
                 }
             }
             Event::Fault => {
@@ -318,12 +318,12 @@ impl World {
                 router.copies.insert(cell, (update.payload, update.expires));
                 self.tally.refreshes += 1;
             }
-            Action::Fetch(errand) => {
+            Action::Fetch(order) => {
                 let root_started = router.started;
-                let data = self.read_origin(errand.sample);
+                let data = self.read_origin(order.sample);
                 self.again(
                     1..1500,
-                    Event::Fetched { root_started, errand: errand.id, data, sent: now },
+                    Event::Fetched { root_started, order: order.id, data, sent: now },
                 );
             }
             Action::Finished(id, receipt) => self.confirmed(self.writes[id as usize], &receipt),

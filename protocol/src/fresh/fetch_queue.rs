@@ -14,7 +14,7 @@ const MAX_CONCURRENT: usize = 4;
 const MAX_WAITING: usize = 16_384;
 
 #[derive(Debug, Default)]
-pub(super) struct Errands {
+pub(super) struct FetchQueue {
     waiting: BTreeMap<Arc<str>, BTreeMap<(Kind, u64), Task>>,
     open: BTreeMap<u64, Task>,
     /// Cells whose refresh is waiting or under way, or failed and is not due again until then.
@@ -31,7 +31,7 @@ pub(super) struct Task {
     pub(super) is_overtaken: bool,
 }
 
-impl Errands {
+impl FetchQueue {
     pub(super) fn is_deferred(&self, key: &Key) -> bool {
         self.deferred.contains_key(key)
     }
