@@ -9,10 +9,11 @@ import resource
 import statistics
 import sys
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import peers
 import workload
-from lab import BINARIES, Lab, Load, Server, prepare
+from lab import BINARIES, CELLWAY, Lab, Load, Server, prepare
 from workload import LARGE, SIDE, SMALL
 
 CONNECTIONS = 32
@@ -57,11 +58,13 @@ class Contest:
                 sys.exit(f"{name}: a reply differs from the origin's")
 
 
-def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
-    def router(definition: str, threads: int = 1) -> Server:
+def line_up(
+    lab: Lab, proxy_core: int, other_core: int, other_builds: list[Path]
+) -> dict[str, Contest]:
+    def router(definition: str, threads: int = 1, binary: Path = CELLWAY) -> Server:
         options = ["--budget", "1GiB", "--disk-budget", "0", "--epoch", "1s"]
         core = proxy_core if threads == 1 else None
-        return lab.router(definition, "--threads", str(threads), *options, core=core)
+        return lab.router(definition, "--threads", str(threads), *options, core=core, binary=binary)
 
     def origin(places: object) -> Server:
         command = [BINARIES / "origin-demo", "serve", "--geonames", places, "--listen"]
@@ -70,6 +73,7 @@ def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
     small, large = map(origin, workload.write_places(lab))
     fixed = peers.fixed_origin(lab, small.post(REPEATED), other_core)
     million = router(workload.definition(lab, large))
+    relayed = f'name = "maps"\norigin = "{fixed.url}"\npath = "/maps"\n'
     caches = {
         "nginx": peers.nginx(lab, peers.NGINX_CACHE, small.port, proxy_core),
         "Varnish": peers.varnish(lab, peers.VARNISH_CACHE, small.port, proxy_core),
@@ -79,10 +83,10 @@ def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
         "nginx": peers.nginx(lab, peers.NGINX_RELAY, fixed.port, proxy_core),
         "HAProxy": peers.haproxy(lab, fixed.port, proxy_core),
         "Varnish": peers.varnish(lab, peers.VARNISH_RELAY, fixed.port, proxy_core),
-        "Cellway": router(f'name = "maps"\norigin = "{fixed.url}"\npath = "/maps"\n'),
+        "Cellway": router(relayed),
     }
     by_stylesheet = router(workload.definition(lab, small, by_stylesheet=True))
-    return {
+    contests = {
         **{f"repeat hit, {name}": Contest(proxy, small) for name, proxy in caches.items()},
         "region hit": Contest(router(workload.definition(lab, small)), small, SMALL),
         "region hit by stylesheet": Contest(by_stylesheet, small, SMALL),
@@ -94,6 +98,14 @@ def line_up(lab: Lab, proxy_core: int, other_core: int) -> dict[str, Contest]:
         ),
         **{f"relay, {name}": Contest(proxy, fixed, None, True) for name, proxy in relays.items()},
     }
+    for number, binary in enumerate(other_builds, 1):
+        held = workload.definition(lab, small)
+        contests |= {
+            f"repeat hit, build {number}": Contest(router(held, binary=binary), small),
+            f"region hit, build {number}": Contest(router(held, binary=binary), small, SMALL),
+            f"relay, build {number}": Contest(router(relayed, binary=binary), fixed, None, True),
+        }
+    return contests
 
 
 def run(lab: Lab, name: str, contest: Contest, seconds: int, core: int) -> bool:
@@ -133,9 +145,14 @@ def hold_idle(lab: Lab, origin: Server) -> str:
     )
 
 
-def report(contests: dict[str, Contest]) -> None:
+def report(contests: dict[str, Contest], other_builds: list[Path]) -> None:
+    rows = list(ROWS)
+    for number, binary in enumerate(other_builds, 1):
+        print(f"build {number} is {binary}, and its ratios are against this checkout's build")
+        for ours in ("repeat hit, Cellway", "region hit", "relay, Cellway"):
+            rows.append((f"{ours.removesuffix(', Cellway')}, build {number}", ours, None))
     print(f"{'':34}{'per CPU s':>10}{'ratio':>7}{'range':>12}{'p99 ms':>8}{'MB':>6}  target")
-    for name, other, least in ROWS:
+    for name, other, least in rows:
         contest = contests[name]
         ratios = [a / b for a, b in zip(contest.rates, contests[other].rates, strict=True)]
         rate, ratio = statistics.median(contest.rates), statistics.median(ratios)
@@ -158,6 +175,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--seconds", type=int, default=1, help="of each run")
+    parser.add_argument(
+        "--beside", type=Path, nargs="+", default=[], help="other builds of cellway to run too"
+    )
     options = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:
@@ -165,7 +185,7 @@ def main() -> None:
     prepare(wrk="wrk", nginx="nginx-light", haproxy="haproxy", varnishd="varnish varnish-modules")
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with Lab() as lab:
-        contests = line_up(lab, cores[0], cores[-1])
+        contests = line_up(lab, cores[0], cores[-1], options.beside)
         for number in range(options.rounds + 1):
             for name, contest in contests.items():
                 print(f"round {number}: {name:40}", end="\r", file=sys.stderr)
@@ -176,7 +196,7 @@ def main() -> None:
                     contest.rates, contest.loads = [], []
                 if number in (0, options.rounds):
                     contest.check(name)
-        report(contests)
+        report(contests, options.beside)
         print(hold_idle(lab, contests["region hit"].origin))
 
 

@@ -17,6 +17,7 @@ from typing import Self
 REPOSITORY = Path(__file__).resolve().parents[1]
 PROFILE = os.environ.get("PROFILE", "dist")
 BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target")) / PROFILE
+CELLWAY = BINARIES / "cellway"
 TOKEN = "bench"
 # The side of a box of `origin-demo serve --lattice` that holds about 100 places, or 36 KB.
 SIDE = 0.055556
@@ -129,10 +130,12 @@ class Lab:
         command = [BINARIES / "origin-demo", "serve", "--lattice", *options, "--listen"]
         return self.serve(lambda port: [*command, f"127.0.0.1:{port}"], core)
 
-    def router(self, definition: str, *options: str, core: int | None = None) -> Server:
+    def router(
+        self, definition: str, *options: str, core: int | None = None, binary: Path = CELLWAY
+    ) -> Server:
         def command(port: int) -> list[object]:
             return [
-                *[BINARIES / "cellway", "router", "--listen", f"127.0.0.1:{port}", *options],
+                *[binary, "router", "--listen", f"127.0.0.1:{port}", *options],
                 *["--admin", "127.0.0.1:0", "--mesh", "127.0.0.1:0", "--log-format", "json"],
                 *["--data", self.folder / str(port)],
                 *["--service", self.write(f"{port}.toml", definition)],

@@ -95,7 +95,7 @@ impl Candidates<'_> {
             if !self.forms.are_reusable(query, now) {
                 return Err(Miss::Unanswerable(Unanswerable::EnvelopeVaries));
             }
-            let assemble = || self.assemble(query, &pieces, now);
+            let assemble = || self.assemble(query, &pieces, now, trust);
             let (reply, assembly) =
                 repeats.get_or_assemble(query, &pieces, self.forms, assemble)?;
             if !trust.in_answer(assembly) {
@@ -173,17 +173,16 @@ impl Candidates<'_> {
         query: &Query,
         pieces: &[Piece<'_>],
         now: Duration,
+        trust: &dyn Trust,
     ) -> Result<(HeldReply, Assembly), Miss> {
         let mut candidates = Vec::with_capacity(256);
         for (piece, indexed) in
             pieces.iter().filter_map(|(piece, holding)| Some((piece, holding.indexed()?)))
         {
-            candidates.extend(
-                indexed
-                    .within(piece)
-                    .into_iter()
-                    .map(|record| (&*indexed.records, record as usize)),
-            );
+            let so_far = candidates.len();
+            let found = indexed.within_while(piece, |count| trust.has_time_for(so_far + count));
+            let found = found.ok_or(Miss::NotHeld)?;
+            candidates.extend(found.into_iter().map(|record| (&*indexed.records, record as usize)));
         }
         let each = candidates
             .first()

@@ -98,13 +98,22 @@ impl Indexed {
 
     /// The records that touch `region`, in the origin's order.
     pub(crate) fn within(&self, region: &Region) -> Vec<u32> {
+        self.within_while(region, |_| true).unwrap_or_default()
+    }
+
+    /// Like [`Self::within`], but gives up once `goes_on` refuses the number found so far.
+    pub(crate) fn within_while(
+        &self,
+        region: &Region,
+        goes_on: impl Fn(usize) -> bool,
+    ) -> Option<Vec<u32>> {
         let touches = |entry: &Entry| self.records.touches(entry.record as usize, region);
         let mut found = Vec::with_capacity(self.entries.len().min(512));
         let Some(scales) = &self.scales else {
             found.extend(
                 self.entries.iter().filter(|entry| touches(entry)).map(|entry| entry.record),
             );
-            return found;
+            return goes_on(found.len()).then_some(found);
         };
         let [(left, right), (bottom, top)] = scales.each_ref().map(|scale| {
             let interval = &region.intervals()[scale.axis];
@@ -147,8 +156,11 @@ impl Indexed {
                 count += usize::from(is_in);
             }
             found.truncate(count);
+            if !goes_on(count) {
+                return None;
+            }
         }
-        sort(found, self.entries.len())
+        Some(sort(found, self.entries.len()))
     }
 }
 

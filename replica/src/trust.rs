@@ -14,6 +14,10 @@ pub trait Trust {
     fn in_reply(&self, records: &Records) -> bool;
     /// Whether an answer may be given that was put together from such replies.
     fn in_answer(&self, assembly: Assembly) -> bool;
+    /// Whether the caller will wait while this many records, or more, are sorted and copied.
+    fn has_time_for(&self, _records: usize) -> bool {
+        true
+    }
 }
 
 /// Believes the definition.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cellway_http::Response;
 use cellway_mapping::{HeldReply, Reply};
 use cellway_protocol::evidence::Doubt;
-use cellway_replica::{Assembly, Lookup, Miss, Purpose, Referral, Wanted};
+use cellway_replica::{Assembly, Lookup, Miss, Purpose, Referral, Trust, Wanted};
 
 use super::read::Answered;
 use super::verdict::Source;
@@ -17,7 +17,7 @@ use crate::persistence::Persistence;
 use crate::proving::{Prover, Trial};
 use crate::reason::Reason;
 use crate::replica_servers::ReplicaServers;
-use crate::service::{Hopeful, Read};
+use crate::service::{Hopeful, Hurried, Proved, Read, ServiceState};
 use crate::tree::Tree;
 
 /// A larger answer that was assembled for one client counts against the buffer budget.
@@ -73,10 +73,10 @@ impl HeldAnswers {
             Sender::Fill => Purpose::Fill(read.service.ttl / 2),
             _ => Purpose::Answer,
         };
-        let mut found = self.look_up(read, purpose)?;
+        let mut found = self.look_up(read, purpose).await?;
         if let (Lookup::OnDisk(replicas), Some(persistence)) = (&mut found, &self.persistence) {
             Box::pin(persistence.load(read.service.compiled(), std::mem::take(replicas))).await;
-            found = self.look_up(read, purpose)?;
+            found = Box::pin(self.look_up(read, purpose)).await?;
         }
         let mut address_holes = None;
         let (mut reply, expires, source, bytes, weight) = match found {
@@ -109,11 +109,13 @@ impl HeldAnswers {
     }
 
     /// Expired data, where the definition prefers that to an error.
-    pub(super) fn answer_stale(&self, read: Read<'_>) -> Option<Served> {
+    pub(super) async fn answer_stale(&self, read: Read<'_>) -> Option<Served> {
         if read.service.stale_if_error.is_zero() || read.outbound.sender == Sender::Fill {
             return None;
         }
-        let Ok(Lookup::Hit(answer)) = self.look_up(read, Purpose::LastResort) else { return None };
+        let Ok(Lookup::Hit(answer)) = self.look_up(read, Purpose::LastResort).await else {
+            return None;
+        };
         let now = self.tree.now();
         let verdict = Verdict::Stale { expired_for: now.saturating_sub(answer.expires) };
         let held = HeldReply { reply: answer.reply, address_holes: answer.address_holes };
@@ -145,16 +147,29 @@ impl HeldAnswers {
         Some(Trial::Whole(assembly, proved.doubt_answer(assembly).unwrap_or(Doubt::Size)))
     }
 
-    /// It is an error if nothing answers and something was passed over for a doubt.
-    fn look_up(&self, read: Read<'_>, purpose: Purpose) -> Result<Lookup, Unheld> {
-        let proved = read.service.proved(read.query);
-        let wanted = Wanted::new(&read.service.name, proved.query(), self.tree.now());
-        let wanted = Wanted { purpose, ..wanted };
-        let found = read.service.store().look_up_trusting(wanted, Vec::new(), &proved);
-        match (found, proved.doubt()) {
-            (Lookup::Miss(miss), Some(doubt)) => Err(Unheld::Doubted(doubt, miss)),
-            (found, _) => Ok(found),
+    /// An answer of many records is put together off the async threads.
+    async fn look_up(&self, read: Read<'_>, purpose: Purpose) -> Result<Lookup, Unheld> {
+        let now = self.tree.now();
+        {
+            let proved = read.service.proved(read.query);
+            let hurried = Hurried::new(&proved);
+            let found = look_up(read.service, &proved, &hurried, purpose, now);
+            if !hurried.has_refused() || matches!(found, Ok(Lookup::Hit(_))) {
+                return found;
+            }
         }
+        Box::pin(self.look_up_on_worker(read, purpose)).await
+    }
+
+    async fn look_up_on_worker(&self, read: Read<'_>, purpose: Purpose) -> Result<Lookup, Unheld> {
+        let service = read.service.clone();
+        let query = read.query.clone();
+        let tree = self.tree.clone();
+        let assembling = self.tree.tasks().compute(move || {
+            let proved = service.proved(&query);
+            look_up(&service, &proved, &proved, purpose, tree.now())
+        });
+        assembling.await.unwrap_or(Err(Unheld::Store(Miss::NotHeld)))
     }
 
     /// A provider's server answers with its own code. This router's server needs the same evidence
@@ -179,6 +194,22 @@ impl HeldAnswers {
             Some(doubt) => Err(Unheld::Doubted(doubt, Miss::NotHeld)),
             None => Ok(reply),
         }
+    }
+}
+
+/// It is an error if nothing answers and something was passed over for a doubt.
+fn look_up(
+    service: &ServiceState,
+    proved: &Proved<'_>,
+    trust: &dyn Trust,
+    purpose: Purpose,
+    now: Duration,
+) -> Result<Lookup, Unheld> {
+    let wanted = Wanted { purpose, ..Wanted::new(&service.name, proved.query(), now) };
+    let found = service.store().look_up_trusting(wanted, Vec::new(), trust);
+    match (found, proved.doubt()) {
+        (Lookup::Miss(miss), Some(doubt)) => Err(Unheld::Doubted(doubt, miss)),
+        (found, _) => Ok(found),
     }
 }
 

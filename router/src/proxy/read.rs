@@ -57,7 +57,7 @@ impl Reads {
         let is_gateway_error =
             |served: &Served| matches!(served.response.status().as_u16(), 502..=504);
         if served.as_ref().map_or(true, is_gateway_error)
-            && let Some(stale) = self.held.answer_stale(read)
+            && let Some(stale) = Box::pin(self.held.answer_stale(read)).await
         {
             return Ok(stale);
         }

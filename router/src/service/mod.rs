@@ -29,7 +29,7 @@ pub(crate) use self::leases::LeaseTable;
 pub(crate) use self::origin_limiter::OriginLimiter;
 pub(crate) use self::quotas::{OverQuota, Pass, Quotas};
 pub(crate) use self::sample::{Read, RecentSamples, Sample};
-pub(crate) use self::trust::{Hopeful, Proved};
+pub(crate) use self::trust::{Hopeful, Hurried, Proved};
 use crate::messages::link::Dossier;
 use crate::outbound::{Outbound, Sender};
 

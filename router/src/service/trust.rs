@@ -9,6 +9,9 @@ use cellway_protocol::evidence::{Doubt, Reuse, Size, Standing};
 use cellway_replica::{Assembly, Trust};
 use cellway_space::Notation;
 
+/// Sorting and copying this many records takes about half a millisecond.
+const MOST_INLINE_RECORDS: usize = 4096;
+
 /// Believes what has been proved, for one query.
 pub(crate) struct Proved<'a> {
     standing: Standing,
@@ -19,6 +22,12 @@ pub(crate) struct Proved<'a> {
 
 /// Believes what has not been disproved, to tell what more evidence would gain.
 pub(crate) struct Hopeful<'a>(pub(crate) &'a Proved<'a>);
+
+/// Believes what has been proved, but refuses an answer that would hold up an async thread.
+pub(crate) struct Hurried<'a> {
+    proved: &'a Proved<'a>,
+    has_refused: Cell<bool>,
+}
 
 impl<'a> Proved<'a> {
     pub(super) fn new(service: &Service, standing: Standing, query: &'a Query) -> Self {
@@ -71,6 +80,34 @@ impl Trust for Proved<'_> {
 
     fn in_answer(&self, assembly: Assembly) -> bool {
         self.accepts(self.doubt_answer(assembly))
+    }
+}
+
+impl<'a> Hurried<'a> {
+    pub(crate) fn new(proved: &'a Proved<'a>) -> Self {
+        Self { proved, has_refused: Cell::new(false) }
+    }
+
+    /// Whether an answer was given up for its size.
+    pub(crate) fn has_refused(&self) -> bool {
+        self.has_refused.get()
+    }
+}
+
+impl Trust for Hurried<'_> {
+    fn in_reply(&self, records: &Records) -> bool {
+        self.proved.in_reply(records)
+    }
+
+    fn in_answer(&self, assembly: Assembly) -> bool {
+        self.proved.in_answer(assembly)
+    }
+
+    fn has_time_for(&self, records: usize) -> bool {
+        if records > MOST_INLINE_RECORDS {
+            self.has_refused.set(true);
+        }
+        !self.has_refused()
     }
 }
 

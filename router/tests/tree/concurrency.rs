@@ -105,3 +105,30 @@ async fn while_the_journal_waits_for_the_disk_reads_go_on_and_no_change_is_confi
     assert_eq!(invalidating.await.json()["applied"], json!(["root", "entry"]));
     assert_has(world.find(&entry, PARIS).await, "entry; fwd=miss");
 }
+
+#[test]
+fn an_answer_of_many_records_waits_for_a_worker_thread_while_small_ones_go_on() {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.max_blocking_threads(1).enable_all().build().unwrap().block_on(async {
+        let it = Scripted::ranged((TRUSTED, LIST), |call| {
+            let items: Vec<_> = call.range().map(|x| format!(r#"{{"x":{x}}}"#)).collect();
+            format!(r#"{{"items":[{}]}}"#, items.join(","))
+        })
+        .await;
+        it.get("from=0&to=6000").await;
+        let (release, released) = std::sync::mpsc::channel::<()>();
+        let _only_worker = tokio::task::spawn_blocking(move || released.recv());
+
+        let mut large = std::pin::pin!(it.get("from=1&to=5000"));
+        let small_ones = async {
+            for from in 0..30 {
+                assert_has(it.get(&format!("from={from}&to=40")).await, "hit");
+            }
+        };
+        tokio::select! {
+            _ = &mut large => panic!("the large answer was made on the async thread"),
+            () = small_ones => drop(release),
+        }
+        assert_has(large.await, "hit");
+    });
+}
