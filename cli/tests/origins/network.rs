@@ -144,7 +144,8 @@ fn an_https_origin_is_checked_against_the_authority_and_shown_the_certificate() 
     init("--origin-ca ca.pem").expect_failure("cannot reach");
     init("--origin-ca client.key").expect_failure("client.key has no readable certificate");
     init("--origin-cert client.pem").expect_failure("client.pem has no private key");
-    init("--origin-cert client.pem --origin-key other.key").expect_failure("belong together");
+    init("--origin-cert client.pem --origin-key other.key")
+        .expect_failure("the key in other.key is not that of the first certificate");
     assert_eq!(server.calls(), 0);
 
     let said = init("--origin-ca ca.pem --origin-cert client.pem --origin-key client.key");

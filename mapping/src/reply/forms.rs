@@ -366,7 +366,7 @@ impl Records {
         } else if !self.frame.has_holes() && self.is_verbatim() {
             return Some(HeldReply {
                 reply: self.whole(),
-                address_holes: self.address_holes.clone(),
+                address_holes: self.address_holes.as_deref().cloned(),
             });
         }
         let records = Selection::AllOf(self);

@@ -29,7 +29,7 @@ pub(super) struct Frame {
     head: Vec<Piece>,
     tail: Vec<Piece>,
     /// Where each piece may name the origin. It is empty unless they have been searched.
-    address_holes: Vec<AddressHoles>,
+    address_holes: Box<[AddressHoles]>,
     /// With no records to leave out, the pieces are slices of the reply's body, not copies.
     shares_body: bool,
     /// What stands between two records.
@@ -117,7 +117,7 @@ impl Frame {
             headers,
             head: pieces(0..records.start, before),
             tail: pieces(records.end..body.len(), after),
-            address_holes: Vec::new(),
+            address_holes: Box::default(),
             shares_body,
             separator: String::new(),
             envelope,
@@ -150,7 +150,7 @@ impl Frame {
             let Some(holes) = AddressHoles::find(text, hosts, reserve) else { return };
             all.push(holes);
         }
-        self.address_holes = all;
+        self.address_holes = all.into();
     }
 
     /// Whether the replies that are made from it come with their address holes.
@@ -187,7 +187,7 @@ impl Frame {
             + self.pieces().map(piece).sum::<usize>()
             + HEADER_BYTES * self.headers.capacity().max(self.headers.len())
             + self.headers.iter().map(header).sum::<usize>()
-            + list_bytes(&self.address_holes)
+            + size_of_val(&*self.address_holes)
             + self.address_holes.iter().map(AddressHoles::memory).sum::<usize>()
             + self.separator.capacity()
             + self.envelope.memory()

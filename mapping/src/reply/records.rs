@@ -28,7 +28,7 @@ pub struct Records {
     pub(super) index: Index,
     pub(super) facts: Facts,
     /// Where the body may name the origin, if it has been searched.
-    pub(super) address_holes: Option<AddressHoles>,
+    pub(super) address_holes: Option<Box<AddressHoles>>,
 }
 
 /// What a reply shows about the rest of its region.
@@ -75,7 +75,7 @@ impl Records {
             && let Some(frame) = Arc::get_mut(&mut self.frame)
         {
             frame.find_address_holes(hosts, reserve);
-            self.address_holes = AddressHoles::find(&self.body, hosts, reserve);
+            self.address_holes = AddressHoles::find(&self.body, hosts, reserve).map(Box::new);
         }
     }
 
@@ -219,7 +219,8 @@ impl Records {
 
     /// The same as [`Self::run`], with what is known of its addresses.
     pub(super) fn excerpt(&self, first: usize, last: usize) -> Excerpt<'_> {
-        let source = self.address_holes.as_ref().map(|holes| (holes, self.index.span(first).start));
+        let source =
+            self.address_holes.as_deref().map(|holes| (holes, self.index.span(first).start));
         Excerpt { text: self.run(first, last), source }
     }
 
@@ -260,7 +261,7 @@ impl Records {
             body: body.into(),
             index,
             facts: Facts { moved: true, ..self.facts },
-            address_holes,
+            address_holes: address_holes.map(Box::new),
         })
     }
 
@@ -288,7 +289,8 @@ impl Records {
     pub fn memory(&self) -> usize {
         let is_in_frame = self.frame.shares_body() && self.is_verbatim();
         let body = if is_in_frame { 0 } else { self.body.len() };
-        let holes = self.address_holes.as_ref().map_or(0, AddressHoles::memory);
+        let holes =
+            self.address_holes.as_deref().map_or(0, |holes| size_of_val(holes) + holes.memory());
         body + self.frame.memory() + self.index.memory() + holes
     }
 
@@ -360,7 +362,7 @@ impl Records {
             body: body.into(),
             index,
             facts: Facts { total: Some(count), last: true, joined: true, ..Facts::default() },
-            address_holes,
+            address_holes: address_holes.map(Box::new),
         })
     }
 
