@@ -234,7 +234,8 @@ fn data_fetched_before_a_write_proves_nothing_where_it_wrote() {
 
 #[test]
 fn eviction_spares_replicas_and_answers_in_use() {
-    let world = World { store: Store::new(10_000), ..World::new(&DOTS) };
+    // There is room for about six holdings.
+    let world = World { store: Store::new(20_000), ..World::new(&DOTS) };
     world.store(Some(1), world.fetch([9, 9, 1, 1])).unwrap();
     world.keep([1, 1, 1, 1]).unwrap();
     for x in 0..12 {
