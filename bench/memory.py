@@ -100,7 +100,7 @@ class Origin(http.server.BaseHTTPRequestHandler):
 
 def definition(origin_port: int) -> str:
     operations = (
-        f"[[operation]]\nname = '{name}'\nwhen = {{ select = 'path:1', equals = '{name}' }}\n"
+        f"[[operation]]\nname = '{name}'\nwhen = {{ from = 'path:1', equals = '{name}' }}\n"
         "region.x = { low = 'param:from', high = 'param:to' }\n"
         f"records = {{ {form.records}, order = 'x' }}\n"
         for name, form in FORMATS.items()
