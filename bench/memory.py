@@ -118,8 +118,10 @@ def ask(router: Server, name: str, size: int, style: str, tenant: int) -> str:
     target = f"/{name}?from=0&to={count - 1}&style={style}&tenant={tenant}"
     connection.request("GET", target, headers={"Accept-Encoding": "gzip"})
     response = connection.getresponse()
-    expected = body(name, count, response.headers["Content-Encoding"] == "gzip")
-    if hashlib.file_digest(response, "sha1").digest() != hashlib.sha1(expected).digest():
+    is_compressed = response.headers["Content-Encoding"] == "gzip"
+    text = gzip.GzipFile(fileobj=response) if is_compressed else response
+    expected = body(name, count, False)
+    if hashlib.file_digest(text, "sha1").digest() != hashlib.sha1(expected).digest():
         sys.exit(f"{target}: the reply differs from the origin's ({response.status})")
     connection.close()
     status = response.headers["Cache-Status"]

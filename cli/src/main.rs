@@ -26,6 +26,7 @@ use tokio::runtime::Builder;
 use crate::args::{Cli, Command, LogFormat};
 
 fn main() -> ExitCode {
+    memory::set_up();
     match config::parse().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

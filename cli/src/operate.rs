@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use cellway_mapping::Request;
-use cellway_router::status::{EvidenceStatus, ServiceStatus, Status, VariantStatus};
+use cellway_router::status::{EvidenceStatus, SavingStatus, ServiceStatus, Status, VariantStatus};
 use cellway_router::{
     BaseUrl, ErrorBody, Invalidation, Outcome, Reloaded, TlsFiles, Token, UpdateKind, UpdateRequest,
 };
@@ -328,6 +328,7 @@ fn show_service(service: &ServiceStatus) {
     for origin in &service.failing_origins {
         say(format!("  the last call to {origin} failed"));
     }
+    show_saving(&service.saving);
     show_evidence(service);
     let hottest = service.hottest.iter().take(5);
     let rows: Vec<_> = hottest
@@ -350,6 +351,25 @@ fn show_service(service: &ServiceStatus) {
     let rows: Vec<_> = service.replicas.iter().map(row).collect();
     if !rows.is_empty() {
         say(table::render(&["replica", "operation", ">size", "where", "region"], &rows));
+    }
+}
+
+fn show_saving(SavingStatus { direct, actual, variants, .. }: &SavingStatus) {
+    if direct.calls == 0 {
+        return;
+    }
+    let share = |actual: f64, direct: f64| format!("{:.0}%", 100.0 * actual / direct.max(1.0));
+    say(format!(
+        "  against no proxy: {} of the calls ({} for {}), {} of the bytes, {} of the waiting",
+        share(actual.calls as f64, direct.calls as f64),
+        actual.calls,
+        direct.calls,
+        share(actual.bytes as f64, direct.bytes as f64),
+        share(actual.wait_ms, direct.wait_ms),
+    ));
+    let reasons = variants.iter().filter_map(|it| Some((&it.variant, it.reason.as_ref()?)));
+    for (variant, reason) in reasons.take(3) {
+        say(format!("  variant {variant} saves nothing: {reason}"));
     }
 }
 

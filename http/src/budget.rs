@@ -4,16 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use tokio::sync::Notify;
 
 /// Messages up to this size are always read: the limit on connections bounds them, and large ones
 /// cannot then keep them out.
 const UNCOUNTED_SIZE: usize = 16 << 10;
+
+/// Only growth by this much wakes whoever waits for it.
+const NOTABLE_GROWTH: usize = 512 << 10;
 
 /// A number of bytes, from which reservations are made.
 #[derive(Debug)]
 pub struct BufferBudget {
     size: u64,
     used: AtomicU64,
+    growth: Notify,
 }
 
 /// Bytes that count against a budget until this is dropped.
@@ -38,7 +43,7 @@ struct Counted {
 impl BufferBudget {
     /// A budget of `size` bytes.
     pub fn new(size: u64) -> Arc<Self> {
-        Arc::new(Self { size, used: AtomicU64::new(0) })
+        Arc::new(Self { size, used: AtomicU64::new(0), growth: Notify::new() })
     }
 
     /// A reservation of nothing, which can grow.
@@ -66,6 +71,12 @@ impl BufferBudget {
         self.used.load(Relaxed)
     }
 
+    /// Waits until a large reservation has been made since the last such wait. It is for one
+    /// waiter, who can then free memory elsewhere.
+    pub async fn grown(&self) {
+        self.growth.notified().await;
+    }
+
     /// The bytes that may be reserved in all.
     pub fn size(&self) -> u64 {
         self.size
@@ -79,11 +90,14 @@ impl BufferBudget {
 impl Reservation {
     /// Adds `bytes` if the budget has them, and says whether it did.
     pub fn grow(&self, bytes: usize) -> bool {
-        let BufferBudget { size, used } = &*self.budget;
+        let BufferBudget { size, used, growth } = &*self.budget;
         let grow = |used: u64| used.checked_add(bytes as u64).filter(|total| total <= size);
         let has_grown = used.fetch_update(Relaxed, Relaxed, grow).is_ok();
         if has_grown {
             self.bytes.fetch_add(bytes as u64, Relaxed);
+        }
+        if has_grown && bytes >= NOTABLE_GROWTH {
+            growth.notify_one();
         }
         has_grown
     }

@@ -20,14 +20,17 @@ const DEFLATE_STEP: usize = 64 << 10;
 /// The same for inflating, which makes up to a thousand times more than it is given.
 const INFLATE_STEP: usize = 2 << 10;
 
+/// Whether a body of this media type is text, and so worth compressing.
+pub fn is_text(media: &str) -> bool {
+    ["text/", "xml", "json", "gml", "javascript"].iter().any(|word| media.contains(word))
+}
+
 /// Compresses a text reply, unless it is short or compressed already.
 pub fn deflate(mut response: Response) -> Response {
     let headers = response.headers();
     let length = response.body().length();
     let media = headers.get(CONTENT_TYPE).and_then(|media| media.to_str().ok()).unwrap_or_default();
-    let is_text =
-        ["text/", "xml", "json", "gml", "javascript"].iter().any(|word| media.contains(word));
-    if !is_text
+    if !is_text(media)
         || headers.contains_key(CONTENT_ENCODING)
         || length.is_some_and(|length| length < MIN_SIZE)
     {

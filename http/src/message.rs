@@ -80,6 +80,22 @@ pub(crate) enum InterimSink {
     Http2(Arc<Mutex<SendResponse<Bytes>>>),
 }
 
+impl Interims {
+    /// Ends if the client goes away, and otherwise never. The request's body must have been read.
+    ///
+    /// The server itself drops the handler of a safe request whose client has gone. It lets any
+    /// other run to its end, so a handler that knows it to be a read may watch this.
+    pub async fn client_gone(&self) {
+        match &self.0 {
+            InterimSink::Nowhere => std::future::pending().await,
+            InterimSink::Http1(connection) => crate::http1::client_gone(connection, true).await,
+            InterimSink::Http2(respond) => {
+                _ = std::future::poll_fn(|context| respond.lock().poll_reset(context)).await;
+            }
+        }
+    }
+}
+
 impl Incoming {
     /// The host and port that the request names.
     pub fn host(&self) -> Option<HeaderValue> {

@@ -61,6 +61,7 @@ mod service;
 mod soap;
 mod url;
 mod xml;
+mod zstd;
 
 pub use addresses::{
     AddressHoles, Addresses, FoundAddress, OwnedAddresses, RewriteError, Rewriter, find_addresses,
@@ -68,7 +69,8 @@ pub use addresses::{
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 pub use reply::{
-    Allowance, DivideOptions, Forms, HeldReply, Likeness, Records, TOLERANCE, Unanswerable, Unkept,
+    Allowance, Apart, DivideOptions, Forms, HeldReply, Likeness, Records, TOLERANCE, Unanswerable,
+    Unkept,
 };
 pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};

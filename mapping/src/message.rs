@@ -9,6 +9,7 @@ use http::{HeaderMap, Method, StatusCode, uri::PathAndQuery};
 
 use crate::charset;
 use crate::headers::MediaType;
+use crate::zstd::ZstdFrames;
 
 /// Larger requests, before or after decompression, are relayed without being mapped.
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
@@ -51,7 +52,7 @@ impl Reply {
 pub(crate) enum CodingError {
     #[error("the body is larger than {0} bytes")]
     TooLarge(usize),
-    #[error("the content coding {0:?} is not gzip or deflate")]
+    #[error("the content coding {0:?} is not gzip, deflate, br or zstd")]
     Unknown(String),
     #[error("the compressed body is damaged: {0}")]
     Damaged(io::Error),
@@ -82,6 +83,8 @@ pub(crate) fn decompress_within(
         "" | "identity" => return Ok(None),
         "gzip" | "x-gzip" => inflate(|| MultiGzDecoder::new(body), limit, reserve),
         "deflate" => inflate(|| ZlibDecoder::new(body), limit, reserve),
+        "br" => inflate(|| brotli_decompressor::Decompressor::new(body, 4096), limit, reserve),
+        "zstd" => inflate(|| ZstdFrames::new(body), limit, reserve),
         other => Err(CodingError::Unknown(other.to_owned())),
     };
     plain.map(Some)

@@ -221,6 +221,11 @@ impl Operation {
         }
     }
 
+    /// Whether records may arrive late for some of the times that it asks for.
+    pub fn has_settling_times(&self) -> bool {
+        !self.settling.is_empty()
+    }
+
     /// Whether its replies divide into records, so that one can answer for part of its region.
     pub fn has_records(&self) -> bool {
         self.records.is_some()

@@ -4,7 +4,7 @@
 //! The smaller reply is asked for again, so that the larger one stands between two of them. A
 //! record that is the same in both of those, and otherwise in the larger one, did not change.
 
-use cellway_mapping::Query;
+use cellway_mapping::{Apart, Query};
 use cellway_protocol::evidence::{Cause, Noise, Verdict};
 use cellway_replica::Snapshot;
 use foldhash::HashSet;
@@ -54,6 +54,7 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
             return Ok(Verdict::False);
         }
         self.renewed = Some(renewed.clone()).filter(|it| it.records().is_whole());
+        held.records().find_volatile(renewed.records(), Apart::Longer);
         let mut drift = Drift::default();
         drift.add(self.findings.compare(held, &renewed).differences);
         if self.findings.compare(&renewed, fresh).agrees() {
@@ -71,6 +72,7 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
         // Two calls in a row, since an origin with two servers may take them in turn.
         for _ in 0..2 {
             let again = self.repeat(&small).await?;
+            small.records().find_volatile(again.records(), Apart::Moments);
             drift.add(self.findings.compare(&small, &again).differences);
             small = again;
         }

@@ -27,6 +27,7 @@ pub mod evidence;
 pub mod failover;
 pub mod filter;
 pub mod fresh;
+pub mod ledger;
 pub mod lookaround;
 pub mod overlay;
 pub mod placement;

@@ -42,7 +42,28 @@ impl Store {
         records: Arc<Records>,
         trust: &dyn Trust,
     ) -> Result<(), Refusal> {
-        let holding = Holding::here(fetched, None, records.clone());
+        self.keep_evictable(fetched, records, trust, false)
+    }
+
+    /// Like [`Self::keep_trusting`], for a cell that no client asked for. Answers from it count as
+    /// being from a replica.
+    pub fn keep_bought(
+        &self,
+        fetched: Fetched<'_>,
+        records: Arc<Records>,
+        trust: &dyn Trust,
+    ) -> Result<(), Refusal> {
+        self.keep_evictable(fetched, records, trust, true)
+    }
+
+    fn keep_evictable(
+        &self,
+        fetched: Fetched<'_>,
+        records: Arc<Records>,
+        trust: &dyn Trust,
+        is_bought: bool,
+    ) -> Result<(), Refusal> {
+        let holding = Holding { is_bought, ..Holding::here(fetched, None, records.clone()) };
         if holding.bytes > self.ledger().budget() / 4 {
             return Err(Refusal::NoRoom);
         }

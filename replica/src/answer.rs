@@ -112,7 +112,8 @@ impl Candidates<'_> {
         match answered {
             Ok(((HeldReply { reply, address_holes }, record_bytes, assembly), pieces)) => {
                 let weight = used(&pieces);
-                let from_replicas = pieces.iter().all(|(_, holding)| holding.replica.is_some());
+                let from_replicas =
+                    pieces.iter().all(|(_, it)| it.replica.is_some() || it.is_bought);
                 Lookup::Hit(Answer {
                     reply,
                     address_holes,

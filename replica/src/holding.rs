@@ -81,6 +81,8 @@ pub(crate) struct Holding {
     pub(crate) saved: bool,
     /// A replica's id. Without one this is a past answer, which may be evicted.
     pub(crate) replica: Option<u64>,
+    /// It is a cell that the router bought. It may be evicted, as a past answer may.
+    pub(crate) is_bought: bool,
     pub(crate) content: Content,
     pub(crate) bytes: u64,
     pub(crate) uses: Arc<Uses>,
@@ -128,6 +130,7 @@ impl Holding {
             digest: None,
             superseded: false,
             saved: false,
+            is_bought: false,
             replica,
             content,
             bytes: overhead(&query.region),

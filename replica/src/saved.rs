@@ -80,6 +80,7 @@ impl Store {
         let key = Key::divisible(variant);
         self.with_replica(id, |writer, older| writer.remove(vec![older]));
         let holding = Holding {
+            is_bought: false,
             number: self.ledger().next_number(),
             bytes: overhead(&region),
             region,

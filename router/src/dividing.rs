@@ -77,6 +77,11 @@ pub(crate) async fn divide(
     dividing.await.unwrap_or(Err(Undivided::Crowded))
 }
 
+/// About how large a reply of `wire_bytes` is without its content coding.
+pub(crate) fn plain_size(wire_bytes: usize, divided: Option<&Divided>) -> u64 {
+    divided.map_or(0, |divided| divided.records.reply_bytes()).max(wire_bytes) as u64
+}
+
 impl Allowance for Budgeted {
     fn reserve(&self, bytes: usize) -> bool {
         self.asked.set(self.asked.get().saturating_add(bytes as u64));

@@ -4,19 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_http::{Response, SendError};
-use cellway_mapping::{Records, Unkept};
+use cellway_mapping::{Query, Records, Unkept};
+use cellway_protocol::ledger::{Call, Purpose};
 use cellway_protocol::lookaround;
 use cellway_protocol::placement::Timing;
 use cellway_replica::{Fetched, Refusal, Snapshot};
 
 use crate::clock::millis;
-use crate::dividing::{Divided, Strays, divide};
+use crate::dividing::{Divided, Strays, divide, plain_size};
 use crate::messages::digest;
 use crate::neighbours::Neighbours;
-use crate::outbound::Sender;
+use crate::outbound::{Outbound, Sender};
 use crate::proving::{Prover, Review, Trial};
 use crate::reason::Reason;
-use crate::service::Read;
+use crate::service::{Read, ServiceState};
 use crate::tasks::LARGEST_INLINE_WORK;
 use crate::tree::Tree;
 use crate::upstream::{Forwarded, Hops, Sending, Unread, Upstream};
@@ -35,6 +36,8 @@ pub(crate) struct Fetch<'a> {
     pub(crate) age: Option<Duration>,
     pub(crate) is_vouched: bool,
     pub(crate) divided: Option<Divided>,
+    /// The size of the reply, without any content coding.
+    pub(crate) size: u64,
     pub(crate) fetched: Fetched<'a>,
     /// The error says why it was not stored.
     pub(crate) kept: Result<(), Reason>,
@@ -55,19 +58,45 @@ impl Fetcher {
         read: Read<'a>,
         trial: Option<Trial>,
     ) -> Result<Fetch<'a>, SendError> {
-        let Read { service, outbound, .. } = read;
+        let Read { service, outbound, query } = read;
+        let purpose = if outbound.sender == Sender::Fill { Purpose::Fill } else { Purpose::Miss };
+        self.fetch_for(purpose, service, outbound, query, trial).await
+    }
+
+    /// Makes one call, and enters it in the ledger.
+    pub(crate) async fn fetch_for<'a>(
+        &self,
+        purpose: Purpose,
+        service: &'a Arc<ServiceState>,
+        outbound: &Outbound,
+        query: &Query,
+        trial: Option<Trial>,
+    ) -> Result<Fetch<'a>, SendError> {
+        let enter = |bytes, took| {
+            service.accounts().ledger().called(query.variant, Call { purpose, bytes, took });
+        };
         let stamp = self.tree.held().stamp(service);
-        let forwarded = self.upstream.forward(service, outbound, Sending::READ_WHOLE).await?;
-        if let Some(reply) = forwarded.reply.as_ref().ok().filter(|it| it.status.is_success()) {
-            let timing = Timing::Forwarded {
-                waited_ms: millis(self.tree.now() - stamp.sent),
-                upstream_ms: millis(forwarded.upstream_time),
-                transfer_ms: millis(forwarded.transfer_time),
-                bytes: reply.body.len() as u64,
+        let forwarding = self.upstream.forward(service, outbound, Sending::READ_WHOLE);
+        let forwarded = forwarding.await.inspect_err(|_| enter(0, None))?;
+        let waited = self.tree.now() - stamp.sent;
+        let reply = forwarded.reply.as_ref().ok().filter(|it| it.status.is_success());
+        let took = reply.map(|_| waited);
+        if let Some(bytes) = reply.map(|reply| reply.body.len() as u64) {
+            let transfer_ms = millis(forwarded.transfer_time);
+            let upstream_ms = millis(forwarded.upstream_time);
+            // The time of a cell is not that which the link adds to a client's request.
+            let timing = match purpose {
+                Purpose::Purchase => Timing::Filled { transfer_ms, bytes },
+                _ => {
+                    Timing::Forwarded { waited_ms: millis(waited), upstream_ms, transfer_ms, bytes }
+                }
             };
             self.tree.report_timing(service, timing);
         }
-        Ok(self.take_in(read, stamp, forwarded, trial).await)
+        let read = Read { service, outbound, query };
+        let fetch = self.take_in(read, purpose, stamp, forwarded, trial).await;
+        enter(fetch.size, took);
+        Ok(fetch)
     }
 
     /// In a mesh, asks a neighbour that is thought to hold the read. Also says how it was found.
@@ -77,7 +106,7 @@ impl Fetcher {
         }
         let stamp = self.tree.held().stamp(read.service);
         let (forwarded, how) = self.neighbours.fetch_read(read).await?;
-        Some((self.take_in(read, stamp, forwarded, None).await, how))
+        Some((self.take_in(read, Purpose::Miss, stamp, forwarded, None).await, how))
     }
 
     /// Whether this router is one of those on the reply's way that keep it.
@@ -90,7 +119,8 @@ impl Fetcher {
     /// Divides a reply, keeps it and learns from it. `stamp` is from before the request was sent.
     async fn take_in<'a>(
         &self,
-        read: Read<'a>,
+        read: Read<'_>,
+        purpose: Purpose,
         stamp: Fetched<'a>,
         forwarded: Forwarded,
         trial: Option<Trial>,
@@ -108,6 +138,9 @@ impl Fetcher {
             Err(_) => Err(Reason::Unkept(Unkept::TooLarge)),
         };
 
+        let wire_bytes = response.body().length().unwrap_or(0) as usize;
+        let size = plain_size(wire_bytes, divided.as_ref().ok());
+
         // What a router above has put together is no evidence about the origin.
         let is_origins_own =
             age.is_none() || outbound.sender == Sender::Check || self.tree.is_root();
@@ -115,13 +148,13 @@ impl Fetcher {
             is_origins_own && query.is_divisible() && (service.prove || trial.is_some());
         let held_before = is_evidence.then(|| self.prover.held_around(service, query));
 
-        let is_wanted_here = outbound.sender == Sender::Fill
+        let is_wanted_here = matches!(purpose, Purpose::Fill | Purpose::Purchase)
             || self.is_on_the_ring(&response, || digest::of_request(query));
         let kept = match &divided {
             Err(why) => Err(why.clone()),
             Ok(_) if !is_vouched => Err(Reason::NotVouched),
             Ok(_) if !is_wanted_here => Err(Reason::OffTheRing),
-            Ok(divided) => self.keep(read, fetched, &divided.records).await,
+            Ok(divided) => self.keep(read, purpose, fetched, &divided.records).await,
         };
         log_unkept(read, &kept);
 
@@ -145,17 +178,19 @@ impl Fetcher {
                 Box::pin(self.prover.review(read, review)).await;
             }
         }
-        Fetch { response, age, is_vouched, divided: divided.ok(), fetched, kept }
+        Fetch { response, age, is_vouched, divided: divided.ok(), size, fetched, kept }
     }
 
     /// Stores a past answer, and tells the range directory.
     async fn keep(
         &self,
         Read { service, query, .. }: Read<'_>,
+        purpose: Purpose,
         fetched: Fetched<'_>,
         records: &Arc<Records>,
     ) -> Result<(), Reason> {
-        let kept = self.tree.keep(service, fetched, records).await;
+        let is_bought = purpose == Purpose::Purchase;
+        let kept = self.tree.keep(service, fetched, records, is_bought).await;
         if kept.is_ok() && records.flaw().is_none() {
             self.neighbours.advertise(service, query);
         }

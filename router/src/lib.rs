@@ -24,6 +24,7 @@
 
 mod access;
 mod admin;
+mod buyer;
 mod caller;
 mod calls;
 mod clock;

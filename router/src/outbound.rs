@@ -2,7 +2,7 @@
 
 use cellway_http::{Body, Interims, Outgoing, Spelling};
 use cellway_mapping::Request;
-use http::header::{HOST, USER_AGENT};
+use http::header::{ACCEPT_ENCODING, HOST, USER_AGENT};
 use http::{HeaderName, HeaderValue};
 
 /// A request, with what is needed to pass it on as it came.
@@ -51,6 +51,15 @@ impl Outbound {
     pub(crate) fn signed(mut self) -> Self {
         let agent = HeaderValue::from_static(concat!("cellway/", env!("CARGO_PKG_VERSION")));
         self.request.headers.entry(USER_AGENT).or_insert(agent);
+        self
+    }
+
+    /// Asks for gzip, since only the router reads the reply. A request with credentials is left as
+    /// it is: the size of a compressed reply can give away a secret.
+    pub(crate) fn compressed(mut self, is_private: bool) -> Self {
+        if !is_private {
+            self.request.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        }
         self
     }
 

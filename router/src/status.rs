@@ -95,6 +95,9 @@ pub struct ServiceStatus {
     /// Missing from the status of a router that gathers no evidence.
     #[serde(default)]
     pub evidence: EvidenceStatus,
+    /// Missing from the status of a router that keeps no ledger.
+    #[serde(default)]
+    pub saving: SavingStatus,
     /// What the next hop's link adds to a read; at the root, the origin's time.
     pub link_ms: Option<f64>,
     pub variants: usize,
@@ -102,6 +105,49 @@ pub struct ServiceStatus {
     pub cells: usize,
     pub hottest: Vec<CellStatus>,
     pub replicas: Vec<ReplicaStatus>,
+}
+
+/// What a service's declared reads cost upstream, beside what they would have with no proxy.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct SavingStatus {
+    /// With no proxy. The waiting is estimated, from what calls have taken.
+    pub direct: Costs,
+    /// With every fill, refresh and probe counted.
+    pub actual: Costs,
+    /// The actual calls by purpose: `miss`, `part`, `purchase`, `fill` or `evidence`.
+    pub calls: BTreeMap<String, u64>,
+    /// How many variants are `saving`, `trying` or `backed-off`.
+    pub states: BTreeMap<String, u64>,
+    /// Those that have backed off come first, and then the busiest.
+    pub variants: Vec<AccountStatus>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct Costs {
+    pub calls: u64,
+    /// Of replies, without any content coding.
+    pub bytes: u64,
+    /// Of all clients together.
+    pub wait_ms: f64,
+}
+
+/// One variant's account.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct AccountStatus {
+    pub variant: String,
+    /// `saving`, `trying` or `backed-off`.
+    pub state: String,
+    /// Why it saves nothing, if it does not.
+    pub reason: Option<String>,
+    pub direct: Costs,
+    pub actual: Costs,
+    /// The fixed part of a call's time, as it has been learnt.
+    pub ms_per_call: f64,
+    /// The part that grows with the reply.
+    pub ms_per_megabyte: f64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

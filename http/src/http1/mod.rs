@@ -9,6 +9,8 @@ mod pool;
 mod server;
 mod transfer;
 
+pub(crate) use self::server::client_gone;
+
 pub(crate) use self::client::{check_target, exchange, refuse_upgrade};
 pub(crate) use self::framing::Framing;
 pub(crate) use self::head::{http_date, status_and_headers};

@@ -225,7 +225,7 @@ fn incoming(
 }
 
 /// Ends if the client goes away during a slow request, and otherwise never.
-async fn client_gone(connection: &Connection, takes_interims: bool) {
+pub(crate) async fn client_gone(connection: &Connection, takes_interims: bool) {
     const PAUSE: Duration = Duration::from_secs(1);
     tokio::time::sleep(PAUSE).await;
     let read = || poll_fn(|context| connection.lock().poll_fill(context, READ_SIZE, HEAD_TIMEOUT));

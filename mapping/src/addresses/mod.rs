@@ -96,8 +96,12 @@ impl Addresses<'_> {
     }
 
     fn rewrite_whole(&self, reply: &Reply, holes: Option<AddressHoles>) -> Option<Reply> {
+        // A look at the start saves undoing the rest, in the codings that can be undone in steps.
         let is_compressed = reply.headers.contains_key(CONTENT_ENCODING);
-        if is_compressed && self.leaves_alone(&reply.headers, &reply.body) {
+        if is_compressed
+            && Coding::of(&reply.headers).is_some()
+            && self.leaves_alone(&reply.headers, &reply.body)
+        {
             return None;
         }
         let body = decompress(&reply.headers, &reply.body, MAX_REPLY_BYTES).ok()?;

@@ -63,13 +63,19 @@ impl Scope<'_> {
             EnvelopeRules { values, echoes: vec![message_id()?], ..EnvelopeRules::default() };
         let Some(envelope) = &table.envelope else { return Ok(rules) };
 
+        if envelope.html && table.records.is_some() {
+            let why = "a page cannot be divided into records; remove `records`, or `envelope.html`";
+            return Err(Mistake::at(&table.name, why));
+        }
         rules.constant = envelope.constant;
+        rules.is_html = envelope.html;
         rules.expect = optional(&envelope.expect, |value| self.condition(value))?;
         for (selectors, meaning) in [
             (&envelope.matched, Meaning::Matched),
             (&envelope.returned, Meaning::Returned),
             (&envelope.now, Meaning::Now),
             (&envelope.uuid, Meaning::Uuid),
+            (&envelope.volatile, Meaning::Arbitrary),
             // Before `links`, whose selector may find these too.
             (&envelope.next, Meaning::Next),
             (&envelope.previous, Meaning::Previous),

@@ -244,6 +244,9 @@ pub(super) struct Envelope {
     /// Whether all the rest is constant, so that one reply is enough to show it.
     #[serde(default)]
     pub(super) constant: bool,
+    /// Whether replies may be HTML pages. Without this, a page counts as an error.
+    #[serde(default)]
+    pub(super) html: bool,
     /// Conditions that a reply must meet, or else count as an error.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Condition>>"))]
     pub(super) expect: Option<Loose>,
@@ -259,6 +262,9 @@ pub(super) struct Envelope {
     /// An id that is new in each reply.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Selector>>"))]
     pub(super) uuid: Option<Loose>,
+    /// Values that change with every reply and not with the data, such as a query's running time.
+    #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Selector>>"))]
+    pub(super) volatile: Option<Loose>,
     /// URLs that repeat the query's parameters.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Selector>>"))]
     pub(super) links: Option<Loose>,

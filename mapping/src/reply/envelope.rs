@@ -11,15 +11,19 @@ use super::batches::Batch;
 use super::digest::{END_OF_TEXT, ShortDigest, text_digest};
 use super::holes::Hole;
 use super::memory::{Claim, list_bytes};
+use super::volatile::{Apart, Parts, VolatilePlaces, place_in};
 use crate::headers::is_constant_in_reply;
 use crate::json;
 use crate::xml::{SCHEMA_INSTANCE, content_span, is_blank};
+
+/// The place that encloses the headers, as an element does its attributes.
+const HEADERS: u64 = 1;
 
 /// The elements and values of a reply outside its records and its declared holes.
 ///
 /// A value there might depend on the query, as a count or an echoed box does. An envelope that is
 /// bare, with only the structure that encloses the records, cannot.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Envelope {
     /// Digests of its elements' names, or of its JSON tokens, sorted and each once.
     names: Vec<u64>,
@@ -27,6 +31,7 @@ pub(super) struct Envelope {
     values: Option<u64>,
     /// It has something beside the records, which may be a flag such as `<truncated/>`.
     has_asides: bool,
+    parts: Parts,
 }
 
 /// Makes an [`Envelope`] from a reply whose records and holes have been found.
@@ -47,14 +52,28 @@ impl Envelope {
         self.values.is_none() && !self.has_asides
     }
 
+    /// Whether they are the same, apart from any volatile values.
+    pub(super) fn agrees(&self, other: &Self, volatile: &VolatilePlaces) -> bool {
+        let is_same = self.names == other.names
+            && self.values == other.values
+            && self.has_asides == other.has_asides;
+        is_same || self.parts.agree(&other.parts, volatile)
+    }
+
     /// Whether this could be `full` with its records, and perhaps their container, taken out.
-    pub(super) fn is_emptied(&self, full: &Self) -> bool {
-        self.names.iter().all(|name| full.names.binary_search(name).is_ok())
-            && (self.values.is_none() || self.values == full.values)
+    pub(super) fn is_emptied(&self, full: &Self, volatile: &VolatilePlaces) -> bool {
+        let is_same = self.names.iter().all(|name| full.names.binary_search(name).is_ok())
+            && (self.values.is_none() || self.values == full.values);
+        is_same || self.parts.are_emptied(&full.parts, volatile)
+    }
+
+    /// `twin` came for the same request, around the same records.
+    pub(super) fn find_volatile(&self, twin: &Self, apart: Apart, volatile: &VolatilePlaces) {
+        self.parts.find_volatile(&twin.parts, apart, volatile);
     }
 
     pub(super) fn memory(&self) -> usize {
-        list_bytes(&self.names)
+        list_bytes(&self.names) + self.parts.memory()
     }
 
     /// Writes, for example, `Envelope { names: {1, 2}, values: Some(3), has_asides: false }`.
@@ -87,7 +106,7 @@ impl<'b> EnvelopeBuilder<'b> {
             unknown.map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
         unknown.sort_unstable();
         for (name, value) in unknown {
-            builder.add_value(name, value)?;
+            builder.add_value(HEADERS, name, value)?;
         }
         Ok(builder)
     }
@@ -120,6 +139,8 @@ impl<'b> EnvelopeBuilder<'b> {
         in_reply: &dyn Fn(Range<usize>) -> Range<usize>,
     ) -> Result<(), Unkept> {
         if node.is_element() {
+            let place = place_of(node);
+            self.envelope.parts.add_structure(place);
             let encloses =
                 self.records.is_empty() || in_reply(node.range()).contains(&self.records.start);
             self.envelope.has_asides |= !encloses && !node.has_tag_name("Header");
@@ -132,20 +153,21 @@ impl<'b> EnvelopeBuilder<'b> {
                 {
                     let is_hole = self.has_hole_in(in_reply(attribute.range()));
                     let value = if is_hole { "" } else { attribute.value() };
-                    self.add_value(attribute.name(), value.as_bytes())?;
+                    self.add_value(place, attribute.name(), value.as_bytes())?;
                 }
             }
         } else if let Some(text) = node.text().filter(|text| node.is_text() && !is_blank(text)) {
             let owner = node.parent().filter(|owner| owner.first_element_child().is_none());
             let content = owner.and_then(content_span);
             let is_hole = content.is_some_and(|content| self.has_hole_in(in_reply(content)));
-            self.add_value("", if is_hole { b"" } else { text.as_bytes() })?;
+            self.add_value(place_of(node), "", if is_hole { b"" } else { text.as_bytes() })?;
         }
         Ok(())
     }
 
     pub(super) fn read_json(&mut self, text: &str) -> Result<(), Unkept> {
         let rest = self.squeezed(text)?;
+        self.envelope.parts.read_json(&rest);
         for token in rest.split([',', '{', '}', '[', ']']) {
             self.add_name(text_digest(token))?;
         }
@@ -163,6 +185,7 @@ impl<'b> EnvelopeBuilder<'b> {
 
     pub(super) fn read_csv(&mut self, text: &str) -> Result<(), Unkept> {
         let rest = self.squeezed(text)?;
+        self.envelope.parts.add_structure(text_digest(&rest));
         self.add_name(text_digest(&rest))
     }
 
@@ -203,7 +226,8 @@ impl<'b> EnvelopeBuilder<'b> {
     }
 
     /// The name is a text, and the value a list of bytes.
-    fn add_value(&mut self, name: &str, value: &[u8]) -> Result<(), Unkept> {
+    fn add_value(&mut self, owner: u64, name: &str, value: &[u8]) -> Result<(), Unkept> {
+        self.envelope.parts.add_value(place_in(owner, name), value);
         let length = (value.len() as u64).to_le_bytes();
         let fields = [name.as_bytes(), &[END_OF_TEXT], &length, value];
         self.claim.make_space(&mut self.values, fields.iter().map(|field| field.len()).sum())?;
@@ -214,6 +238,7 @@ impl<'b> EnvelopeBuilder<'b> {
 
     pub(super) fn finish(self) -> Result<Envelope, Unkept> {
         let mut envelope = self.envelope;
+        envelope.parts.finish();
         envelope.names.sort_unstable();
         envelope.names.dedup();
         self.claim.fit(&mut envelope.names)?;
@@ -221,4 +246,12 @@ impl<'b> EnvelopeBuilder<'b> {
             .then(|| ShortDigest::default().number(self.value_count).raw(&self.values).finish());
         Ok(envelope)
     }
+}
+
+/// A digest of the names of an element and those around it, or of those around a text.
+fn place_of(node: Node<'_, '_>) -> u64 {
+    let names = node.ancestors().filter(Node::is_element).map(|element| element.tag_name());
+    names.fold(0, |place, name| {
+        place_in(place_in(place, name.namespace().unwrap_or_default()), name.name())
+    })
 }

@@ -52,10 +52,12 @@ impl<'d> Division<'d> {
     pub(super) fn run(mut self, reply: &Reply) -> Result<Records, Unkept> {
         let mut body = self.decompress(reply)?;
         let media = MediaType::of(&self.headers);
-        if media.essence == "text/html" {
+        // A page is usually an error or a login form, unless the definition expects one.
+        let is_page = media.essence == "text/html";
+        if is_page && !self.query.operation.envelope.is_html {
             return Err(Unkept::Fault);
         }
-        let format = self.format(&body.bytes);
+        let format = if is_page { Format::Opaque } else { self.format(&body.bytes) };
         if format != Format::Opaque {
             body = self.decode(body, media.charset.as_deref(), format)?;
             charset::declare_utf8(&mut self.headers);

@@ -70,6 +70,8 @@ struct Form {
     constant: bool,
     /// Two replies of this kind differed; the doubt lasts as long as either could.
     doubted_until: Duration,
+    /// How many volatile values were known then. One that is found later may explain the doubt.
+    volatile_known: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -149,6 +151,7 @@ impl Forms {
             count,
             constant: self.vouched || records.has_bare_envelope(),
             doubted_until: Duration::ZERO,
+            volatile_known: records.volatile().count(),
         };
         if let Some(old) = self.known.remove(&kind) {
             let differs = |axis: usize| {
@@ -159,10 +162,13 @@ impl Forms {
             // All empty or full pages have as many records as each other.
             let is_proof =
                 (old.count != count || kind.empty || kind.full) && query.ranges.iter().all(differs);
-            let agrees = old.frame.envelope == frame.envelope;
+            let agrees = old.frame.envelope.agrees(&frame.envelope, records.volatile());
             form.constant |= agrees && (old.constant || is_proof);
-            form.doubted_until =
-                if agrees { old.doubted_until } else { old.doubted_until.max(expires) };
+            form.doubted_until = match agrees {
+                true if form.volatile_known > old.volatile_known => Duration::ZERO,
+                true => old.doubted_until,
+                false => old.doubted_until.max(expires),
+            };
             if agrees && !form.constant {
                 (form.region, form.count) = (old.region, old.count);
             }
@@ -182,7 +188,9 @@ impl Forms {
         } else if !records.is_empty() {
             let had_records = self.known.keys().any(|kind| !kind.empty);
             let is_false = |kind: &Kind, form: &mut Form| {
-                kind.empty && !had_records && !form.frame.envelope.is_emptied(envelope)
+                kind.empty
+                    && !had_records
+                    && !form.frame.envelope.is_emptied(envelope, records.volatile())
             };
             if self.known.extract_if(.., is_false).count() > 0 {
                 self.doubted_until = self.doubted_until.max(expires);
@@ -191,7 +199,7 @@ impl Forms {
         }
         let mut full = self.known.iter().filter(|(kind, _)| !kind.empty).peekable();
         let is_plain = full.peek().is_none() && envelope.is_bare()
-            || full.any(|(_, form)| envelope.is_emptied(&form.frame.envelope));
+            || full.any(|(_, form)| envelope.is_emptied(&form.frame.envelope, records.volatile()));
         if is_plain { Ok(()) } else { Err(Unkept::NotPlainlyEmpty) }
     }
 
@@ -203,6 +211,13 @@ impl Forms {
             .iter()
             .any(|(kind, form)| !kind.empty && form.constant && now >= form.doubted_until);
         now >= self.doubted_until && (is_declared || has_form)
+    }
+
+    /// Whether replies have shown that none of them can answer for a part of its region just now.
+    pub fn are_doubted(&self, now: Duration) -> bool {
+        let mut full = self.known.iter().filter(|(kind, _)| !kind.empty).peekable();
+        now < self.doubted_until
+            || full.peek().is_some() && full.all(|(_, form)| now < form.doubted_until)
     }
 
     /// Whether the origin has been seen to cut pages short for requests like this.

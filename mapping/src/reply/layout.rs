@@ -89,11 +89,15 @@ pub(crate) struct Paging {
 pub(crate) struct EnvelopeRules {
     /// Nothing but `values` depends on the query.
     pub(crate) constant: bool,
+    /// Its replies are HTML pages, which otherwise count as errors.
+    pub(crate) is_html: bool,
     /// A reply that fails one of these is an error.
     pub(crate) expect: Vec<Condition>,
     pub(crate) values: Vec<(Selector, Meaning)>,
     /// The request's values that the reply repeats.
     pub(crate) echoes: Vec<Selector>,
+    /// Where values were found to change with every reply, though that was not declared.
+    pub(crate) volatile: super::VolatilePlaces,
 }
 
 /// What a value in the envelope says.

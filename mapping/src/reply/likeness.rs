@@ -2,9 +2,9 @@
 
 use cellway_space::Region;
 
-use super::Records;
 use super::index::GroupKey;
 use super::layout::{Extent, Order};
+use super::{Apart, Records, VolatilePlaces};
 
 /// Sums of floats that were added in another order differ by less than this share.
 const NOISE: f64 = 1e-9;
@@ -80,7 +80,32 @@ impl Records {
         is_plain(self)
             && is_plain(other)
             && self.query.spelling == other.query.spelling
-            && self.frame.envelope != other.frame.envelope
+            && !self.frame.envelope.agrees(&other.frame.envelope, self.volatile())
+    }
+
+    /// Learns which values of the envelope are volatile, from a second reply to the same request.
+    pub fn find_volatile(&self, twin: &Self, apart: Apart) {
+        let is_same = |record| self.text(record) == twin.text(record);
+        if self.is_whole()
+            && twin.is_whole()
+            && self.query.region == twin.query.region
+            && self.len() == twin.len()
+            && (0..self.len()).all(is_same)
+        {
+            self.frame.envelope.find_volatile(&twin.frame.envelope, apart, self.volatile());
+        }
+    }
+
+    /// Whether held data could not have answered its query, for a record on an edge of the region.
+    pub fn has_record_on_the_edge(&self) -> bool {
+        let query = &self.query;
+        let has_extents = query.operation.records.as_ref().is_some_and(|it| it.extent.is_some());
+        (has_extents || query.fringe.is_some())
+            && (0..self.len()).any(|record| self.answers(record, query).is_none())
+    }
+
+    pub(super) fn volatile(&self) -> &VolatilePlaces {
+        &self.query.operation.envelope.volatile
     }
 }
 

@@ -23,6 +23,7 @@ mod measurement;
 mod memory;
 mod part;
 mod records;
+mod volatile;
 
 use http::header::{CACHE_CONTROL, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
@@ -41,6 +42,8 @@ pub use self::measurement::TOLERANCE;
 pub use self::memory::Allowance;
 use self::memory::{Meter, Unlimited};
 pub use self::records::Records;
+pub use self::volatile::Apart;
+pub(crate) use self::volatile::VolatilePlaces;
 use crate::addresses::OriginHosts;
 use crate::{MAX_REPLY_BYTES, Query, Reply, Service, headers};
 
@@ -114,6 +117,21 @@ pub enum Unkept {
 }
 
 impl Unkept {
+    /// Whether a request for a smaller region might have been answered. SOAP faults come with 400
+    /// or 500, and a router's timeout with 504.
+    pub fn may_be_about_size(&self) -> bool {
+        match self {
+            Self::Status(status) => matches!(status.as_u16(), 400 | 413 | 416 | 422 | 500 | 504),
+            Self::Fault | Self::TooLarge | Self::Incomplete => true,
+            _ => false,
+        }
+    }
+
+    /// Whether the reply was sound, and only too large to be had whole.
+    pub fn depends_on_size(&self) -> bool {
+        matches!(self, Self::TooLarge | Self::Incomplete)
+    }
+
     /// Its name in `Cache-Status` and logs.
     pub fn name(&self) -> &'static str {
         match self {
@@ -201,6 +219,18 @@ impl Service {
             Some(name) => Err(Unkept::Unshareable(format!("it varies by {name:?}"))),
             None => Ok(()),
         }
+    }
+
+    /// The headers with which a reply may also go to others who sent the same request, unless it
+    /// is for its own caller alone.
+    pub fn headers_for_others(&self, headers: &HeaderMap) -> Option<HeaderMap> {
+        self.check_shareable(headers).ok()?;
+        let mut shared = self.lasting_headers(headers);
+        shared.remove(http::header::CONTENT_ENCODING);
+        for coding in headers.get_all(http::header::CONTENT_ENCODING) {
+            shared.append(http::header::CONTENT_ENCODING, coding.clone());
+        }
+        Some(shared)
     }
 
     /// The headers that also hold for later answers. They are copied, so as not to keep a

@@ -285,6 +285,11 @@ impl Records {
         (0..self.len()).map(|record| self.index.span(record).len()).sum()
     }
 
+    /// The size of the reply's text.
+    pub fn reply_bytes(&self) -> usize {
+        self.body.len()
+    }
+
     /// The memory that it keeps alive, with spare capacity, apart from its query.
     pub fn memory(&self) -> usize {
         let is_in_frame = self.frame.shares_body() && self.is_verbatim();
@@ -379,7 +384,7 @@ impl Records {
             return Some(format!("record {} of {} differs", record + 1, self.len()));
         }
         let is_opaque = !self.query.operation.has_records() && !self.frame.has_holes();
-        let alike = self.frame.envelope == other.frame.envelope
+        let alike = self.frame.envelope.agrees(&other.frame.envelope, self.volatile())
             && self.facts.total == other.facts.total
             && (!is_opaque || self.body == other.body);
         (!alike).then(|| "the envelope differs".to_owned())

@@ -113,7 +113,24 @@ fn add_service(page: &mut Page, service: &ServiceStatus) {
     let help = "Disagreements that showed the definition to be false";
     own.counter("verify_mismatches", help, service.mismatches);
     own.counter("evidence_calls", "Probes, sampled checks and diagnoses", service.evidence.calls);
+    let saving = &service.saving;
+    let help = "Calls that declared reads would have cost with no proxy";
+    own.counter("direct_calls", help, saving.direct.calls);
+    own.counter("direct_bytes", "Bytes that those calls would have brought", saving.direct.bytes);
+    let help = "Estimated waiting that those calls would have taken";
+    own.counter("direct_wait_milliseconds", help, saving.direct.wait_ms as u64);
+    own.counter("actual_bytes", "Bytes that were fetched for declared reads", saving.actual.bytes);
+    let help = "Time that declared reads really waited";
+    own.counter("actual_wait_milliseconds", help, saving.actual.wait_ms as u64);
 
+    for (purpose, &count) in &saving.calls {
+        let help = "Calls that were made for declared reads";
+        page.with(&[name, ("purpose", purpose)]).counter("actual_calls", help, count);
+    }
+    for (state, &count) in &saving.states {
+        let help = "Variants, by whether they save calls";
+        page.with(&[name, ("state", state)]).gauge("accounts", help, count);
+    }
     for (rung, &count) in &service.evidence.rungs {
         let help = "Variants with evidence, by rung";
         page.with(&[name, ("rung", rung)]).gauge("variants", help, count);

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use cellway_http::SendError;
 use cellway_mapping::{Query, Records, Request, Unkept};
+use cellway_protocol::ledger::{Call, Purpose};
 use cellway_protocol::placement::{Failure, Timing};
 use cellway_replica::Filling;
 use cellway_space::{CellId, Region};
-use http::StatusCode;
 
 use super::{failure, too_large};
 use crate::clock::millis;
-use crate::dividing::{Strays, Undivided, divide};
+use crate::dividing::{Strays, Undivided, divide, plain_size};
 use crate::service::Sample;
 use crate::tree::Tree;
 use crate::upstream::{Forwarded, Sending, Unread, Upstream};
@@ -31,6 +31,14 @@ pub(super) struct CellFetcher<'a> {
     tree: &'a Tree,
     upstream: &'a Upstream,
     sample: &'a Sample,
+    /// Its calls are for other routers' replicas, so this router's ledger is not charged.
+    is_for_others: bool,
+}
+
+/// Enters one call in the ledger when it is dropped, however the call ended.
+struct Entry<'a> {
+    fetcher: &'a CellFetcher<'a>,
+    bytes: u64,
 }
 
 /// A fetched cell.
@@ -47,7 +55,11 @@ pub(super) struct Cell {
 
 impl<'a> CellFetcher<'a> {
     pub(super) fn new(tree: &'a Tree, upstream: &'a Upstream, sample: &'a Sample) -> Self {
-        Self { tree, upstream, sample }
+        Self { tree, upstream, sample, is_for_others: false }
+    }
+
+    pub(super) fn for_others(self) -> Self {
+        Self { is_for_others: true, ..self }
     }
 
     /// Fetches a cell's pages, and an example of an empty reply if none is known.
@@ -66,6 +78,10 @@ impl<'a> CellFetcher<'a> {
         let padded = service.proved(query).query().padded(region);
         let ask = |offset| service.request_for(&outbound.request, &padded, offset);
         let (request, query) = ask(0).map_err(|why| self.refused(region, why))?;
+        let accounts = service.accounts();
+        if accounts.ledger().is_too_wide(self.tree.now(), query.variant, region, query.ranges) {
+            return Err(too_large(None, "the origin has refused a region this wide"));
+        }
         let (first, mut age) = self.fetch_page(&request, &query).await?;
 
         let page_bytes = first.record_bytes() as u64;
@@ -106,7 +122,7 @@ impl<'a> CellFetcher<'a> {
         query: &Query,
     ) -> Result<(Arc<Records>, Duration), Failure> {
         let Sample { service, outbound, .. } = self.sample;
-        let outbound = outbound.with_request(request.clone()).signed();
+        let outbound = outbound.with_request(request.clone()).signed().compressed(query.private);
         let refused = |why| self.refused(&query.region, why);
         let unsent = |error: SendError| match error {
             SendError::Timeout(_) => refused(error.to_string()),
@@ -114,6 +130,7 @@ impl<'a> CellFetcher<'a> {
         };
 
         let forwarded = self.upstream.forward(service, &outbound, Sending::READ_WHOLE).await;
+        let mut entry = Entry { fetcher: self, bytes: 0 };
         let Forwarded { reply, age, transfer_time, is_vouched, .. } = forwarded.map_err(unsent)?;
         let reply = reply.map_err(|unread| match unread {
             Unread::Crowded => failure(CROWDED),
@@ -127,14 +144,14 @@ impl<'a> CellFetcher<'a> {
         self.tree.report_timing(service, timing);
 
         let divided = divide(self.tree.context(), service, query, reply, Strays::Refuse).await;
+        entry.bytes = plain_size(bytes as usize, divided.as_ref().ok());
         divided.map(|divided| (divided.records, age.unwrap_or_default())).map_err(|why| {
             let Undivided::Unkept(unkept) = why else { return failure(CROWDED) };
             let why = format!("its reply cannot be held: {unkept}");
             match unkept {
-                Unkept::Incomplete => too_large(Some(bytes / 2), why),
+                Unkept::Incomplete => too_large(Some(entry.bytes / 2), why),
                 Unkept::TooLarge => too_large(None, why),
-                Unkept::Fault => refused(why),
-                Unkept::Status(status) if may_be_about_size(status) => refused(why),
+                _ if unkept.may_be_about_size() => refused(why),
                 _ => failure(why),
             }
         })
@@ -170,11 +187,24 @@ impl<'a> CellFetcher<'a> {
     fn refused(&self, region: &Region, why: String) -> Failure {
         let usual = &self.sample.query;
         let ratio = region.volume_over(&usual.region, usual.ranges);
-        if ratio > LEAST_SPLIT_RATIO { too_large(None, why) } else { failure(why) }
+        if ratio <= LEAST_SPLIT_RATIO {
+            return failure(why);
+        }
+        let mut ledger = self.sample.service.accounts().ledger();
+        ledger.refused(self.tree.now(), usual.variant, region, usual.ranges);
+        too_large(None, why)
     }
 }
 
-/// SOAP faults come with 400 or 500, and a router's timeout with 504.
-fn may_be_about_size(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 400 | 413 | 416 | 422 | 500 | 504)
+impl Drop for Entry<'_> {
+    fn drop(&mut self) {
+        let Sample { service, query, .. } = self.fetcher.sample;
+        let call = Call { purpose: Purpose::Fill, bytes: self.bytes, took: None };
+        let mut ledger = service.accounts().ledger();
+        if self.fetcher.is_for_others {
+            ledger.called_for_others(call);
+        } else {
+            ledger.called(query.variant, call);
+        }
+    }
 }

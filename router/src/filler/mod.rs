@@ -108,6 +108,10 @@ impl Filler {
         if standing.doubt() == Some(Doubt::Stopped) {
             return Err(failure(standing.reason(&service.space)));
         }
+        if service.store().forms(&service.name, query).are_doubted(self.tree.now()) {
+            return Err(failure("its replies cannot answer for parts of their regions"));
+        }
+        check_credit(sample)?;
 
         let cell = self.cell_fetcher(sample).fetch(order.key.cell, &settled).await?;
         let fetched = stamp.aged(cell.age);
@@ -230,6 +234,13 @@ impl Filler {
             router: self.tree.config().name.clone(),
         }
     }
+}
+
+fn check_credit(Sample { service, query, .. }: &Sample) -> Result<(), Failure> {
+    if service.accounts().ledger().allows(query.variant) {
+        return Ok(());
+    }
+    Err(failure("its variant has cost more than it saved; it waits until clients have earned more"))
 }
 
 /// The server that a provider's grant names, if it names one.

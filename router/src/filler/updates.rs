@@ -10,7 +10,8 @@ use cellway_replica::wire::{Asked, Message};
 use cellway_replica::{Fetched, Refreshed, Ticket};
 use cellway_space::Region;
 
-use super::{Filler, LONGEST_FILL, failure};
+use super::cells::CellFetcher;
+use super::{Filler, LONGEST_FILL, check_credit, failure};
 use crate::messages::link::News;
 use crate::outbound::{Outbound, Sender};
 use crate::service::Sample;
@@ -54,6 +55,10 @@ impl Filler {
     async fn make_update(&self, order: &UpdateOrder<Arc<Asked>>) -> Result<Update, Failure> {
         let sample = self.read_sample(order);
         let sample = sample.ok_or_else(|| failure("its sample is not a read of its variant"))?;
+        let is_for_others = !self.tree.snapshot().children.is_empty();
+        if !is_for_others {
+            check_credit(&sample)?;
+        }
         let stamp = self.tree.held().stamp(&sample.service);
         let region = sample.query.settled(&order.region, stamp.as_of);
         match order.kind {
@@ -70,7 +75,7 @@ impl Filler {
     ) -> Result<Update, Failure> {
         let asked = sample.service.request_for(&sample.outbound.request, region, 0);
         let (request, query) = asked.map_err(failure)?;
-        let (records, age) = self.cell_fetcher(sample).fetch_page(&request, &query).await?;
+        let (records, age) = self.update_fetcher(sample).fetch_page(&request, &query).await?;
         let is_small = records.record_bytes() <= LARGEST_PUSHED_REPLY;
         let reply = is_small.then(|| records.whole());
         let reply = reply.filter(|reply| reply.body.len() <= LARGEST_PUSHED_REPLY);
@@ -86,7 +91,7 @@ impl Filler {
         region: &Region,
         stamp: Fetched<'_>,
     ) -> Result<Update, Failure> {
-        let cell = self.cell_fetcher(sample).fetch_pages(region).await?;
+        let cell = self.update_fetcher(sample).fetch_pages(region).await?;
         let fetched = stamp.aged(cell.age);
         let expires = fetched.expires;
         let digest = cell.digest;
@@ -100,7 +105,7 @@ impl Filler {
             // Children whose copies differ will ask for these pages.
             _ => {
                 for page in cell.filling.examples {
-                    _ = self.tree.keep(&sample.service, fetched, &page).await;
+                    _ = self.tree.keep(&sample.service, fetched, &page, false).await;
                 }
                 None
             }
@@ -110,6 +115,11 @@ impl Filler {
             self.tree.inbox().send(Event::Placement(renewed)).await;
         }
         Ok((expires, News::Digest(digest)))
+    }
+
+    fn update_fetcher<'a>(&'a self, sample: &'a Sample) -> CellFetcher<'a> {
+        let fetcher = self.cell_fetcher(sample);
+        if self.tree.snapshot().children.is_empty() { fetcher } else { fetcher.for_others() }
     }
 
     /// The sample came from another router, so it is mapped again and checked.

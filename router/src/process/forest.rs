@@ -103,7 +103,14 @@ impl Forest {
     async fn keep_reviewing(self: Arc<Self>, mut machine: forest::Forest) {
         let tree = self.first.tree();
         loop {
-            tokio::time::sleep(BEAT / 2).await;
+            // Held data gives way to large messages at once, so that the two stay in the budget.
+            let giving_way = async {
+                loop {
+                    tree.context().buffers().grown().await;
+                    self.share_budget();
+                }
+            };
+            _ = tokio::time::timeout(BEAT / 2, giving_way).await;
             if tree.is_joined() {
                 for change in machine.review(tree.now(), &self.shared.membership.live_roots()) {
                     self.apply(change);

@@ -95,6 +95,7 @@ fn service_status(router: &TreeRouter, service: &ServiceState) -> ServiceStatus 
         mismatches: evidence.mismatches,
         stopped: evidence.stopped,
         evidence: evidence.status,
+        saving: service.accounts().status(),
         link_ms: placed.link_ms,
         variants: placed.variants,
         cells: placed.cells,

@@ -9,12 +9,13 @@ use std::time::Duration;
 use cellway_mapping::{Query, Records, Request, Unkept};
 use cellway_proof::{Findings, Inquiry, Needs, Origin, Unanswered, size_of};
 use cellway_protocol::evidence::{Action, Event, Verdict};
+use cellway_protocol::ledger::{Call, Purpose};
 use cellway_replica::Snapshot;
 
 use super::review::Outcome;
 use super::{Prover, Review, Trial};
 use crate::clock::unix_time;
-use crate::dividing::{Strays, Undivided, divide};
+use crate::dividing::{Strays, Undivided, divide, plain_size};
 use crate::outbound::Sender;
 use crate::service::{Read, Sample};
 use crate::upstream::Sending;
@@ -123,13 +124,22 @@ impl Origin for Caller {
         let Sample { service, outbound, .. } = &self.sample;
         service.evidence().count_call();
         self.has_called.store(true, Relaxed);
-        let outbound = outbound.with_request(request).signed();
+        let outbound = outbound.with_request(request).signed().compressed(query.private);
+        let enter = |bytes| {
+            let call = Call { purpose: Purpose::Evidence, bytes, took: None };
+            service.accounts().ledger().called(query.variant, call);
+        };
         let forwarded = self.prover.upstream.forward(service, &outbound, Sending::READ_WHOLE).await;
+        let forwarded = forwarded.inspect_err(|_| enter(0));
         let forwarded = forwarded.map_err(|error| Unanswered::Failed(error.to_string()))?;
         self.is_vouched.fetch_and(forwarded.is_vouched, Relaxed);
-        let reply =
-            forwarded.reply.map_err(|_| Unanswered::Failed(Unkept::TooLarge.to_string()))?;
-        match divide(self.prover.tree.context(), service, query, reply, Strays::Accept).await {
+        let reply = forwarded.reply.inspect_err(|_| enter(0));
+        let reply = reply.map_err(|_| Unanswered::Failed(Unkept::TooLarge.to_string()))?;
+        let wire_bytes = reply.body.len();
+        let divided =
+            divide(self.prover.tree.context(), service, query, reply, Strays::Accept).await;
+        enter(plain_size(wire_bytes, divided.as_ref().ok()));
+        match divided {
             Ok(divided) => Ok(divided.records),
             Err(Undivided::Unkept(why)) => Err(why.into()),
             Err(Undivided::Crowded) => Err(Unanswered::Failed("no memory was free".to_owned())),
@@ -183,14 +193,28 @@ impl Prover {
                 }
             }
         }
+        if let Some(task) = self.proof_of_cell(read, cell) {
+            _ = carry_out(task).await;
+        }
+    }
+
+    /// Probes what the use of a bought cell would rest on.
+    pub(crate) async fn prove_purchase(self: &Arc<Self>, read: Read<'_>, cell: Snapshot) {
+        if let Some(task) = self.proof_of_cell(read, cell) {
+            self.inquire(read, task).await;
+        }
+    }
+
+    /// The probes that a cell lacks, if they are to be sent now.
+    fn proof_of_cell(&self, Read { service, query, .. }: Read<'_>, cell: Snapshot) -> Option<Task> {
         let proved = service.proved(query);
         let lacks_edges = service.prove && !proved.standing().evidence().has_edges(query.notation);
         let is_doubted = lacks_edges || proved.doubt_reply(cell.records()).is_some();
         let can_be_proved = proved.standing().finding(size_of(cell.records())).is_none()
             && !(lacks_edges && cell.records().is_empty());
-        if is_doubted && can_be_proved && self.weigh(service, query, Event::Filled).is_some() {
-            let needs = Needs { pages: query.fill_size().is_some(), ..Needs::default() };
-            _ = carry_out(Task::Prove { reply: cell, needs }).await;
-        }
+        let is_due =
+            is_doubted && can_be_proved && self.weigh(service, query, Event::Filled).is_some();
+        let needs = Needs { pages: query.fill_size().is_some(), ..Needs::default() };
+        is_due.then_some(Task::Prove { reply: cell, needs })
     }
 }

@@ -175,6 +175,9 @@ impl Prover {
             // Fetching a large part would have cost about as much.
             Trial::Part { .. } | Trial::Sampled => return None,
         };
+        if !service.accounts().ledger().allows(query.variant) {
+            return None;
+        }
         let proved = service.proved(query);
         let is_usable = |it: &&Snapshot| {
             it.records().is_whole()

@@ -46,6 +46,11 @@ struct Rewriting {
     public: String,
 }
 
+/// Whether the body of the reply to `request` may well name the origin.
+pub(super) fn are_likely(service: &Service, request: &Request) -> bool {
+    service.rewrite_addresses || request.method == Method::GET && may_be_wsdl(&request.target, "")
+}
+
 /// `is_claimed` says that an operation claims the request; otherwise a GET may fetch a description.
 pub(super) fn extent(
     service: &Service,

@@ -50,7 +50,7 @@ impl Proxy {
         add_cache_status(served.response.headers_mut(), router, &served.verdict);
         // The HTTP cache has set the age itself.
         let is_from_regions = !matches!(served.verdict, Verdict::Plain(_))
-            && (outcome.is_held() || outcome == Outcome::Partial);
+            && (outcome.is_held() || matches!(served.verdict, Verdict::Partial | Verdict::Widened));
         if let Some(age) = served.age.filter(|_| is_from_regions) {
             served.response.headers_mut().insert(AGE, age.as_secs().into());
         }

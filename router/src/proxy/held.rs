@@ -105,7 +105,7 @@ impl HeldAnswers {
         let now = self.tree.now();
         let verdict = Verdict::Hit { source, fresh_for: expires.saturating_sub(now) };
         let served = serve_held(read, HeldReply { reply, address_holes }, now, expires, verdict);
-        Ok(Answered { served, bytes: Some(bytes), weight })
+        Ok(Answered { served, bytes: Some(bytes), size: size as u64, weight, is_saveable: true })
     }
 
     /// Expired data, where the definition prefers that to an error.

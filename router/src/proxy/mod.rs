@@ -5,10 +5,13 @@
 
 mod addresses;
 mod admit;
+mod compress;
 mod deliver;
 mod demand;
 mod held;
 mod measured;
+mod merge;
+mod miss;
 mod partial;
 mod plain;
 mod problem;
@@ -24,11 +27,12 @@ use cellway_http::{Body, Incoming, Response};
 use cellway_mapping::{Mapped, Operation, Query, Writes};
 use cellway_protocol::fresh::{Lease, Mark};
 use cellway_space::{Interval, Region, Value};
-use http::header::CONTENT_TYPE;
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
 
 use self::admit::Admitted;
 pub(crate) use self::admit::PublicAddress;
+use self::compress::Compressor;
 use self::held::HeldAnswers;
 use self::measured::MeasuredReads;
 use self::plain::PlainCache;
@@ -60,6 +64,7 @@ pub(crate) struct Proxy {
     measured: MeasuredReads,
     plain: Arc<PlainCache>,
     writer: Arc<Writer>,
+    compressor: Compressor,
     access_log: Option<Arc<AccessLog>>,
     /// Requests that were refused before their service was known.
     unrouted: AtomicU64,
@@ -127,6 +132,7 @@ impl Proxy {
             measured: MeasuredReads::new(&parts),
             plain: PlainCache::new(&parts),
             writer: Writer::new(&parts),
+            compressor: Compressor::new(parts.tree.clone()),
             tree: parts.tree,
             upstream: parts.upstream,
             access_log: parts.access_log,
@@ -169,11 +175,23 @@ impl Proxy {
         request: Incoming,
         exchange: &mut Exchange,
     ) -> Result<Served, Problem> {
-        let Admitted { outbound, unread, public, pass: _pass } =
+        let Admitted { mut outbound, unread, public, pass: _pass } =
             admit::admit(&self.tree, service, request, exchange).await?;
+        let headers = &outbound.request.headers;
+        let accepts_codings = public.is_some() && headers.contains_key(ACCEPT_ENCODING);
+        let accepts_gzip = accepts_codings && compress::accepts_gzip(headers);
+        if accepts_codings && addresses::are_likely(service, &outbound.request) {
+            compress::keep_to_streamable_codings(&mut outbound.request.headers);
+        }
         let class = self.classify(service, &outbound, unread.is_some(), exchange).await;
+        // The size of a compressed reply can give away a secret that stands beside a foe's text.
+        let may_compress = accepts_gzip && matches!(&class, Class::Read(query) if !query.private);
         let mut served = self.dispatch(service, &outbound, unread, class, exchange).await?;
         let is_claimed = exchange.operation.is_some();
+        // What the origin chose not to compress is left as it is. Held data has lost its coding,
+        // and so does a reply that is rewritten.
+        let lost_its_coding = may_compress
+            && (served.age.is_some() || served.response.headers().contains_key(CONTENT_ENCODING));
         if let Some(public) = public
             && let Some(extent) =
                 addresses::extent(service, &outbound.request, is_claimed, &served.response)
@@ -181,6 +199,9 @@ impl Proxy {
             let rewriting =
                 addresses::rewrite(&self.tree, service, extent, public, served.response);
             served.response = Box::pin(rewriting).await?;
+        }
+        if lost_its_coding && served.response.status() == StatusCode::OK {
+            Box::pin(self.compressor.compress(&mut served.response)).await;
         }
         Ok(served)
     }

@@ -2,6 +2,7 @@
 
 use cellway_http::SendError;
 use cellway_mapping::HeldReply;
+use cellway_protocol::ledger::Purpose;
 use cellway_replica::{Assembly, Lookup, Wanted};
 use cellway_space::Region;
 use futures_util::future::join_all;
@@ -15,6 +16,9 @@ use crate::proving::Trial;
 use crate::service::{Hopeful, Read};
 use crate::tree::Tree;
 
+/// In place of a part with this share of the region, all of it is fetched.
+const LARGEST_PART: f64 = 0.9;
+
 /// What came of the attempt.
 pub(super) enum Completion {
     Answered(Box<Answered>),
@@ -23,21 +27,20 @@ pub(super) enum Completion {
     Impossible,
 }
 
-/// If any part is not whole and plain, it gives up, so that the client hears the origin's own
-/// words.
+/// Fetches `gaps`. If any part is not whole and plain, it gives up, so that the client hears the
+/// origin's own words.
 pub(super) async fn complete(
     tree: &Tree,
     fetcher: &Fetcher,
     held: &HeldAnswers,
     read: Read<'_>,
+    gaps: Vec<Region>,
 ) -> Result<Completion, SendError> {
     let Read { service, outbound, .. } = read;
-    let gaps = match plan(tree, read) {
-        Ok(gaps) => gaps,
-        Err(given_up) => return Ok(given_up),
-    };
+    let proved = service.proved(read.query).query().clone();
     let ask = |gap| {
-        let (request, query) = service.request_for(&outbound.request, gap, 0).ok()?;
+        let (request, query) =
+            service.request_for(&outbound.request, &proved.padded(gap), 0).ok()?;
         Some((outbound.with_request(request), query))
     };
     let Some(requests) = gaps.iter().map(ask).collect::<Option<Vec<_>>>() else {
@@ -45,48 +48,62 @@ pub(super) async fn complete(
     };
     let fetches = requests
         .iter()
-        .map(|(outbound, query)| fetcher.fetch(Read { service, outbound, query }, None));
+        .map(|(outbound, query)| fetcher.fetch_for(Purpose::Part, service, outbound, query, None));
 
     let mut parts = Vec::new();
-    let mut statuses = Vec::new();
-    let mut are_all_vouched = true;
     for fetch in join_all(fetches).await {
         match fetch {
-            Ok(Fetch { response, age, is_vouched, divided: Some(divided), fetched, .. })
-                if fetched.expires > fetched.sent =>
-            {
-                are_all_vouched &= is_vouched;
-                let status = response.headers().get(CACHE_STATUS).cloned();
-                statuses.extend(status.map(|status| (age.is_some(), status)));
-                parts.push((fetched, divided.records));
-            }
+            Ok(part) => parts.push(part),
             // Asking for all of it would only wait as long again.
             Err(error @ (SendError::Busy { .. } | SendError::Timeout(_))) => return Err(error),
-            _ => return Ok(Completion::Impossible),
+            Err(_) => return Ok(Completion::Impossible),
         }
     }
-
-    let proved = service.proved(read.query);
-    let now = tree.now();
-    let wanted = Wanted::new(&service.name, proved.query(), now);
-    let answer = match read.service.store().look_up_trusting(wanted, parts, &proved) {
-        Lookup::Hit(answer) if held.sample(read).is_ok() => answer,
-        // The parts came to more than has been proved, so their calls were wasted.
-        _ => return Ok(held.find_trial(read).map_or(Completion::Impossible, Completion::Doubted)),
-    };
-    let reply = HeldReply { reply: answer.reply, address_holes: answer.address_holes };
-    let mut served = serve_held(read, reply, now, answer.expires, Verdict::Partial);
-    served.is_vouched = are_all_vouched;
-    // The routers above speak through a part that none of them held, if there is one.
-    if let Some((_, status)) = statuses.into_iter().min_by_key(|(was_held, _)| *was_held) {
-        served.response.headers_mut().insert(CACHE_STATUS, status);
+    if !parts.iter().all(is_usable) {
+        return Ok(Completion::Impossible);
     }
-    let answered = Answered { served, bytes: Some(answer.record_bytes), weight: 1 };
-    Ok(Completion::Answered(Box::new(answered)))
+    Ok(match assemble(tree, held, read, &parts, Verdict::Partial) {
+        Some(answered) => Completion::Answered(Box::new(answered)),
+        // The parts came to more than has been proved, so their calls were wasted.
+        None => held.find_trial(read).map_or(Completion::Impossible, Completion::Doubted),
+    })
+}
+
+/// Answers from what is held together with `parts`, which have just been fetched.
+pub(super) fn assemble(
+    tree: &Tree,
+    held: &HeldAnswers,
+    read: Read<'_>,
+    parts: &[Fetch<'_>],
+    verdict: Verdict,
+) -> Option<Answered> {
+    let fresh = parts.iter().filter(|part| is_usable(part));
+    let fresh = fresh.filter_map(|it| Some((it.fetched, it.divided.as_ref()?.records.clone())));
+    let proved = read.service.proved(read.query);
+    let now = tree.now();
+    let wanted = Wanted::new(&read.service.name, proved.query(), now);
+    let found = read.service.store().look_up_trusting(wanted, fresh.collect(), &proved);
+    let Lookup::Hit(answer) = found else { return None };
+    held.sample(read).ok()?;
+
+    let size = answer.reply.body.len() as u64;
+    let reply = HeldReply { reply: answer.reply, address_holes: answer.address_holes };
+    let mut served = serve_held(read, reply, now, answer.expires, verdict);
+    served.is_vouched = parts.iter().all(|part| part.is_vouched);
+    // The routers above speak through a part that none of them held, if there is one.
+    let speaker = parts.iter().min_by_key(|part| part.age.is_some());
+    if let Some(status) = speaker.and_then(|part| part.response.headers().get(CACHE_STATUS)) {
+        served.response.headers_mut().insert(CACHE_STATUS, status.clone());
+    }
+    Some(Answered { served, bytes: Some(answer.record_bytes), size, weight: 1, is_saveable: true })
+}
+
+fn is_usable(part: &Fetch<'_>) -> bool {
+    part.divided.is_some() && part.fetched.expires > part.fetched.sent
 }
 
 /// The regions to fetch so as to answer from what is held.
-fn plan(tree: &Tree, read: Read<'_>) -> Result<Vec<Region>, Completion> {
+pub(super) fn plan(tree: &Tree, read: Read<'_>) -> Result<Vec<Region>, Completion> {
     let store = read.service.store();
     let proved = read.service.proved(read.query);
     let query = proved.query();
@@ -97,7 +114,12 @@ fn plan(tree: &Tree, read: Read<'_>) -> Result<Vec<Region>, Completion> {
     if doubt.is_none()
         && let Some(gaps) = store.missing_trusting(wanted, &proved)
     {
-        return Ok(gaps.iter().map(|gap| query.padded(gap)).collect());
+        let ledger = read.service.accounts().ledger();
+        let calls = ledger.group_gaps(tree.now(), query.variant, query.ranges, gaps);
+        let is_most = |call: &Region| call.volume_over(query.outer(), query.ranges) >= LARGEST_PART;
+        // Parts that turn out not to fit together cost a second call, which has to be affordable.
+        let is_worth_it = !calls.iter().any(is_most) && ledger.allows(query.variant);
+        return if is_worth_it { Ok(calls) } else { Err(Completion::Impossible) };
     }
     let doubt = doubt.or(proved.doubt()).filter(|doubt| doubt.is_open());
     let doubt = doubt.ok_or(Completion::Impossible)?;

@@ -24,6 +24,8 @@ pub(super) enum Problem {
     BadTolerance(String),
     #[error("the request's body took too long to arrive; send it again")]
     SlowBody,
+    #[error("the client closed its connection before the reply came; send the request again")]
+    ClientGone,
     #[error("this client has sent more than the service allows each; try again after Retry-After")]
     ClientLimit(Duration),
     #[error("the service has more requests than it allows; try again after Retry-After")]
@@ -85,6 +87,7 @@ impl Problem {
                 (StatusCode::BAD_REQUEST, "bad-request")
             }
             Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, "slow-client"),
+            Self::ClientGone => (StatusCode::REQUEST_TIMEOUT, "client-gone"),
             Self::ClientLimit(_) => (StatusCode::TOO_MANY_REQUESTS, "client-limit"),
             Self::ServiceLimit(_) => (StatusCode::SERVICE_UNAVAILABLE, "service-limit"),
             Self::OriginBusy(_) => (StatusCode::SERVICE_UNAVAILABLE, "origin-busy"),

@@ -3,22 +3,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cellway_http::SendError;
+use cellway_protocol::ledger::Answer;
 use cellway_protocol::placement::Timing;
-use cellway_replica::Miss;
 use cellway_space::Hit;
 use http::StatusCode;
 
 use super::held::{HeldAnswers, Unheld};
-use super::partial::{self, Completion};
+use super::merge::Merger;
 use super::{Parts, Problem, Served, Verdict, demand};
 use crate::clock::millis;
-use crate::fetcher::{Fetch, Fetcher};
 use crate::messages::Channel;
 use crate::outbound::Sender;
-use crate::proving::Trial;
 use crate::reason::Reason;
-use crate::service::{Read, Seat};
+use crate::service::Read;
 use crate::tree::{NextHop, Tree};
 use crate::upstream::{Sending, Upstream};
 
@@ -28,23 +25,28 @@ const LONGEST_WAIT_FOR_MEMORY: Duration = Duration::from_secs(10);
 pub(super) struct Reads {
     tree: Arc<Tree>,
     upstream: Arc<Upstream>,
-    fetcher: Arc<Fetcher>,
-    held: HeldAnswers,
+    held: Arc<HeldAnswers>,
+    merger: Arc<Merger>,
 }
 
-/// A reply, with what placement should learn from it.
+/// A reply, with what placement and the ledger should learn from it.
 pub(super) struct Answered {
     pub(super) served: Served,
     /// The size of its region's records, if that is known.
     pub(super) bytes: Option<u64>,
     /// How many answers it counts as. Most hits on busy data count as none.
     pub(super) weight: u32,
+    /// The size of the reply, without any content coding.
+    pub(super) size: u64,
+    /// A replica of its region could have given it.
+    pub(super) is_saveable: bool,
 }
 
 impl Reads {
     pub(super) fn new(parts: &Parts, held: HeldAnswers) -> Self {
-        let Parts { tree, upstream, fetcher, .. } = parts;
-        Self { tree: tree.clone(), upstream: upstream.clone(), fetcher: fetcher.clone(), held }
+        let held = Arc::new(held);
+        let merger = Merger::new(parts, held.clone());
+        Self { tree: parts.tree.clone(), upstream: parts.upstream.clone(), held, merger }
     }
 
     pub(super) async fn answer(&self, read: Read<'_>) -> Result<Served, Problem> {
@@ -88,13 +90,13 @@ impl Reads {
     }
 
     async fn answer_here(&self, read: Read<'_>) -> Result<Served, Problem> {
-        let Read { service, outbound, query } = read;
+        let Read { service, outbound, .. } = read;
         let started = Instant::now();
         let mut held = self.held.answer(read).await;
         if let Err(Unheld::Crowded(size)) = held {
             held = Box::pin(self.wait_for_memory(read, size)).await?;
         }
-        let Answered { served, bytes, weight } = match held {
+        let answered = match held {
             // A fill is no sign of demand.
             Ok(held) if outbound.sender == Sender::Fill || held.weight == 0 => {
                 return Ok(held.served);
@@ -107,16 +109,34 @@ impl Reads {
                 self.tree.report_timing(service, timing);
                 held
             }
-            Err(why) => Box::pin(self.miss(read, why)).await?,
+            Err(why) => {
+                let missed = Box::pin(self.miss_while_awaited(read, why)).await;
+                missed.inspect_err(|problem| enter_failure(read, problem, started.elapsed()))?
+            }
         };
+        if answered.weight > 0 {
+            self.learn_from(read, &answered, started.elapsed());
+        }
+        Ok(answered.served)
+    }
+
+    fn learn_from(&self, read: Read<'_>, answered: &Answered, waited: Duration) {
+        let Read { service, outbound, query } = read;
+        let Answered { served, bytes, size, weight, is_saveable } = answered;
+        let miss = served.verdict.reason();
+        let answer = Answer { region: &query.region, count: *weight, bytes: *size, waited, miss };
+        service.accounts().answered(query.variant, answer);
+
+        // A provider's own server can answer what this router could not slice.
+        let is_demand = *is_saveable && read.is_settled() || service.grant_url.is_some();
         // A call that was only accepted (202) is answered elsewhere, and must never be replayed.
-        if served.response.status() == StatusCode::OK && weight > 0 {
+        if is_demand && served.response.status() == StatusCode::OK {
             let is_client = matches!(outbound.sender, Sender::Client | Sender::Peer);
-            let client_ms = is_client.then(|| millis(started.elapsed()));
-            let hit = Hit { region: query.region.clone(), bytes, client_ms, weight: weight.into() };
+            let client_ms = is_client.then(|| millis(waited));
+            let region = query.region.clone();
+            let hit = Hit { region, bytes: *bytes, client_ms, weight: (*weight).into() };
             demand::observe(&self.tree, read, hit);
         }
-        Ok(served)
     }
 
     /// Looks up again whenever an answer of `size` bytes would fit the buffer budget.
@@ -147,7 +167,17 @@ impl Reads {
         Ok(Served { is_vouched, ..Served::forwarded(forwarded, verdict) })
     }
 
-    async fn miss(&self, read: Read<'_>, mut why: Unheld) -> Result<Answered, Problem> {
+    /// The server gives up a GET whose client has left. It cannot know that a POST is a read.
+    async fn miss_while_awaited(&self, read: Read<'_>, why: Unheld) -> Result<Answered, Problem> {
+        let is_watched_here = !read.outbound.request.method.is_safe();
+        tokio::select! {
+            biased;
+            answered = self.miss(read, why) => answered,
+            () = read.outbound.interims.client_gone(), if is_watched_here => Err(Problem::ClientGone),
+        }
+    }
+
+    async fn miss(&self, read: Read<'_>, why: Unheld) -> Result<Answered, Problem> {
         let Read { service, query, .. } = read;
         if service.placement.queue_during_fill
             && self.tree.wait_for_fill(query).await
@@ -158,92 +188,13 @@ impl Reads {
         if let Unheld::Doubted(..) = why {
             service.evidence().wait_for_inquiry(query.variant).await;
         }
-        let ticket = self.tree.held().store().ticket();
-        let key = (query.variant, query.region.clone(), query.page, ticket);
-        let leader = match service.read_flights().join(key) {
-            Seat::Leader(leader) => Some(leader),
-            Seat::Follower(follower) => {
-                follower.wait().await;
-                None
-            }
-        };
-        // A flight may also have landed just before this one began.
-        if !matches!(why, Unheld::StillOnDisk | Unheld::Sampled) {
-            match self.held.answer(read).await {
-                Ok(held) if leader.is_some() && matches!(why, Unheld::Doubted(..)) => {
-                    return Ok(held);
-                }
-                Ok(mut held) => {
-                    held.served.verdict = Verdict::Collapsed;
-                    return Ok(held);
-                }
-                Err(again @ (Unheld::Doubted(..) | Unheld::Sampled)) => why = again,
-                Err(_) => {}
-            }
-        }
-        // A reply that was not fit to keep is not fit to share, so its followers go up alone.
-        Ok(self.fetch(read, why).await?)
-    }
-
-    /// Tries a neighbour, then only the missing parts, and then all of it.
-    async fn fetch(&self, read: Read<'_>, why: Unheld) -> Result<Answered, SendError> {
-        let mut trial = match why {
-            Unheld::Doubted(..) => self.held.find_trial(read),
-            Unheld::Sampled => Some(Trial::Sampled),
-            _ => None,
-        };
-        if trial.is_none()
-            && let Some((fetch, how)) = self.fetcher.fetch_nearby(read).await
-        {
-            return Ok(Answered::fetched(fetch, how));
-        }
-        let is_gap =
-            matches!(why, Unheld::Store(Miss::NotHeld) | Unheld::Doubted(_, Miss::NotHeld));
-        if trial.is_none() && is_gap {
-            match partial::complete(&self.tree, &self.fetcher, &self.held, read).await? {
-                Completion::Answered(answered) => return Ok(*answered),
-                Completion::Doubted(lost) => trial = Some(lost),
-                Completion::Impossible => {}
-            }
-        }
-        self.fetch_whole(read, why, trial).await
-    }
-
-    /// A trial needs the origin's own reply, and so does a variant that the parent would get wrong.
-    async fn fetch_whole(
-        &self,
-        read: Read<'_>,
-        why: Unheld,
-        trial: Option<Trial>,
-    ) -> Result<Answered, SendError> {
-        let standing = read.service.evidence().standing(read.query.variant);
-        let is_parent_wrong =
-            standing.evidence().has_departures() && self.tree.snapshot().upward.is_parent_credulous;
-        let direct = (trial.is_some() || is_parent_wrong).then(|| read.outbound.for_origin());
-        let outbound = direct.as_ref().unwrap_or(read.outbound);
-        let settled_doubt = match why {
-            Unheld::Doubted(doubt, _) if !doubt.is_open() => Some(doubt),
-            _ => standing.doubt().filter(|doubt| !doubt.is_open()),
-        };
-
-        let fetch = self.fetcher.fetch(Read { outbound, ..read }, trial).await?;
-        let stored = fetch.kept.is_ok();
-        let doubt =
-            trial.and_then(Trial::doubt).or(settled_doubt).filter(|_| fetch.divided.is_some());
-        let mut answered = Answered::fetched(fetch, why.reason());
-        if let Some(doubt) = doubt {
-            answered.served.verdict = Verdict::Doubted { doubt, rung: standing.rung(), stored };
-        }
-        Ok(answered)
+        Ok(self.merger.fetch(read, why).await?)
     }
 }
 
-impl Answered {
-    /// `why` is the reason for the miss, unless there is one for not keeping the reply.
-    fn fetched(fetch: Fetch<'_>, why: Reason) -> Self {
-        let Fetch { response, age, is_vouched, divided, kept, .. } = fetch;
-        let verdict = Verdict::Miss { stored: kept.is_ok(), why: kept.err().unwrap_or(why) };
-        let bytes = divided.map(|divided| divided.records.region_bytes() as u64);
-        Self { served: Served { response, verdict, age, is_vouched }, bytes, weight: 1 }
-    }
+/// A read that failed would have cost a call with no proxy too.
+fn enter_failure(Read { service, query, .. }: Read<'_>, problem: &Problem, waited: Duration) {
+    let miss = Some(problem.name());
+    let answer = Answer { region: &query.region, count: 1, bytes: 0, waited, miss };
+    service.accounts().answered(query.variant, answer);
 }

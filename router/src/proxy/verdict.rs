@@ -27,6 +27,8 @@ pub(super) enum Verdict {
     Collapsed,
     /// Only the missing part was fetched.
     Partial,
+    /// A cell around it was fetched in its place.
+    Widened,
     Miss {
         why: Reason,
         stored: bool,
@@ -85,6 +87,7 @@ impl Verdict {
             Self::Plain(Cached::Fetched { reason, .. }) => Some(reason.name()),
             Self::Doubted { doubt, .. } => Some(doubt.name()),
             Self::Partial => Some("partly-held"),
+            Self::Widened => Some("widened"),
             Self::Measured { hops: 1.. } => Some("measurement"),
             _ => None,
         }
@@ -96,6 +99,7 @@ impl Verdict {
             Self::Plain(Cached::Hit { ttl: 0.. }) => Outcome::Hit,
             Self::Collapsed | Self::Plain(Cached::Collapsed { .. }) => Outcome::Merged,
             Self::Partial => Outcome::Partial,
+            Self::Widened => Outcome::Miss,
             Self::Miss { .. } | Self::Doubted { .. } | Self::Measured { .. } => Outcome::Miss,
             Self::Plain(Cached::Fetched { .. }) => Outcome::Miss,
             Self::Stale { .. } => Outcome::Stale,
@@ -116,6 +120,7 @@ impl fmt::Display for Verdict {
             Self::Measured { hops: 0 } => write!(f, "hit; detail=measurement"),
             Self::Measured { .. } => write!(f, "fwd=miss; detail=measurement"),
             Self::Partial => write!(f, "fwd=partial; detail=partly-held"),
+            Self::Widened => write!(f, "fwd=miss; stored; detail=widened"),
             Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
             Self::Miss { why, stored } => {
                 write!(f, "fwd=miss{}; detail={}", if_stored(*stored), why.name())

@@ -1,4 +1,4 @@
-//! Merges concurrent equal misses: one request goes up, and the others wait for what it brings.
+//! Merges concurrent equal misses of the HTTP cache: one request goes up, and the others wait for what it brings.
 
 use std::hash::Hash;
 use std::sync::Arc;

@@ -1,5 +1,6 @@
 //! What a router keeps for one service. A request touches nothing of any other service.
 
+mod accounts;
 mod counts;
 mod evidence;
 mod flights;
@@ -7,6 +8,7 @@ mod leases;
 mod origin_limiter;
 mod quotas;
 mod sample;
+mod shared_fetches;
 mod trust;
 
 use std::ops::Deref;
@@ -15,13 +17,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use cellway_cache::{Cache, Rules, ServiceCache};
-use cellway_mapping::{Page, Query, Service};
+use cellway_mapping::{Query, Service};
 use cellway_protocol::evidence::Report;
-use cellway_replica::{ServiceStore, Store, Ticket};
-use cellway_space::{Region, Variant};
+use cellway_replica::{ServiceStore, Store};
 use http::HeaderName;
 use http::header::FORWARDED;
 
+use self::accounts::Accounts;
 pub(crate) use self::counts::{Counts, Outcome, Times};
 pub(crate) use self::evidence::{Evidence, Subject};
 pub(crate) use self::flights::{Flights, Leader, Seat};
@@ -29,6 +31,8 @@ pub(crate) use self::leases::LeaseTable;
 pub(crate) use self::origin_limiter::OriginLimiter;
 pub(crate) use self::quotas::{OverQuota, Pass, Quotas};
 pub(crate) use self::sample::{Read, RecentSamples, Sample};
+use self::shared_fetches::SharedFetches;
+pub(crate) use self::shared_fetches::{FetchKey, SharedReply};
 pub(crate) use self::trust::{Hopeful, Hurried, Proved};
 use crate::messages::link::Dossier;
 use crate::outbound::{Outbound, Sender};
@@ -36,9 +40,6 @@ use crate::outbound::{Outbound, Sender};
 /// The shards of each of a service's concurrent tables. A router may have a thousand services, so
 /// this does not grow with the number of cores.
 const SHARDS: usize = 8;
-
-/// With the ticket in it, a read that follows a write never joins one that preceded it.
-pub(crate) type ReadKey = (Variant, Region, Page, Ticket);
 
 /// A service at this router. It dereferences to its compiled definition, and is replaced when
 /// that changes.
@@ -51,7 +52,8 @@ pub(crate) struct ServiceState {
     leases: Arc<LeaseTable>,
     quotas: Option<Arc<Quotas>>,
     origin_limiter: Arc<OriginLimiter>,
-    read_flights: Flights<ReadKey>,
+    accounts: Accounts,
+    shared_fetches: SharedFetches,
     plain_flights: Flights<u128>,
     counts: Counts,
     recent_samples: RecentSamples,
@@ -80,7 +82,8 @@ impl ServiceState {
             leases: earlier.map(|earlier| earlier.leases.clone()).unwrap_or_default(),
             quotas: Quotas::new(&compiled.limits),
             origin_limiter: OriginLimiter::new(&compiled),
-            read_flights: Flights::new(),
+            accounts: Accounts::new(compiled.ttl),
+            shared_fetches: SharedFetches::new(),
             plain_flights: Flights::new(),
             counts: Counts::default(),
             recent_samples: RecentSamples::default(),
@@ -136,8 +139,13 @@ impl ServiceState {
         &self.origin_limiter
     }
 
-    pub(crate) fn read_flights(&self) -> &Flights<ReadKey> {
-        &self.read_flights
+    pub(crate) fn accounts(&self) -> &Accounts {
+        &self.accounts
+    }
+
+    /// The misses of declared reads that are under way.
+    pub(crate) fn shared_fetches(&self) -> &SharedFetches {
+        &self.shared_fetches
     }
 
     /// The misses of the HTTP cache that are under way.

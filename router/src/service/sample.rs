@@ -9,6 +9,7 @@ use cellway_protocol::filter::mix;
 use cellway_space::{Region, Variant};
 
 use super::ServiceState;
+use crate::clock::unix_time;
 use crate::outbound::{Outbound, Sender};
 
 /// One read on its way through the stages.
@@ -32,6 +33,19 @@ pub(crate) struct Sample {
 pub(crate) struct RecentSamples([AtomicU64; 32]);
 
 impl Read<'_> {
+    /// Whether no more records can arrive for any of its times, so that its reply can be held.
+    pub(crate) fn is_settled(self) -> bool {
+        let Query { region, .. } = self.query;
+        !self.query.operation.has_settling_times()
+            || self.query.settled(region, unix_time().as_nanos() as i64) == *region
+    }
+
+    /// A copy that is just like it, credentials and all.
+    pub(crate) fn to_owned(self) -> Sample {
+        let Self { service, outbound, query } = self;
+        Sample { service: service.clone(), outbound: outbound.clone(), query: query.clone() }
+    }
+
     /// The requests that are made from the sample will come from `sender`.
     pub(crate) fn to_sample(self, sender: Sender) -> Sample {
         let outbound = self.service.template(self.outbound, sender);

@@ -96,6 +96,16 @@ impl HeldData {
         self.store.keep_trusting(fetched, records.clone(), &service.proved(&records.query))
     }
 
+    /// The same, for a cell that was bought.
+    pub(super) fn keep_bought(
+        &self,
+        service: &ServiceState,
+        fetched: Fetched<'_>,
+        records: &Arc<Records>,
+    ) -> Result<(), Refusal> {
+        self.store.keep_bought(fetched, records.clone(), &service.proved(&records.query))
+    }
+
     /// Drops what is in `scope`, and returns the replicas lost.
     pub(crate) fn invalidate(&self, catalog: &Catalog, scope: &Scope) -> Vec<CopyId> {
         let name = scope.service.as_ref();

@@ -99,15 +99,17 @@ impl Tree {
         service: &Arc<ServiceState>,
         fetched: Fetched<'_>,
         records: &Arc<Records>,
+        is_bought: bool,
     ) -> Result<(), cellway_replica::Refusal> {
+        let keep = if is_bought { HeldData::keep_bought } else { HeldData::keep };
         if records.record_bytes() <= LARGEST_INLINE_WORK {
-            return self.held.keep(service, fetched, records);
+            return keep(&self.held, service, fetched, records);
         }
         let tree = self.clone();
         let service = service.clone();
         let records = records.clone();
         let stamp = Stamp::from(fetched);
-        let keeping = move || tree.held.keep(&service, stamp.fetched(), &records);
+        let keeping = move || keep(&tree.held, &service, stamp.fetched(), &records);
         let kept = Box::pin(self.tasks().compute(keeping)).await;
         kept.unwrap_or(Err(cellway_replica::Refusal::NoRoom))
     }

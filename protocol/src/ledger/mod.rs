@@ -1,0 +1,190 @@
+//! Keeps a router from costing more than no proxy, and decides when to fetch more than was asked.
+//!
+//! Each variant has an account of what its clients would have cost upstream, and of what the router
+//! really sent there. Calls that no client asked for are made only while that account is in credit.
+//!
+//! Forwarding a miss is *rent*. Fetching a whole cell around it is a *purchase*, which is made once
+//! the rent that was paid there covers its price.
+
+mod account;
+mod balance;
+mod buying;
+mod costs;
+mod notes;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cellway_space::{Axes, Region, Variant};
+
+use self::account::Account;
+pub use self::account::{Answer, Call, Purpose, State, Statement, Totals};
+use self::balance::{Allowance, Balance};
+use self::buying::Buyer;
+pub use self::buying::{Miss, Outcome, Plan, Reach};
+pub use self::costs::Price;
+use self::notes::{Kind, Note, Notes};
+
+const MOST_ACCOUNTS: usize = 1024;
+
+/// The accounts of one service's variants. Times are since a start of the caller's choosing.
+#[derive(Debug)]
+pub struct Ledger {
+    accounts: BTreeMap<Variant, Account>,
+    /// Of all variants together, also those that have been forgotten.
+    balance: Balance,
+    totals: Totals,
+    notes: Notes,
+    /// Counts entries, to tell which variant was heard of least recently.
+    clock: u64,
+}
+
+impl Ledger {
+    /// For a service whose data may be held for `ttl`.
+    pub fn new(ttl: Duration) -> Self {
+        Self {
+            accounts: BTreeMap::new(),
+            balance: Balance::default(),
+            totals: Totals::default(),
+            notes: Notes::new(ttl),
+            clock: 0,
+        }
+    }
+
+    /// Enters what a read would have cost with no proxy.
+    pub fn answered(&mut self, variant: Variant, answer: Answer<'_>) {
+        let direct = self.open(variant).answered(answer);
+        self.totals.add_answer(answer, direct);
+        self.balance.earn(answer.count, answer.bytes);
+    }
+
+    /// Enters a call upstream.
+    pub fn called(&mut self, variant: Variant, call: Call) {
+        self.open(variant).called(call);
+        self.totals.add_call(call);
+        self.balance.spend(call.bytes);
+    }
+
+    /// Enters a call that keeps other routers' replicas fresh. Their hits pay for it, and are not
+    /// seen here, so it is counted but not charged.
+    pub fn called_for_others(&mut self, call: Call) {
+        self.totals.add_call(call);
+    }
+
+    /// Notes a miss that a wider fetch would have saved. `bytes` is the size of all its records.
+    pub fn rented(&mut self, now: Duration, variant: Variant, region: &Region, bytes: u64) {
+        let kind = Kind::Rent;
+        self.notes.add(Note { time: now, variant, region: region.clone(), bytes, kind });
+    }
+
+    /// Whether the variant may have calls that no client asked for, such as fills and probes.
+    ///
+    /// A variant that has not earned them borrows from the service, so that many variants that
+    /// never pay share one allowance.
+    pub fn allows(&self, variant: Variant) -> bool {
+        let new = Account::default();
+        let account = self.accounts.get(&variant).unwrap_or(&new);
+        self.credit(account, Allowance::UPKEEP) > 0.0
+    }
+
+    /// Decides how to fetch a miss. Any plan but [`Plan::Rent`] must be followed by
+    /// [`Self::bought`].
+    pub fn plan(&mut self, now: Duration, variant: Variant, miss: &Miss<'_>) -> Plan {
+        let Some(account) = self.accounts.get(&variant) else { return Plan::Rent };
+        let credit = self.credit(account, Allowance::PURCHASES);
+        if credit <= 0.0 || !account.costs().are_known() {
+            return Plan::Rent;
+        }
+        let notes = self.notes.about(now, variant);
+        let buyer = Buyer::new(account.purchases(), notes, account.bytes_per_call(), credit);
+        let Some(offer) = buyer.choose(now, miss) else { return Plan::Rent };
+        self.open(variant).purchases_mut().begin(now, offer, miss)
+    }
+
+    /// Ends the purchase of `cell`.
+    pub fn bought(&mut self, now: Duration, variant: Variant, cell: &Region, outcome: Outcome) {
+        self.open(variant).purchases_mut().end(now, cell, outcome);
+        if let Outcome::Whole { bytes } = outcome {
+            let kind = Kind::Cell;
+            self.notes.add(Note { time: now, variant, region: cell.clone(), bytes, kind });
+        }
+    }
+
+    /// Notes that the origin would not answer for a region this wide.
+    pub fn refused(&mut self, now: Duration, variant: Variant, region: &Region, ranges: Axes) {
+        self.open(variant).purchases_mut().refused(now, buying::volume(region, ranges));
+    }
+
+    /// Whether the origin has lately refused a region about as wide as this, or a narrower one.
+    pub fn is_too_wide(
+        &self,
+        now: Duration,
+        variant: Variant,
+        region: &Region,
+        ranges: Axes,
+    ) -> bool {
+        let volume = buying::volume(region, ranges);
+        self.accounts.get(&variant).is_some_and(|it| it.purchases().is_too_wide(now, volume))
+    }
+
+    /// The calls in which to fetch `gaps`: one for each if that is cheaper, or else one for all.
+    pub fn group_gaps(
+        &self,
+        now: Duration,
+        variant: Variant,
+        ranges: Axes,
+        gaps: Vec<Region>,
+    ) -> Vec<Region> {
+        let Some(hull) = buying::hull(&gaps).filter(|_| gaps.len() > 1) else { return gaps };
+        let Some(account) = self.accounts.get(&variant) else { return vec![hull] };
+        let near = self.notes.about(now, variant).filter(|note| note.region.overlaps(&hull));
+        let missing: f64 = gaps.iter().map(|gap| buying::volume(gap, ranges)).sum();
+        let spared_volume = buying::volume(&hull, ranges) - missing;
+        let spared_bytes = notes::density(near, ranges).unwrap_or(0.0) * spared_volume;
+        let more_calls = (gaps.len() - 1) as f64;
+        let is_cheaper = spared_bytes > more_calls * account.bytes_per_call();
+        if is_cheaper && account.balance().spare_calls() >= more_calls { gaps } else { vec![hull] }
+    }
+
+    /// Of all variants, since the service was defined.
+    pub fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    /// One for each variant that is remembered; the busiest comes first.
+    pub fn statements(&self) -> Vec<Statement> {
+        let state = |(&variant, account): (&Variant, &Account)| {
+            account.statement(variant, self.allows(variant))
+        };
+        let mut statements: Vec<_> = self.accounts.iter().map(state).collect();
+        statements.sort_by_key(|statement| std::cmp::Reverse(statement.totals.reads));
+        statements
+    }
+
+    /// The bytes that an account may still spend on calls that no client asked for.
+    fn credit(&self, account: &Account, allowance: Allowance) -> f64 {
+        let rate = account.bytes_per_call();
+        let earned = account.balance().credit(Allowance::NONE, rate);
+        let borrowed = account.balance().credit(allowance, rate);
+        earned.max(borrowed.min(self.balance.credit(allowance.for_service(), rate)))
+    }
+
+    fn open(&mut self, variant: Variant) -> &mut Account {
+        if self.accounts.len() >= MOST_ACCOUNTS && !self.accounts.contains_key(&variant) {
+            self.forget_idlest();
+        }
+        self.clock += 1;
+        let account = self.accounts.entry(variant).or_default();
+        account.touch(self.clock);
+        account
+    }
+
+    fn forget_idlest(&mut self) {
+        let mut ranked: Vec<_> =
+            self.accounts.iter().map(|(&variant, it)| (it.last_heard(), variant)).collect();
+        ranked.sort_unstable();
+        for (_, variant) in ranked.iter().take(MOST_ACCOUNTS / 8) {
+            self.accounts.remove(variant);
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Lets equal reads share one fetch, which runs for as long as any of them waits for it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use cellway_mapping::{Page, Query, Reply, Request};
+use cellway_replica::Ticket;
+use cellway_space::{Region, Variant};
+use dashmap::DashMap;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared, WeakShared};
+
+use super::SHARDS;
+
+/// A fetch under way. It is cancelled when the last copy of this is dropped.
+pub(crate) type SharedFetch = Shared<Fetching>;
+type Fetching = BoxFuture<'static, Option<Arc<SharedReply>>>;
+type Table = DashMap<FetchKey, Option<WeakShared<Fetching>>>;
+
+/// Reads with the same key wait for each other.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct FetchKey {
+    pub(crate) variant: Variant,
+    pub(crate) region: Region,
+    pub(crate) page: Page,
+    /// With this, a read that follows a write never joins one that preceded it.
+    pub(crate) ticket: Ticket,
+    /// If the reply will not be held: a hash of all else that must be equal for it to be shared.
+    pub(crate) wording: Option<u64>,
+}
+
+/// A reply that others may have too, with the read that it answered.
+pub(crate) struct SharedReply {
+    pub(crate) request: Request,
+    pub(crate) query: Query,
+    pub(crate) reply: Reply,
+    pub(crate) age: Option<Duration>,
+    pub(crate) is_vouched: bool,
+}
+
+/// Has one entry for each fetch in progress, so the limit on connections bounds it.
+pub(crate) struct SharedFetches {
+    under_way: Arc<Table>,
+    /// Variants whose last reply was for its own caller alone. A slot holds the latest of them.
+    unshared: [AtomicU64; 32],
+}
+
+/// Takes a fetch out of the table when it ends or is cancelled.
+struct Listing {
+    table: Arc<Table>,
+    key: FetchKey,
+}
+
+impl SharedFetches {
+    pub(super) fn new() -> Self {
+        let under_way = Arc::new(DashMap::with_shard_amount(SHARDS));
+        Self { under_way, unshared: Default::default() }
+    }
+
+    /// The fetch for `key` that is under way, or else the one that `start` gives.
+    pub(crate) fn join<F>(&self, key: FetchKey, start: impl FnOnce() -> F) -> SharedFetch
+    where
+        F: Future<Output = Option<Arc<SharedReply>>> + Send + 'static,
+    {
+        let mut entry = self.under_way.entry(key.clone()).or_default();
+        if let Some(fetch) = entry.as_ref().and_then(WeakShared::upgrade) {
+            return fetch;
+        }
+        let listing = Listing { table: self.under_way.clone(), key };
+        let fetching = start();
+        let listed = async move {
+            let _listing = listing;
+            fetching.await
+        };
+        let fetch = listed.boxed().shared();
+        *entry = fetch.downgrade();
+        fetch
+    }
+
+    /// Whether a read of `variant` would probably wait for another's reply in vain.
+    pub(crate) fn is_unshared(&self, variant: Variant) -> bool {
+        self.slot(variant).load(Relaxed) == tag(variant)
+    }
+
+    pub(crate) fn set_unshared(&self, variant: Variant, is_unshared: bool) {
+        if is_unshared != self.is_unshared(variant) {
+            self.slot(variant).store(if is_unshared { tag(variant) } else { 0 }, Relaxed);
+        }
+    }
+
+    fn slot(&self, variant: Variant) -> &AtomicU64 {
+        &self.unshared[variant.0 as usize % self.unshared.len()]
+    }
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.table.remove(&self.key);
+    }
+}
+
+/// Never 0, which marks a free slot.
+fn tag(variant: Variant) -> u64 {
+    variant.0 as u64 | 1
+}
