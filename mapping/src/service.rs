@@ -196,6 +196,14 @@ pub(crate) enum Stated<T> {
 }
 
 impl Service {
+    /// Whether a router may fetch a whole cell around a miss.
+    ///
+    /// Without proofs, nothing would show that the origin had cut a wide reply short. A provider
+    /// with a `grant_url` decides for itself what is copied, and the paper's rule has no purchases.
+    pub fn may_buy(&self) -> bool {
+        self.prove && self.grant_url.is_none() && !self.placement.printed_rule
+    }
+
     /// Whether `path` is this service's path or lies under it.
     pub fn claims(&self, path: &str) -> bool {
         let rest = path.strip_prefix(self.path.trim_end_matches('/'));

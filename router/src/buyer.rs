@@ -43,11 +43,7 @@ impl Buyer {
     pub(crate) fn consider(&self, read: Read<'_>, needed: &Region) -> Option<Purchase> {
         let Read { service, query, .. } = read;
         let now = self.tree.now();
-        // Without proofs, nothing would show that the origin had cut a wide reply short. And a
-        // provider with a `grant_url` decides for itself what is copied.
-        let is_allowed =
-            service.prove && service.grant_url.is_none() && !service.placement.printed_rule;
-        if !is_allowed || !query.is_divisible() || !read.is_settled() {
+        if !service.may_buy() || !query.is_divisible() || !read.is_settled() {
             return None;
         }
         let proved = service.proved(query);

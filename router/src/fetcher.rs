@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cellway_http::{Response, SendError};
 use cellway_mapping::{Query, Records, Unkept};
-use cellway_protocol::ledger::{Call, Purpose};
+use cellway_protocol::ledger::{Call, Purpose, Took};
 use cellway_protocol::lookaround;
 use cellway_protocol::placement::Timing;
 use cellway_replica::{Fetched, Refusal, Snapshot};
@@ -80,7 +80,8 @@ impl Fetcher {
         let forwarded = forwarding.await.inspect_err(|_| enter(0, None))?;
         let waited = self.tree.now() - stamp.sent;
         let reply = forwarded.reply.as_ref().ok().filter(|it| it.status.is_success());
-        let took = reply.map(|_| waited);
+        let took = if self.tree.is_root() { Took::Origin(waited) } else { Took::Parent(waited) };
+        let took = reply.map(|_| took);
         if let Some(bytes) = reply.map(|reply| reply.body.len() as u64) {
             let transfer_ms = millis(forwarded.transfer_time);
             let upstream_ms = millis(forwarded.upstream_time);

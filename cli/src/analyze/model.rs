@@ -1,4 +1,4 @@
-//! One router in front of the origin: its real placement, over a store that has regions and no
+//! One router in front of the origin: its real placement and ledger, over a store that has regions and no
 //! records.
 
 use std::collections::{HashMap, HashSet};
@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use cellway_mapping::Service;
+use cellway_protocol::ledger::{Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, Took};
 use cellway_protocol::placement::{
-    Action, CopyId, Event, Grant, Order, Placement, Settings, Timing,
+    Action, CopyId, Event, Failure, Grant, Order, Placement, Settings, Timing,
 };
 use cellway_router::Meaning;
 use cellway_space::{Axes, Grid, Hit, Region, Variant, patchwork, plan_fetches};
@@ -45,6 +46,8 @@ pub(super) struct Prediction {
     pub(super) offload: f64,
     /// Calls that fill replicas.
     pub(super) fills: u64,
+    /// All calls for declared reads, as a share of those with no proxy. Probes are left out.
+    pub(super) calls: f64,
     pub(super) peak_bytes: u64,
     /// The budget decided something, so that a larger one might do better.
     #[serde(skip)]
@@ -54,6 +57,7 @@ pub(super) struct Prediction {
 struct Model<'a> {
     setup: Setup<'a>,
     placement: Placement<()>,
+    ledger: Ledger,
     variants: HashMap<Variant, BoxIndex>,
     now: Duration,
     bytes: u64,
@@ -107,6 +111,7 @@ impl Setup<'_> {
         let mut model = Model {
             setup: self,
             placement,
+            ledger: Ledger::new(self.service.ttl),
             variants: HashMap::new(),
             now: Duration::ZERO,
             bytes: 0,
@@ -139,12 +144,18 @@ impl Setup<'_> {
         let largest_cell = policy.tree.max_cell_bytes;
         model.outcome.was_tight |= largest_cell < self.service.placement.tree.max_cell_bytes
             || model.outcome.peak_bytes + 2 * largest_cell > replica_room;
-        Prediction { offload: hits as f64 / requests as f64, ..model.outcome }
+        let totals = model.ledger.totals();
+        let calls = totals.calls() as f64 / totals.reads.max(1) as f64;
+        Prediction { offload: hits as f64 / requests as f64, calls, ..model.outcome }
     }
 
     /// The part of the budget that is for held data.
     fn capacity(self) -> u64 {
         self.budget - self.budget / 8
+    }
+
+    fn time_of_call(self, bytes: u64) -> Duration {
+        Duration::from_secs_f64((self.origin_ms / 1e3 + bytes as f64 / FILL_BYTES_PER_S).min(1e6))
     }
 
     fn rough(self, region: &Region, axes: Axes) -> Rough {
@@ -176,7 +187,7 @@ impl Model<'_> {
         let (Some(bytes), Setup { service, origin_ms, .. }) = (visit.bytes, self.setup) else {
             return false;
         };
-        let held = if is_recent { Err(Vec::new()) } else { self.look_up(variant, region, axes) };
+        let held = if is_recent { Err(None) } else { self.look_up(variant, region, axes) };
         let from_replicas = held.as_ref().ok().copied();
         let mut weight = 1;
         if from_replicas == Some(true) {
@@ -186,11 +197,10 @@ impl Model<'_> {
             } else {
                 SAMPLE * u32::from(self.replica_hits.is_multiple_of(SAMPLE))
             };
-        } else if let Err(parts) = held {
-            for part in parts {
-                let share = part.volume_over(region, axes).min(1.0);
-                self.keep(variant, axes, part, None, (bytes as f64 * share) as u64);
-            }
+        } else if is_recent {
+            self.call(variant, Purpose::Miss, bytes);
+        } else if let Err(gaps) = held {
+            self.fetch(variant, region, axes, gaps, bytes);
         }
         if weight > 0 {
             let (ms, timing) = match from_replicas {
@@ -206,13 +216,16 @@ impl Model<'_> {
                 ),
             };
             self.placement.time(self.now, &service.name, timing);
+            let waited = Duration::from_secs_f64(ms / 1e3);
+            let miss = from_replicas.is_none().then_some("not-held");
+            self.ledger.answered(variant, Answer { region, count: weight, bytes, waited, miss });
             let hit = Hit {
                 region: region.clone(),
                 bytes: Some(bytes),
                 client_ms: Some(ms),
                 weight: weight.into(),
             };
-            if !axes.is_empty() {
+            if !axes.is_empty() && !is_recent {
                 self.placement.observe(&service.name, variant, hit, || {
                     (Grid::new(service.space.clone(), axes), can_replicate.then_some(()))
                 });
@@ -221,16 +234,62 @@ impl Model<'_> {
         from_replicas.is_some()
     }
 
-    /// Whether replicas alone hold it, or else the regions that a router would fetch.
+    /// Fetches what a router would for a miss whose reply has `bytes`. A log does not show the data
+    /// around a read, so that is taken to be as dense.
+    fn fetch(
+        &mut self,
+        variant: Variant,
+        region: &Region,
+        axes: Axes,
+        gaps: Option<Vec<Region>>,
+        bytes: u64,
+    ) {
+        let Setup { service, .. } = self.setup;
+        let now = self.now;
+        let parts = gaps.and_then(|gaps| self.ledger.plan_parts(now, variant, region, axes, gaps));
+        let hull = parts.iter().flatten().cloned().reduce(|all, part| all.hull(&part));
+        let miss = Miss {
+            region,
+            ranges: axes,
+            needed: hull.as_ref().unwrap_or(region),
+            bounds: service.space.whole(),
+            reach: &|_, _| Reach::Proved,
+        };
+        let may_buy = !axes.is_empty() && service.may_buy();
+        let plan = if may_buy { self.ledger.plan(now, variant, &miss) } else { Plan::Rent };
+        let bytes_of = |part: &Region| (bytes as f64 * part.volume_over(region, axes)) as u64;
+        let (purpose, fetched) = match (plan, parts) {
+            (Plan::Widen(cell) | Plan::BuyBehind(cell), _) => {
+                self.ledger.bought(now, variant, &cell, Outcome::Whole { bytes: bytes_of(&cell) });
+                (Purpose::Purchase, vec![cell])
+            }
+            (Plan::Rent, Some(parts)) => (Purpose::Part, parts),
+            (Plan::Rent, None) => (Purpose::Miss, vec![region.clone()]),
+        };
+        if may_buy && purpose != Purpose::Purchase {
+            self.ledger.rented(now, variant, region, bytes);
+        }
+        for part in fetched {
+            let bytes = bytes_of(&part);
+            self.call(variant, purpose, bytes);
+            self.keep(variant, axes, part, None, bytes);
+        }
+    }
+
+    fn call(&mut self, variant: Variant, purpose: Purpose, bytes: u64) {
+        let took = Some(Took::Origin(self.setup.time_of_call(bytes)));
+        self.ledger.called(variant, Call { purpose, bytes, took });
+    }
+
+    /// Whether replicas alone hold it. The error has its gaps, if they are worth fetching apart.
     fn look_up(
         &mut self,
         variant: Variant,
         wanted: &Region,
         axes: Axes,
-    ) -> Result<bool, Vec<Region>> {
+    ) -> Result<bool, Option<Vec<Region>>> {
         let now = self.now;
-        let all = || vec![wanted.clone()];
-        let boxes = self.variants.get_mut(&variant).ok_or_else(all)?;
+        let boxes = self.variants.get_mut(&variant).ok_or(None)?;
         let holdings = boxes.holdings();
         let mut near = boxes.near(self.setup.rough(wanted, axes));
         near.retain(|&index| now < holdings[index].expires);
@@ -243,18 +302,17 @@ impl Model<'_> {
         {
             Some((_, index)) => vec![index],
             None => {
-                let patches = (!axes.is_empty())
-                    .then(|| patchwork(wanted, regions))
-                    .flatten()
-                    .ok_or_else(all)?;
+                let patches =
+                    (!axes.is_empty()).then(|| patchwork(wanted, regions)).flatten().ok_or(None)?;
                 if !patches.gaps.is_empty() {
-                    gaps = Some(plan_fetches(wanted, axes, patches.gaps).ok_or_else(all)?);
+                    gaps = Some(plan_fetches(wanted, axes, patches.gaps).ok_or(None)?);
                 }
                 patches.pieces.into_iter().map(|(_, index)| index).collect()
             }
         };
         used.iter().for_each(|&index| boxes.touch(index, now));
-        gaps.map_or(Ok(used.iter().all(|&index| boxes.holdings()[index].replica.is_some())), Err)
+        let from_replicas = used.iter().all(|&index| boxes.holdings()[index].replica.is_some());
+        if gaps.is_some() { Err(gaps) } else { Ok(from_replicas) }
     }
 
     fn keep(
@@ -341,7 +399,13 @@ impl Model<'_> {
                     Action::Request(order) => {
                         events.push(Event::Granted { id: order.id, grant: Grant::default() })
                     }
-                    Action::Fill(order, _) => self.begin_fill(order),
+                    Action::Fill(order, _) if self.ledger.allows(order.key.variant) => {
+                        self.begin_fill(order)
+                    }
+                    Action::Fill(Order { id, .. }, _) => {
+                        let failure = Failure::Other("it has cost more than it saved".to_owned());
+                        events.push(Event::Failed { id, failure });
+                    }
                     Action::Release(id) => _ = released.insert(id),
                     _ => {}
                 }
@@ -365,13 +429,9 @@ impl Model<'_> {
         let size = leaves
             .map(|leaf| leaf.bytes as f64 * region.volume_over(leaf.region, axes).min(1.0))
             .sum::<f64>();
-        let took = self.setup.origin_ms / 1e3 + size.min(1e12) / FILL_BYTES_PER_S;
-        self.filling.push((
-            self.now + Duration::from_secs_f64(took.min(1e6)),
-            order,
-            axes,
-            size as u64,
-        ));
+        let bytes = size.min(1e12) as u64;
+        self.call(key.variant, Purpose::Fill, bytes);
+        self.filling.push((self.now + self.setup.time_of_call(bytes), order, axes, bytes));
         self.outcome.fills += 1;
     }
 

@@ -96,7 +96,9 @@ async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposa
         Offer { name: "query_range".to_owned(), sample: Ok(sample) },
         Offer {
             name: "query".to_owned(),
-            sample: Err("instant and label queries about the past are reused for exact repeats".to_owned()),
+            sample: Err(
+                "instant and label queries about the past are reused for exact repeats".to_owned()
+            ),
         },
     ];
     let text = fit(include_str!("../../../services/prometheus.toml"), &probe.origin, base, None);

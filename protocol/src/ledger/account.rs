@@ -10,7 +10,7 @@ use super::costs::{Costs, Price};
 
 /// Bytes are never free, however little time they take. A call is worth at most this many, or as
 /// many as [`MOST_REPLIES_PER_CALL`] usual replies have.
-const MOST_BYTES_PER_CALL: f64 = (64 << 10) as f64;
+const MOST_BYTES_PER_CALL: f64 = (96 << 10) as f64;
 const MOST_REPLIES_PER_CALL: f64 = 8.0;
 
 /// Reads that were answered, from held data or otherwise.
@@ -33,7 +33,15 @@ pub struct Call {
     /// The size of the reply, without any content coding.
     pub bytes: u64,
     /// `None` if its time says nothing about what calls cost, as that of an error does not.
-    pub took: Option<Duration>,
+    pub took: Option<Took>,
+}
+
+/// The time from sending a request to the end of its reply.
+#[derive(Clone, Copy, Debug)]
+pub enum Took {
+    Origin(Duration),
+    /// Through a parent, on links that other replies share.
+    Parent(Duration),
 }
 
 /// Why a call is made.

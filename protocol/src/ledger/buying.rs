@@ -5,18 +5,21 @@
 //! limits of the space play no part in them.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use cellway_space::{Axes, Interval, Region, Value};
 
 use super::notes::{Kind, Note, density};
 
-/// The largest tiles are 2 to this power times as wide as the request.
-const MOST_DOUBLINGS: i32 = 8;
-/// Once a cell's bytes cost as much as this many calls, a larger one saves little more.
-const HIGHEST_PRICE: f64 = 2.0;
-/// The bytes that a cell may share with earlier ones, in calls' worth.
-const MOST_OVERLAP: f64 = 1.0 / 32.0;
+/// Tiles are 2 to one of these powers times as wide as the request. The smallest ones only round a
+/// request up, which spares the calls for slivers between earlier ones.
+const DOUBLINGS: RangeInclusive<i32> = -3..=8;
+/// A cell that adds less than this share to a miss is not worth another request.
+const LEAST_ADDED: f64 = 0.05;
+/// The bytes that a cell may fetch again of earlier cells, and of earlier misses, in calls' worth.
+const MOST_OF_CELLS_AGAIN: f64 = 1.0 / 32.0;
+const MOST_OF_MISSES_AGAIN: f64 = 1.0 / 8.0;
 /// A cell of a size that has yet to be proved needs this much rent, since its proof takes calls.
 const RENT_FOR_PROOF: f64 = 3.0;
 /// Such a cell has at most this many times the volume of any reply so far.
@@ -213,7 +216,7 @@ impl<'a> Buyer<'a> {
         if self.purchases.under_way.len() >= MOST_UNDER_WAY {
             return None;
         }
-        let mut largest_first = (0..=MOST_DOUBLINGS).rev();
+        let mut largest_first = DOUBLINGS.rev();
         largest_first.find_map(|doublings| self.weigh(now, miss, &tiles_around(miss, doublings)?))
     }
 
@@ -221,13 +224,15 @@ impl<'a> Buyer<'a> {
         let ranges = miss.ranges;
         let near: Vec<_> =
             self.notes.iter().copied().filter(|note| note.region.overlaps(tiles)).collect();
-        let cell =
-            without_cells(tiles, &near).map_or(miss.needed.clone(), |it| it.hull(miss.needed));
+        let cell = unfetched(tiles, &near).map_or(miss.needed.clone(), |it| it.hull(miss.needed));
         let cell_volume = volume(&cell, ranges);
         let added_share = 1.0 - volume(miss.needed, ranges) / cell_volume;
         let is_being_bought =
             self.purchases.under_way.iter().any(|it| it.offer.cell.overlaps(&cell));
-        if added_share < 0.25 || is_being_bought || self.purchases.is_too_wide(now, cell_volume) {
+        if added_share < LEAST_ADDED
+            || is_being_bought
+            || self.purchases.is_too_wide(now, cell_volume)
+        {
             return None;
         }
 
@@ -238,10 +243,17 @@ impl<'a> Buyer<'a> {
         let paid = near.iter().filter(|it| it.kind == Kind::Rent && it.region.overlaps(&cell));
         let rent = paid.count() as f64 + self.purchases.likely_rent();
         let added = bytes * added_share;
-        let overlap = bought_in(&cell, &near, ranges) - bought_in(miss.needed, &near, ranges);
-        let is_worth_it = rent > 0.0
-            && added <= rent.min(HIGHEST_PRICE) * self.bytes_per_call
-            && overlap <= MOST_OVERLAP * self.bytes_per_call
+        let calls_worth_again = |is_cell| {
+            let notes = || near.iter().copied().filter(|it| (it.kind == Kind::Cell) == is_cell);
+            let again = held_in(&cell, notes(), ranges) - held_in(miss.needed, notes(), ranges);
+            again / self.bytes_per_call
+        };
+        // No cell adds more than a call's worth. A larger one would save little more, and its
+        // client would wait over twice as long.
+        let is_worth_it = rent >= 1.0
+            && added <= self.bytes_per_call
+            && calls_worth_again(true) <= MOST_OF_CELLS_AGAIN
+            && calls_worth_again(false) <= MOST_OF_MISSES_AGAIN
             && bytes <= Limit::standing(self.purchases.largest_reply, now) / 2.0;
         if !is_worth_it {
             return None;
@@ -294,20 +306,20 @@ fn tiles_around(miss: &Miss<'_>, doublings: i32) -> Option<Region> {
     Some(tiles)
 }
 
-/// A box around the part of `tiles` that no earlier cell covers, if there is such a part.
-fn without_cells(tiles: &Region, near: &[&Note]) -> Option<Region> {
-    let cells = near.iter().filter(|note| note.kind == Kind::Cell).map(|note| (&note.region, ()));
-    match cellway_space::patchwork(tiles, cells) {
+/// A box around the part of `tiles` that was not fetched lately, if there is such a part.
+fn unfetched(tiles: &Region, near: &[&Note]) -> Option<Region> {
+    let fetched = near.iter().filter(|note| note.kind != Kind::SpentRent);
+    match cellway_space::patchwork(tiles, fetched.map(|note| (&note.region, ()))) {
         Some(patchwork) => hull(&patchwork.gaps),
         None => Some(tiles.clone()),
     }
 }
 
-/// About how many bytes of `region` earlier cells have brought.
-fn bought_in(region: &Region, near: &[&Note], ranges: Axes) -> f64 {
-    let cells = near.iter().filter(|note| note.kind == Kind::Cell && note.region.overlaps(region));
-    let share = |cell: &Region| cell.intersection(region).volume_over(cell, ranges);
-    cells.map(|note| note.bytes as f64 * share(&note.region)).sum()
+/// About how many bytes of `region` came with `notes`.
+fn held_in<'a>(region: &Region, notes: impl Iterator<Item = &'a Note>, ranges: Axes) -> f64 {
+    let notes = notes.filter(|note| note.kind != Kind::SpentRent && note.region.overlaps(region));
+    let share = |earlier: &Region| earlier.intersection(region).volume_over(earlier, ranges);
+    notes.map(|note| note.bytes as f64 * share(&note.region)).sum()
 }
 
 pub(super) fn hull(regions: &[Region]) -> Option<Region> {

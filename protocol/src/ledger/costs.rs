@@ -2,7 +2,7 @@
 //!
 //! The cost is the time that calls take, fitted to their sizes by least squares.
 
-use std::time::Duration;
+use super::Took;
 
 /// With each call, the earlier ones count for this much less.
 const DECAY: f64 = 0.99;
@@ -31,6 +31,8 @@ pub(super) struct Costs {
     bytes_by_bytes: f64,
     bytes_by_ms: f64,
     ms_by_ms: f64,
+    /// The time of the quickest recent call, if calls go through a parent.
+    quickest_ms: Option<f64>,
 }
 
 impl Price {
@@ -41,9 +43,16 @@ impl Price {
 }
 
 impl Costs {
-    pub(super) fn learn(&mut self, bytes: u64, took: Duration) {
+    pub(super) fn learn(&mut self, bytes: u64, took: Took) {
         let bytes = bytes as f64;
-        let ms = took.as_secs_f64() * 1e3;
+        let (Took::Origin(time) | Took::Parent(time)) = took;
+        let ms = time.as_secs_f64() * 1e3;
+        self.quickest_ms = match took {
+            Took::Origin(_) => None,
+            Took::Parent(_) => {
+                Some(self.quickest_ms.map_or(ms, |quickest| ms.min(quickest / DECAY)))
+            }
+        };
         let more_bytes = bytes - self.mean_bytes;
         let more_ms = ms - self.mean_ms;
         self.calls = self.calls.saturating_add(1);
@@ -69,7 +78,11 @@ impl Costs {
         let presumption = self.noise() / (DOUBT_ABOUT_SHARE * steepest).powi(2);
         let slope = (self.bytes_by_ms + presumption * PRESUMED_SHARE * steepest)
             / (self.bytes_by_bytes + presumption);
-        let ms_per_byte = slope.clamp(0.0, steepest);
+        // On a busy link every call is slow, and that would pass for a fixed part. But they wait
+        // for each other's bytes, so a wider call would only make it worse.
+        let most_fixed_ms = self.quickest_ms.unwrap_or(f64::INFINITY);
+        let queueing = (self.mean_ms - most_fixed_ms) / self.mean_bytes;
+        let ms_per_byte = slope.max(queueing).clamp(0.0, steepest);
         Price { fixed_ms: (self.mean_ms - ms_per_byte * self.mean_bytes).max(0.0), ms_per_byte }
     }
 

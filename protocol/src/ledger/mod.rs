@@ -18,7 +18,7 @@ use std::time::Duration;
 use cellway_space::{Axes, Region, Variant};
 
 use self::account::Account;
-pub use self::account::{Answer, Call, Purpose, State, Statement, Totals};
+pub use self::account::{Answer, Call, Purpose, State, Statement, Took, Totals};
 use self::balance::{Allowance, Balance};
 use self::buying::Buyer;
 pub use self::buying::{Miss, Outcome, Plan, Reach};
@@ -26,6 +26,8 @@ pub use self::costs::Price;
 use self::notes::{Kind, Note, Notes};
 
 const MOST_ACCOUNTS: usize = 1024;
+/// In place of a part with this share of a region, all of the region is fetched.
+const LARGEST_PART: f64 = 0.9;
 
 /// The accounts of one service's variants. Times are since a start of the caller's choosing.
 #[derive(Debug)]
@@ -127,8 +129,24 @@ impl Ledger {
         self.accounts.get(&variant).is_some_and(|it| it.purchases().is_too_wide(now, volume))
     }
 
+    /// The parts to fetch for a read of `region` that lacks `gaps`, unless fetching all of it is
+    /// better.
+    pub fn plan_parts(
+        &self,
+        now: Duration,
+        variant: Variant,
+        region: &Region,
+        ranges: Axes,
+        gaps: Vec<Region>,
+    ) -> Option<Vec<Region>> {
+        let parts = self.group_gaps(now, variant, ranges, gaps);
+        let is_most = |part: &Region| part.volume_over(region, ranges) >= LARGEST_PART;
+        // Parts that turn out not to fit together cost a second call, which has to be affordable.
+        (!parts.iter().any(is_most) && self.allows(variant)).then_some(parts)
+    }
+
     /// The calls in which to fetch `gaps`: one for each if that is cheaper, or else one for all.
-    pub fn group_gaps(
+    fn group_gaps(
         &self,
         now: Duration,
         variant: Variant,

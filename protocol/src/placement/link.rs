@@ -25,9 +25,15 @@ const USABLE_SHARE: f64 = 0.75;
 /// A cell should cross an idle link in this time, unless that makes it tiny.
 const CELL_MS: f64 = 5000.0;
 const SMALLEST_CELL_LIMIT: u64 = 500_000;
-/// While clients find the link this much slower than at its best, fills get [`FILL_SHARE`] of it.
+/// Fills give way to clients while those find the link this much slower than at its best, or keep
+/// it busy for this share of the time.
 const SLOWDOWN: f64 = 1.25;
-const FILL_SHARE: f64 = 0.5;
+const BUSY: f64 = 0.5;
+/// Fills then get the share of the link that hits have freed, within these bounds.
+const LEAST_FILL_SHARE: f64 = 0.125;
+const MOST_FILL_SHARE: f64 = 0.5;
+/// A slow spell that lasts fewer epochs than this is taken for a burst.
+const LONGER_THAN_A_BURST: usize = 2;
 const SLOWEST_FILL_RATE: u64 = 16_000;
 
 #[derive(Debug)]
@@ -46,6 +52,8 @@ pub(super) struct Link {
 #[derive(Debug, Default)]
 struct Epoch {
     requests: f64,
+    /// Requests that were answered here, and so did not need the link.
+    hits: f64,
     link_ms: f64,
     waited_ms: f64,
     bytes: f64,
@@ -72,7 +80,10 @@ impl Link {
             *mean = Some(mean.map_or(ms, |mean| mean + (ms - mean) * SMOOTHING))
         };
         match timing {
-            Timing::Local(ms) => smooth(&mut self.local_ms, ms),
+            Timing::Local(ms) => {
+                smooth(&mut self.local_ms, ms);
+                self.current.hits += 1.0;
+            }
             Timing::Filled { transfer_ms, bytes } => {
                 let speeds = [self.current.fill_speed, speed(bytes as f64, transfer_ms)];
                 self.current.fill_speed = speeds.into_iter().flatten().reduce(f64::max);
@@ -141,16 +152,34 @@ impl Link {
         self.bandwidth().map_or(0.0, |speed| bytes as f64 / speed * self.concurrency().max(1.0))
     }
 
+    /// Whether fills could slow the clients, on this link or one further up, and yet those have not
+    /// been kept waiting longer than `ms` for more than a burst.
+    pub(super) fn is_best_left_alone(&self, ms: f64) -> bool {
+        let lately =
+            self.past.iter().filter(|epoch| epoch.requests > 0.0).take(LONGER_THAN_A_BURST);
+        let slow = lately.filter(|epoch| epoch.waited_ms / epoch.requests > ms).count();
+        let has_links_above = self.epochs().take(2).any(|epoch| epoch.waited_ms > epoch.link_ms);
+        (self.is_busy() || has_links_above) && slow < LONGER_THAN_A_BURST
+    }
+
+    fn is_busy(&self) -> bool {
+        self.epochs().take(2).any(|epoch| epoch.busy_ms > BUSY * self.epoch_ms)
+    }
+
     pub(super) fn largest_cell(&self) -> u64 {
         self.bandwidth().map_or(u64::MAX, |speed| (speed * CELL_MS) as u64).max(SMALLEST_CELL_LIMIT)
     }
 
     /// In bytes a second.
     pub(super) fn fill_rate(&self) -> Option<u64> {
-        let latest_ms = self.epochs().take(2).find(|epoch| epoch.requests > 0.0)?.mean_link_ms();
+        let latest = self.epochs().take(2).find(|epoch| epoch.requests > 0.0)?;
+        let latest_ms = latest.mean_link_ms();
         let best_ms = self.with_traffic().map(Epoch::mean_link_ms).fold(latest_ms, f64::min);
-        let speed = self.bandwidth().filter(|_| latest_ms > best_ms * SLOWDOWN)?;
-        Some(((speed * 1e3 * FILL_SHARE) as u64).max(SLOWEST_FILL_RATE))
+        let speed =
+            self.bandwidth().filter(|_| self.is_busy() || latest_ms > best_ms * SLOWDOWN)?;
+        let freed = latest.hits / (latest.hits + latest.requests);
+        let share = (LEAST_FILL_SHARE + freed).min(MOST_FILL_SHARE);
+        Some(((speed * 1e3 * share) as u64).max(SLOWEST_FILL_RATE))
     }
 
     /// In bytes a millisecond. Counting only the time when something was arriving gives the

@@ -5,6 +5,8 @@ use super::{Need, Policy, Rule};
 
 /// A fill must pay for itself within this time, or within the `ttl` if that is shorter.
 const HORIZON_S: f64 = 600.0;
+/// Clients that wait this many times the target are helped, however the link has been lately.
+const CLEAR_MISS: f64 = 1.5;
 const NONE_ABOVE: &str = "clients miss the target, and no router above can hold it";
 
 pub(super) enum Verdict {
@@ -16,7 +18,10 @@ pub(super) enum Verdict {
 /// The margin that an entry router starts with, or `None` if its clients are satisfied.
 pub(super) fn margin_ms(policy: &Policy, link: &Link, mean_ms: f64) -> Option<f64> {
     let target_ms = policy.target.as_secs_f64() * 1e3;
-    (mean_ms > target_ms).then(|| match policy.rule {
+    let will_pass = policy.rule == Rule::Slack
+        && mean_ms < CLEAR_MISS * target_ms
+        && link.is_best_left_alone(target_ms);
+    (mean_ms > target_ms && !will_pass).then(|| match policy.rule {
         Rule::Slack => target_ms - link.local_ms(),
         Rule::Printed => mean_ms - target_ms,
     })
@@ -30,7 +35,9 @@ pub(super) fn slack(policy: &Policy, link: &Link, need: &Need, is_top: bool) -> 
     if !is_top && link_ms <= slack_ms && slack_ms > 0.0 {
         return Verdict::PassUp { margin_ms: slack_ms - link_ms };
     }
-    let saved_ms = need.rate * policy.ttl.as_secs_f64().min(HORIZON_S) * need.mean_ms;
+    // Even an answer from a replica takes time.
+    let saved_each_ms = (need.mean_ms - link.local_ms()).max(0.0);
+    let saved_ms = need.rate * policy.ttl.as_secs_f64().min(HORIZON_S) * saved_each_ms;
     if saved_ms < link.cost_ms(need.bytes) && !policy.target.is_zero() {
         return Verdict::NotWorthIt;
     }

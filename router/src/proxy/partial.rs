@@ -16,9 +16,6 @@ use crate::proving::Trial;
 use crate::service::{Hopeful, Read};
 use crate::tree::Tree;
 
-/// In place of a part with this share of the region, all of it is fetched.
-const LARGEST_PART: f64 = 0.9;
-
 /// What came of the attempt.
 pub(super) enum Completion {
     Answered(Box<Answered>),
@@ -115,11 +112,8 @@ pub(super) fn plan(tree: &Tree, read: Read<'_>) -> Result<Vec<Region>, Completio
         && let Some(gaps) = store.missing_trusting(wanted, &proved)
     {
         let ledger = read.service.accounts().ledger();
-        let calls = ledger.group_gaps(tree.now(), query.variant, query.ranges, gaps);
-        let is_most = |call: &Region| call.volume_over(query.outer(), query.ranges) >= LARGEST_PART;
-        // Parts that turn out not to fit together cost a second call, which has to be affordable.
-        let is_worth_it = !calls.iter().any(is_most) && ledger.allows(query.variant);
-        return if is_worth_it { Ok(calls) } else { Err(Completion::Impossible) };
+        let parts = ledger.plan_parts(tree.now(), query.variant, query.outer(), query.ranges, gaps);
+        return parts.ok_or(Completion::Impossible);
     }
     let doubt = doubt.or(proved.doubt()).filter(|doubt| doubt.is_open());
     let doubt = doubt.ok_or(Completion::Impossible)?;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cellway_protocol::ledger::{Call, Purpose};
 use cellway_protocol::placement::{self, Failure, Order, Pacer, Timing};
 
 use super::{Direction, Event, Message, World, millis, square};
@@ -32,6 +33,11 @@ struct Hop {
 
 impl World<'_> {
     pub(super) fn begin_fill(&mut self, router: usize, order: Order) {
+        let is_ours = self.scenario.method.policy.rule == placement::Rule::Slack;
+        if is_ours && !self.routers[router].ledger.allows(order.key.variant) {
+            let failure = Failure::Other("its variant has cost more than it saved".to_owned());
+            return self.place(router, placement::Event::Failed { id: order.id, failure });
+        }
         let boxes =
             order.region.volume_over(&square((0.0, 0.0), self.scenario.box_side), self.grid.axes());
         let bytes = (boxes * self.scenario.reply_bytes as f64) as u64;
@@ -132,6 +138,7 @@ impl World<'_> {
         let here = &mut self.routers[router];
         let transfer_ms = millis(now - first_arrival.unwrap_or(now));
         here.placement.time(now, &self.service, Timing::Filled { transfer_ms, bytes });
+        here.ledger.called(order.key.variant, Call { purpose: Purpose::Fill, bytes, took: None });
         let queued = std::mem::take(&mut here.queued);
         if version == self.version {
             here.copies.insert(id, order.region.clone());

@@ -4,6 +4,7 @@
 //! it moves requests, fills and reports over the links, and carries out the actions.
 
 mod fills;
+mod misses;
 mod outcome;
 mod requests;
 mod scenario;
@@ -12,6 +13,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use cellway_protocol::ledger::Ledger;
 use cellway_protocol::placement::{self, Action, CopyId, Grant, Pacer, Placement, Settings};
 use cellway_space::{
     Axes, Dimension, Grid, Interval, Kind, Region, Space, Value, patchwork, plan_fetches,
@@ -53,6 +55,7 @@ struct World<'a> {
 
 struct Router {
     placement: Placement<()>,
+    ledger: Ledger,
     children: Vec<usize>,
     /// The link to its parent, by [`Direction`].
     lanes: [Lane<Message>; 2],
@@ -145,6 +148,7 @@ impl<'a> World<'a> {
                 placement,
                 children: Vec::new(),
                 lanes,
+                ledger: Ledger::new(scenario.method.policy.ttl),
                 pacer: Pacer::default(),
                 copies: BTreeMap::new(),
                 past_answers: VecDeque::new(),

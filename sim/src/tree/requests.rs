@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::misses::Fetch;
+use cellway_protocol::ledger::Answer;
 use cellway_protocol::placement::Timing;
 use cellway_space::{Hit, Region, Variant};
 use rand::Rng;
@@ -14,15 +16,22 @@ pub(super) struct Request {
     /// The routers that it is waiting in, from the entry router up.
     path: Vec<Visit>,
     version: u64,
-    /// What goes over the links: less than a whole reply, and in more calls, if part is held.
-    reply_bytes: u64,
-    calls: u64,
+    /// What goes over the links.
+    fetch: Fetch,
 }
 
 struct Visit {
     router: usize,
     arrived: Duration,
     forwarded: Duration,
+    is_hit: bool,
+}
+
+impl Request {
+    /// What the router at the top of its path has been asked for.
+    fn asked(&self) -> &Region {
+        self.fetch.cell.as_ref().filter(|_| self.path.len() > 1).unwrap_or(&self.region)
+    }
 }
 
 impl World<'_> {
@@ -37,22 +46,21 @@ impl World<'_> {
                 region,
                 path: Vec::new(),
                 version: self.version,
-                reply_bytes: self.scenario.reply_bytes,
-                calls: 1,
+                fetch: self.whole_fetch(),
             },
         );
     }
 
     pub(super) fn receive(&mut self, router: usize, mut request: Request) {
         let now = self.events.now();
-        request.path.push(Visit { router, arrived: now, forwarded: now });
+        request.path.push(Visit { router, arrived: now, forwarded: now, is_hit: true });
         self.serve(router, request, self.scenario.method.queue_during_fill);
     }
 
     pub(super) fn serve(&mut self, router: usize, mut request: Request, may_queue: bool) {
         let now = self.events.now();
         let here = &mut self.routers[router];
-        if here.holds(&request.region) {
+        if here.holds(request.asked()) {
             here.placement.time(now, &self.service, Timing::Local(millis(ROUTER_TIME)));
             return self.events.after(ROUTER_TIME, Event::Answered(request));
         }
@@ -61,29 +69,24 @@ impl World<'_> {
         {
             return here.queued.push(request);
         }
-        // Only the entry router's partial answers are modelled, and their calls travel together.
-        if self.scenario.method.keep_past_answers
-            && request.path.len() == 1
-            && let Some(gaps) = here.missing(&request.region, self.grid.axes())
-        {
-            let share: f64 =
-                gaps.iter().map(|gap| gap.volume_over(&request.region, self.grid.axes())).sum();
-            request.reply_bytes = (share * request.reply_bytes as f64) as u64;
-            request.calls = gaps.len() as u64;
+        // Only the entry router's partial answers and purchases are modelled.
+        if self.scenario.method.keep_past_answers && request.path.len() == 1 {
+            request.fetch = self.plan_fetch(router, &request.region);
         }
         if let Some(visit) = request.path.last_mut() {
             visit.forwarded = now;
+            visit.is_hit = false;
         }
         if self.parent(router).is_some() {
             self.send(
                 router,
                 Direction::Up,
-                self.scenario.request_bytes * request.calls,
+                self.scenario.request_bytes * request.fetch.calls,
                 Message::Request(request),
             );
         } else {
             self.recorder.reached_origin();
-            let done = (0..request.calls).map(|_| self.call_origin()).max().unwrap_or(now);
+            let done = (0..request.fetch.calls).map(|_| self.call_origin()).max().unwrap_or(now);
             self.events.at(done, Event::FromOrigin(request));
         }
     }
@@ -97,25 +100,35 @@ impl World<'_> {
             waited_ms: millis(now - visit.forwarded),
             upstream_ms: millis(upstream),
             transfer_ms: millis(transfer),
-            bytes: request.reply_bytes,
+            bytes: request.fetch.bytes,
         };
         here.placement.time(now, &self.service, timing);
         if self.scenario.method.keep_past_answers && request.version == self.version {
             here.past_answers.truncate(Variant::MOST_ANSWERS - 1);
             here.past_answers.push_front(request.region.clone());
+            if let Some(cell) = &request.fetch.cell {
+                here.past_answers.push_front(cell.clone());
+            }
         }
+        self.enter_fetch(visit.router, &request.region, &request.fetch, now - visit.forwarded);
         self.events.after(ROUTER_TIME, Event::Answered(request));
     }
 
     pub(super) fn answer(&mut self, mut request: Request) {
-        let Some(Visit { router, arrived, .. }) = request.path.pop() else { return };
+        let region = request.asked().clone();
+        let Some(Visit { router, arrived, is_hit, .. }) = request.path.pop() else { return };
         let now = self.events.now();
         let below = request.path.last().map(|visit| visit.router);
         let service_time = now - arrived;
+        let boxes = region.volume_over(&request.region, self.grid.axes());
+        let bytes = (boxes * self.scenario.reply_bytes as f64) as u64;
+        let miss = (!is_hit).then_some("not-held");
+        let answer = Answer { region: &region, count: 1, bytes, waited: service_time, miss };
+        self.routers[router].ledger.answered(Variant(0), answer);
         let hit = Hit {
             weight: 1.0,
-            region: request.region.clone(),
-            bytes: Some(self.scenario.reply_bytes),
+            region,
+            bytes: Some(bytes),
             client_ms: below.is_none().then(|| millis(service_time)),
         };
         self.routers[router]
@@ -125,7 +138,7 @@ impl World<'_> {
             return self.send(
                 child,
                 Direction::Down,
-                request.reply_bytes,
+                request.fetch.bytes,
                 Message::Reply { request, service_time },
             );
         }
