@@ -4,13 +4,14 @@
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use origin_demo::atlas::{Area, Atlas};
 use origin_demo::load::Panning;
 use origin_demo::service::Origin;
 use origin_demo::soap;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
@@ -422,4 +423,62 @@ fn analyze_counts_every_line_of_a_long_log_and_names_the_first_bad_one() {
 
     home.write("old-mac.log", &line(1).repeat(3).replace('\n', "\r"));
     assert!(home.run("analyze it.toml old-mac.log").unwrap_err().contains("line 1 cannot"));
+}
+
+/// Sends 400 reads through a real router with every default, and returns the origin's calls and
+/// records as shares of those with no proxy. The allowance is left in.
+async fn cost_of(is_sliceable: bool, query: impl Fn(u64) -> (u64, u64)) -> (f64, f64) {
+    let sent = Arc::new(std::sync::Mutex::new(Vec::new()));
+    let seen = sent.clone();
+    let list = move |low: f64, high: f64| {
+        let records: Vec<_> =
+            (low.ceil() as u64..=high as u64).map(|x| json!({ "x": x })).collect();
+        // Nothing tells the router how this follows from the query.
+        let check = if is_sliceable { 0.0 } else { low * high };
+        (records.len(), json!({ "check": check, "items": records }).to_string())
+    };
+    let find = move |axum::extract::Path((_, low, high)): axum::extract::Path<(u64, f64, f64)>| async move {
+        let (count, reply) = list(low, high);
+        seen.lock().unwrap().push(count);
+        tokio::time::sleep(Duration::from_micros(2000 + 20 * count as u64)).await;
+        reply
+    };
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let origin = listener.local_addr().unwrap();
+    let routes = axum::Router::new().route("/{layer}/{low}/{high}", axum::routing::get(find));
+    tokio::spawn(async { axum::serve(listener, routes).await });
+
+    let home = Home::new();
+    let definition = format!(
+        "name = 'line'\norigin = 'http://{origin}'\npath = '/'\n\
+         dimension = [{{ name = 'x', min = 0, max = 1e9 }}]\n\
+         [[operation]]\nname = 'Find'\nwhen = 'path:3'\n\
+         region.x = {{ low = 'path:2', high = 'path:3' }}\n\
+         records = {{ each = 'json:$.items[*]', id = 'json:@.x', order = 'x', at.x = 'json:@.x' }}"
+    );
+    home.write("line.toml", &definition);
+    let router = home.start("router --service line.toml");
+    let client = origin_demo::load::client().unwrap();
+    for number in 0..400 {
+        let (layer, low) = query(number);
+        let url = format!("{}/{layer}/{low}/{}", router.url("listen"), low + 49);
+        let reply = client.get(url).send().await.unwrap().text().await.unwrap();
+        assert_eq!(reply, list(low as f64, low as f64 + 49.0).1);
+    }
+    let sent = sent.lock().unwrap();
+    (sent.len() as f64 / 400.0, sent.iter().sum::<usize>() as f64 / (400.0 * 50.0))
+}
+
+#[tokio::test]
+async fn workloads_that_no_cache_can_help_cost_the_origin_little_more_than_with_no_proxy() {
+    let scatter = |number: u64| number.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 35;
+    let no_locality = cost_of(true, |number| (0, scatter(number))).await;
+    let brief_variants = cost_of(true, |number| (number / 10, number % 10 * 3)).await;
+    let unsliceable = cost_of(false, |number| (0, scatter(number) % 5000)).await;
+    for (calls, records) in [no_locality, brief_variants, unsliceable] {
+        assert!(
+            calls <= 1.15 && records <= 1.15,
+            "{no_locality:?} {brief_variants:?} {unsliceable:?}"
+        );
+    }
 }

@@ -45,8 +45,7 @@ impl Store {
         self.keep_evictable(fetched, records, trust, false)
     }
 
-    /// Like [`Self::keep_trusting`], for a cell that no client asked for. Answers from it count as
-    /// being from a replica.
+    /// Like [`Self::keep_trusting`], for a cell that no client asked for.
     pub fn keep_bought(
         &self,
         fetched: Fetched<'_>,

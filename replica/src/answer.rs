@@ -30,6 +30,8 @@ pub struct Answer {
     pub expires: Duration,
     /// It came from replicas alone, with no past answer.
     pub from_replicas: bool,
+    /// All of it came from replicas or from cells that were bought.
+    pub from_cells: bool,
     /// Roughly the size of all the records in the region.
     pub record_bytes: u64,
     /// How many answers this one should be counted as. Most of a busy holding's count as none.
@@ -112,13 +114,14 @@ impl Candidates<'_> {
         match answered {
             Ok(((HeldReply { reply, address_holes }, record_bytes, assembly), pieces)) => {
                 let weight = used(&pieces);
-                let from_replicas =
-                    pieces.iter().all(|(_, it)| it.replica.is_some() || it.is_bought);
+                let from_replicas = pieces.iter().all(|(_, holding)| holding.replica.is_some());
+                let from_cells = pieces.iter().all(|(_, it)| it.replica.is_some() || it.is_bought);
                 Lookup::Hit(Answer {
                     reply,
                     address_holes,
                     expires: earliest_expiry(&pieces),
                     from_replicas,
+                    from_cells,
                     weight,
                     assembly,
                     record_bytes: record_bytes as u64,

@@ -43,7 +43,9 @@ impl Buyer {
     pub(crate) fn consider(&self, read: Read<'_>, needed: &Region) -> Option<Purchase> {
         let Read { service, query, .. } = read;
         let now = self.tree.now();
-        if !service.may_buy() || !query.is_divisible() || !read.is_settled() {
+        // With a replica server, the operator has said that copies of cells are to be kept there.
+        let is_allowed = service.may_buy() && self.tree.config().replica.is_none();
+        if !is_allowed || !query.is_divisible() || !read.is_settled() {
             return None;
         }
         let proved = service.proved(query);

@@ -118,6 +118,7 @@ impl Report {
                 header: &[
                     ">budget",
                     ">answered without the origin",
+                    ">calls against no proxy",
                     ">calls to fill replicas",
                     ">most held",
                 ],
@@ -128,6 +129,7 @@ impl Report {
                         vec![
                             size(it.budget_bytes),
                             percent(it.offload),
+                            percent(it.calls),
                             it.fills.to_string(),
                             size(it.peak_bytes),
                         ]

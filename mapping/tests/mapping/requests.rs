@@ -194,6 +194,7 @@ fn the_ready_definitions_forward_what_they_cannot_vouch_for() {
     assert_eq!(features(""), "lat=1..3,lon=2..4");
     assert_eq!(features(",urn:ogc:def:crs:OGC:1.3:CRS84"), "lat=2..4,lon=1..3");
     for more in [",EPSG:3857", "&RESOURCEID=a.1", "&SORTBY=name", "&RESULTTYPE=hits"] {
-        assert_eq!(features(more), "no-operation", "{more}");
+        // These cannot be sliced, so each stands for the whole space and serves only repeats.
+        assert_eq!(features(more), "lat=-90..90,lon=-180..180", "{more}");
     }
 }

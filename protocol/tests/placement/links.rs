@@ -59,14 +59,14 @@ fn a_silent_child_delays_rounds_but_stops_neither_its_sibling_nor_itself() {
 }
 
 #[test]
-fn fills_are_held_to_half_the_link_while_they_slow_its_clients() {
+fn fills_get_an_eighth_of_the_link_while_its_clients_need_all_of_it() {
     let mut chain = narrow(&[150.0], 5000);
     chain.run(3, &[(10, 2)]);
     assert_eq!(chain.routers[0].fill_rate("maps"), None);
     chain.links[0].1 = 300.0;
     chain.run(1, &[(10, 2)]);
     let rate = chain.routers[0].fill_rate("maps").unwrap();
-    assert!(rate.abs_diff(150_000) < 10, "{rate}");
+    assert!(rate.abs_diff(37_500) < 10, "{rate}");
     chain.run(2, &[]);
     assert_eq!(chain.routers[0].fill_rate("maps"), None);
 

@@ -146,6 +146,9 @@ fn add_service(page: &mut Page, service: &ServiceStatus) {
 }
 
 fn add_requests(page: &mut Page, service: &Arc<ServiceState>) {
+    let help = "Declared reads that wait for a reply from upstream";
+    let waiting = service.shared_fetches().waiting();
+    page.with(&[("service", &service.name)]).gauge("waiting_reads", help, waiting);
     for (is_clients, outcome, times) in service.counts().times() {
         let from = if is_clients { "client" } else { "router" };
         let labels = [("service", &*service.name), ("from", from), ("outcome", outcome.name())];

@@ -86,8 +86,11 @@ impl HeldAnswers {
                 if answer.assembly.is_some() {
                     self.sample(read)?;
                 }
-                let source =
-                    if answer.from_replicas { Source::Replica } else { Source::PastAnswer };
+                let source = match (answer.from_replicas, answer.from_cells) {
+                    (true, _) => Source::Replica,
+                    (false, true) => Source::BoughtReplica,
+                    (false, false) => Source::PastAnswer,
+                };
                 address_holes = answer.address_holes;
                 (answer.reply, answer.expires, source, answer.record_bytes, answer.weight)
             }

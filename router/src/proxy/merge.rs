@@ -38,6 +38,7 @@ impl Merger {
     ) -> Result<Answered, SendError> {
         let fetches = read.service.shared_fetches();
         if fetches.is_unshared(read.query.variant) {
+            let _waiting = fetches.count_waiting();
             return self.fetch_alone(read, why).await;
         }
         let (own_sender, mut own) = oneshot::channel();
@@ -51,6 +52,7 @@ impl Merger {
                 shared
             }
         });
+        let _waiting = fetches.count_waiting();
         let shared = fetch.await;
         match own.try_recv() {
             Ok(answered) => answered,

@@ -54,6 +54,8 @@ pub(super) enum Verdict {
 #[derive(Clone, Copy)]
 pub(super) enum Source {
     Replica,
+    /// A cell that was fetched around a miss.
+    BoughtReplica,
     PastAnswer,
     ReplicaServer,
 }
@@ -160,6 +162,7 @@ impl Source {
     fn name(self) -> &'static str {
         match self {
             Self::Replica => "replica",
+            Self::BoughtReplica => "bought-replica",
             Self::PastAnswer => "past-answer",
             Self::ReplicaServer => "replica-server",
         }

@@ -44,7 +44,11 @@ pub(crate) struct SharedFetches {
     under_way: Arc<Table>,
     /// Variants whose last reply was for its own caller alone. A slot holds the latest of them.
     unshared: [AtomicU64; 32],
+    waiting: AtomicU64,
 }
+
+/// Counts a read as waiting, until it is dropped.
+pub(crate) struct Waiting<'a>(&'a AtomicU64);
 
 /// Takes a fetch out of the table when it ends or is cancelled.
 struct Listing {
@@ -55,7 +59,7 @@ struct Listing {
 impl SharedFetches {
     pub(super) fn new() -> Self {
         let under_way = Arc::new(DashMap::with_shard_amount(SHARDS));
-        Self { under_way, unshared: Default::default() }
+        Self { under_way, unshared: Default::default(), waiting: AtomicU64::new(0) }
     }
 
     /// The fetch for `key` that is under way, or else the one that `start` gives.
@@ -78,6 +82,16 @@ impl SharedFetches {
         fetch
     }
 
+    pub(crate) fn count_waiting(&self) -> Waiting<'_> {
+        self.waiting.fetch_add(1, Relaxed);
+        Waiting(&self.waiting)
+    }
+
+    /// How many reads wait for a fetch, their own or another's.
+    pub(crate) fn waiting(&self) -> u64 {
+        self.waiting.load(Relaxed)
+    }
+
     /// Whether a read of `variant` would probably wait for another's reply in vain.
     pub(crate) fn is_unshared(&self, variant: Variant) -> bool {
         self.slot(variant).load(Relaxed) == tag(variant)
@@ -91,6 +105,12 @@ impl SharedFetches {
 
     fn slot(&self, variant: Variant) -> &AtomicU64 {
         &self.unshared[variant.0 as usize % self.unshared.len()]
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod admission;
 mod callers;
+mod codings;
 mod concurrency;
 mod departures;
 mod evidence;
@@ -20,8 +21,10 @@ mod quirky;
 mod relay;
 mod replicas;
 mod restarts;
+mod saving;
 mod scripted;
 mod services;
+mod sharing;
 mod streams;
 mod tls;
 mod updates;
