@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cellway_http::SendError;
 use cellway_mapping::Unkept;
 use cellway_protocol::evidence::{Size, TELLING_RECORDS};
-use cellway_protocol::ledger::{Miss, Outcome, Plan, Purpose, Reach};
+use cellway_protocol::ledger::{Miss, Outcome, Plan, Purpose, Reach, largest_cell};
 use cellway_replica::{Assembly, Snapshot};
 use cellway_space::{Region, Variant};
 
@@ -64,6 +64,7 @@ impl Buyer {
         let reach = |region: &Region, bytes: u64| {
             let size = Size { records, bytes: bytes as usize, region, ranges: query.ranges };
             match standing.doubt_reply(size, query.notation).or(answer_doubt) {
+                _ if bytes > largest_cell(self.tree.config().store_budget()) => Reach::Beyond,
                 None => Reach::Proved,
                 Some(doubt) if doubt.is_open() && !standing.is_being_proved() => Reach::Unproved,
                 Some(_) => Reach::Beyond,

@@ -22,18 +22,20 @@ TOKEN = {"Authorization": "Bearer compose-test"}
 PARIS = (48.5, 2.0, 49.0, 2.5)
 
 
-def call(url, operation, **values):
+def call(url, operation, query="", **values):
     fields = "".join(f"<{name}>{value}</{name}>" for name, value in values.items())
     envelope = (
         '<Envelope xmlns="http://schemas.xmlsoap.org/soap/envelope/"><Body>'
         f'<{operation} xmlns="urn:cellway:maps">{fields}</{operation}></Body></Envelope>'
     )
-    return requests.post(f"{url}/maps", envelope, headers={"Content-Type": "text/xml"}, timeout=30)
+    return requests.post(
+        f"{url}/maps{query}", envelope, headers={"Content-Type": "text/xml"}, timeout=30
+    )
 
 
-def find(url, box):
+def find(url, box, query=""):
     return call(
-        url, "FindPlaces", **dict(zip(["south", "west", "north", "east"], box, strict=True))
+        url, "FindPlaces", query, **dict(zip(["south", "west", "north", "east"], box, strict=True))
     )
 
 
@@ -94,7 +96,9 @@ class Stack:
             else:
                 south, west = choose(-80, 30), choose(-170, 170)
                 box = (south, west, south + 0.5, west + 0.5)
-            floor, reply = self.floors[name], find(self.entries[name], box)
+            # A cold read is a variant of its own, so that no cell that was bought can answer it.
+            query = "" if is_hot else f"?visit={int(choose(0, 1e9))}"
+            floor, reply = self.floors[name], find(self.entries[name], box, query)
             if reply.status_code == 200:
                 same = [
                     re.sub(r"<name>v\d+<", "", it.text) for it in (reply, find(self.origin, box))

@@ -18,7 +18,7 @@ def samples(compose):
     return [json.loads(line[line.index("{") :]) for line in lines if line.endswith("}")]
 
 
-def test_replicas_appear_and_latency_falls_under_the_target(compose):
+def test_data_comes_to_be_held_and_latency_falls_under_the_target(compose):
     def settled():
         seen = samples(compose)
         return len(seen) > 4 and all(max(s["worst_ms"]) < 500 for s in seen[-4:]) and seen
@@ -32,7 +32,8 @@ def test_replicas_appear_and_latency_falls_under_the_target(compose):
     admin = compose("port", "r1", "8081").strip()
     token = {"Authorization": "Bearer compose-test"}
     status = requests.get(f"http://{admin}/v1/status", headers=token).json()
-    assert status["services"][0]["replicas"]
+    saving = status["services"][0]["saving"]
+    assert saving["actual"]["calls"] < saving["direct"]["calls"] / 2
 
     for container in json.loads(run("docker", "inspect", *compose("ps", "--quiet").split())):
         assert container["Config"]["User"] == "65534:65534"

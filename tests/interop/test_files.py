@@ -68,7 +68,9 @@ def test_grafanas_queries_parse_and_name_series_that_exist(lab):
         lab.definition("maps.toml", ("http://127.0.0.1:9000", lab.origin_demo())),
     )
     requests.get(f"{root.listen}/maps?wsdl")
-    page = requests.get(f"{root.admin}/metrics", headers={"Authorization": "Bearer interop"}).text
+    edge = lab.router("edge", "--parent", root.mesh)
+    token = {"Authorization": "Bearer interop"}
+    page = "".join(requests.get(f"{it.admin}/metrics", headers=token).text for it in (root, edge))
     queries = [
         it["expr"] for panel in json.loads(export("grafana"))["panels"] for it in panel["targets"]
     ]

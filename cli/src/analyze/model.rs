@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use cellway_mapping::Service;
-use cellway_protocol::ledger::{Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, Took};
+use cellway_protocol::ledger::{
+    self, Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, Took,
+};
 use cellway_protocol::placement::{
     Action, CopyId, Event, Failure, Grant, Order, Placement, Settings, Timing,
 };
@@ -29,6 +31,8 @@ const IDLE_EPOCHS: u32 = 120;
 /// samples much like this, but for each holding apart.
 const COUNTED_IN_FULL: u32 = 512;
 const SAMPLE: u32 = 31;
+/// A budget that allows purchases of this size seldom stands in their way.
+const USUAL_PURCHASE: u64 = 256 << 10;
 const DROPPED_AT_ONCE: usize = 32;
 
 #[derive(Clone, Copy)]
@@ -143,6 +147,7 @@ impl Setup<'_> {
         }
         let largest_cell = policy.tree.max_cell_bytes;
         model.outcome.was_tight |= largest_cell < self.service.placement.tree.max_cell_bytes
+            || ledger::largest_cell(self.capacity()) < USUAL_PURCHASE
             || model.outcome.peak_bytes + 2 * largest_cell > replica_room;
         let totals = model.ledger.totals();
         let calls = totals.calls() as f64 / totals.reads.max(1) as f64;
@@ -247,13 +252,14 @@ impl Model<'_> {
         let Setup { service, .. } = self.setup;
         let now = self.now;
         let parts = gaps.and_then(|gaps| self.ledger.plan_parts(now, variant, region, axes, gaps));
+        let largest = ledger::largest_cell(self.setup.capacity());
         let hull = parts.iter().flatten().cloned().reduce(|all, part| all.hull(&part));
         let miss = Miss {
             region,
             ranges: axes,
             needed: hull.as_ref().unwrap_or(region),
             bounds: service.space.whole(),
-            reach: &|_, _| Reach::Proved,
+            reach: &|_, bytes| if bytes <= largest { Reach::Proved } else { Reach::Beyond },
         };
         let may_buy = !axes.is_empty() && service.may_buy();
         let plan = if may_buy { self.ledger.plan(now, variant, &miss) } else { Plan::Rent };

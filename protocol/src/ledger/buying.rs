@@ -57,7 +57,7 @@ pub enum Reach {
     Proved,
     /// It could, after some probes.
     Unproved,
-    /// The origin was found not to give such a reply whole.
+    /// The origin was found not to give such a reply whole, or it would take too much memory.
     Beyond,
 }
 
@@ -274,6 +274,12 @@ impl<'a> Buyer<'a> {
             && cell_volume <= MOST_GROWTH * widest
             && self.purchases.under_way.iter().all(|it| it.offer.is_proved)
     }
+}
+
+/// The most bytes to buy at once with this much memory for held data. A larger cell would push out
+/// others before they had paid.
+pub fn largest_cell(memory: u64) -> u64 {
+    memory / 64
 }
 
 /// The tiles that what is needed touches. `None` if a range is of texts, or has no finite width.
