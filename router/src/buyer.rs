@@ -48,6 +48,9 @@ impl Buyer {
         if !is_allowed || !query.is_divisible() || !read.is_settled() {
             return None;
         }
+        if query.private && !service.accounts().ledger().is_regular(query.variant) {
+            return None;
+        }
         let proved = service.proved(query);
         let standing = proved.standing();
         let forms = service.store().forms(&service.name, query);

@@ -10,7 +10,7 @@ use super::costs::{Costs, Price};
 
 /// Bytes are never free, however little time they take. A call is worth at most this many, or as
 /// many as [`MOST_REPLIES_PER_CALL`] usual replies have.
-const MOST_BYTES_PER_CALL: f64 = (96 << 10) as f64;
+const MOST_BYTES_PER_CALL: f64 = (128 << 10) as f64;
 const MOST_REPLIES_PER_CALL: f64 = 8.0;
 
 /// Reads that were answered, from held data or otherwise.
@@ -199,6 +199,10 @@ impl Account {
             state,
             usual_miss: self.usual_miss.map(|(reason, _)| reason),
         }
+    }
+
+    pub(super) fn totals(&self) -> &Totals {
+        &self.totals
     }
 
     pub(super) fn balance(&self) -> &Balance {

@@ -26,6 +26,8 @@ pub use self::costs::Price;
 use self::notes::{Kind, Note, Notes};
 
 const MOST_ACCOUNTS: usize = 1024;
+const READS_OF_A_REGULAR: u64 = 48;
+const WAIT_OF_A_REGULAR: Duration = Duration::from_millis(2500);
 /// In place of a part with this share of a region, all of the region is fetched.
 const LARGEST_PART: f64 = 0.9;
 
@@ -101,6 +103,15 @@ impl Ledger {
         let buyer = Buyer::new(account.purchases(), notes, account.bytes_per_call(), credit);
         let Some(offer) = buyer.choose(now, miss) else { return Plan::Rent };
         self.open(variant).purchases_mut().begin(now, offer, miss)
+    }
+
+    /// Whether a variant has been read so much, or has waited so long, that more reads are likely.
+    ///
+    /// A caller with credentials has a variant of its own, and waits for its proofs. A short visit
+    /// would not repay that, so nothing should be bought in its name until then.
+    pub fn is_regular(&self, variant: Variant) -> bool {
+        let totals = self.accounts.get(&variant).map(Account::totals);
+        totals.is_some_and(|it| it.reads >= READS_OF_A_REGULAR || it.wait >= WAIT_OF_A_REGULAR)
     }
 
     /// Ends the purchase of `cell`.

@@ -231,9 +231,10 @@ impl Config {
         (self.budget / 16 * 5).max(LEAST_BUFFER_BUDGET)
     }
 
-    /// How much of the held data's part is lost while messages take `buffered` bytes.
+    /// How much of the held data's part is lost while messages take `buffered` bytes. It is twice
+    /// what they borrow, since data that is evicted stays in memory for as long as it is in use.
     pub(crate) fn lent_to_buffers(&self, buffered: u64) -> u64 {
-        buffered.saturating_sub((self.budget / 8).max(LEAST_BUFFER_BUDGET))
+        2 * buffered.saturating_sub((self.budget / 8).max(LEAST_BUFFER_BUDGET))
     }
 
     pub(crate) fn warn_of_exposed_provider(&self, service: &Service) {
