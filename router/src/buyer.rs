@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cellway_http::SendError;
 use cellway_mapping::Unkept;
 use cellway_protocol::evidence::{Size, TELLING_RECORDS};
-use cellway_protocol::ledger::{Miss, Outcome, Plan, Purpose, Reach, largest_cell};
+use cellway_protocol::ledger::{Call, Miss, Outcome, Plan, Purpose, Reach, largest_cell};
 use cellway_replica::{Assembly, Snapshot};
 use cellway_space::{Region, Variant};
 
@@ -92,9 +92,27 @@ impl Buyer {
         Some(Purchase { tree, service, variant: query.variant, cell, is_proved, outcome })
     }
 
+    /// Like [`Self::buy`], for a client that waits for the cell. One that is far slower than it
+    /// should be is given up.
+    pub(crate) async fn buy_in_time<'a>(
+        self: &Arc<Self>,
+        read: Read<'a>,
+        mut purchase: Purchase,
+    ) -> Result<Option<Fetch<'a>>, SendError> {
+        let accounts = read.service.accounts();
+        let patience = accounts.ledger().patience(purchase.variant);
+        if let Ok(bought) = tokio::time::timeout(patience, self.buy(read, &mut purchase)).await {
+            return bought;
+        }
+        purchase.outcome = Outcome::Slow;
+        let call = Call { purpose: Purpose::Purchase, bytes: 0, took: None };
+        accounts.ledger().called(purchase.variant, call);
+        Ok(None)
+    }
+
     /// Fetches and keeps the cell, on behalf of `read`'s sender. Gives nothing if it did not come
     /// whole.
-    pub(crate) async fn buy<'a>(
+    async fn buy<'a>(
         self: &Arc<Self>,
         read: Read<'a>,
         purchase: &mut Purchase,

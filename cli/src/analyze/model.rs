@@ -262,7 +262,12 @@ impl Model<'_> {
             reach: &|_, bytes| if bytes <= largest { Reach::Proved } else { Reach::Beyond },
         };
         let may_buy = !axes.is_empty() && service.may_buy();
-        let plan = if may_buy { self.ledger.plan(now, variant, &miss) } else { Plan::Rent };
+        let is_scattered = parts.as_ref().is_some_and(|parts| parts.len() > 1);
+        let plan = if may_buy && !is_scattered {
+            self.ledger.plan(now, variant, &miss)
+        } else {
+            Plan::Rent
+        };
         let bytes_of = |part: &Region| (bytes as f64 * part.volume_over(region, axes)) as u64;
         let (purpose, fetched) = match (plan, parts) {
             (Plan::Widen(cell) | Plan::BuyBehind(cell), _) => {

@@ -106,7 +106,8 @@ impl<'b> EnvelopeBuilder<'b> {
             unknown.map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
         unknown.sort_unstable();
         for (name, value) in unknown {
-            builder.add_value(HEADERS, name, value)?;
+            builder.envelope.parts.add_value(place_in(HEADERS, name), name, value);
+            builder.add_value(name, value)?;
         }
         Ok(builder)
     }
@@ -153,14 +154,19 @@ impl<'b> EnvelopeBuilder<'b> {
                 {
                     let is_hole = self.has_hole_in(in_reply(attribute.range()));
                     let value = if is_hole { "" } else { attribute.value() };
-                    self.add_value(place, attribute.name(), value.as_bytes())?;
+                    let name = attribute.name();
+                    self.envelope.parts.add_value(place_in(place, name), name, value.as_bytes());
+                    self.add_value(name, value.as_bytes())?;
                 }
             }
         } else if let Some(text) = node.text().filter(|text| node.is_text() && !is_blank(text)) {
             let owner = node.parent().filter(|owner| owner.first_element_child().is_none());
             let content = owner.and_then(content_span);
             let is_hole = content.is_some_and(|content| self.has_hole_in(in_reply(content)));
-            self.add_value(place_of(node), "", if is_hole { b"" } else { text.as_bytes() })?;
+            let value = if is_hole { b"" } else { text.as_bytes() };
+            let name = node.parent().map_or("", |parent| parent.tag_name().name());
+            self.envelope.parts.add_value(place_in(place_of(node), ""), name, value);
+            self.add_value("", value)?;
         }
         Ok(())
     }
@@ -226,8 +232,7 @@ impl<'b> EnvelopeBuilder<'b> {
     }
 
     /// The name is a text, and the value a list of bytes.
-    fn add_value(&mut self, owner: u64, name: &str, value: &[u8]) -> Result<(), Unkept> {
-        self.envelope.parts.add_value(place_in(owner, name), value);
+    fn add_value(&mut self, name: &str, value: &[u8]) -> Result<(), Unkept> {
         let length = (value.len() as u64).to_le_bytes();
         let fields = [name.as_bytes(), &[END_OF_TEXT], &length, value];
         self.claim.make_space(&mut self.values, fields.iter().map(|field| field.len()).sum())?;

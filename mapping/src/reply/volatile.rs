@@ -13,6 +13,11 @@ const MOST_PARTS: usize = 96;
 /// More volatile values than this in one operation have to be declared.
 const MOST_VOLATILE: usize = 8;
 const LONGEST_TOKEN: usize = 128;
+/// A client may use an id to ask for more of its result, so one that is new each time must not be
+/// given to another. That is harmless only if its name says that it is for tracing a request.
+const ID_ENDINGS: [&str; 8] =
+    ["id", "key", "token", "cursor", "handle", "ref", "ticket", "session"];
+const REQUEST_WORDS: [&str; 6] = ["request", "req_", "trace", "span", "correlation", "message"];
 
 /// The places that have been found volatile in one operation's replies. Reading takes no lock.
 #[derive(Debug, Default)]
@@ -36,9 +41,9 @@ enum Look {
     /// An element, an object or an array.
     Structure,
     Time,
-    /// One number or id, perhaps with a unit.
+    /// A measurement, or the id of a request.
     Token,
-    /// A sentence, a link or a flag. It may say something about the query, so it is never volatile.
+    /// A sentence, a link, a flag, or an id that could stand for this result. It may say something about the query, so it is never volatile.
     Other,
 }
 
@@ -70,9 +75,10 @@ impl Parts {
         self.add(Part { place, value: 0, look: Look::Structure });
     }
 
-    pub(super) fn add_value(&mut self, place: u64, value: &[u8]) {
+    /// `name` is that of its member, element, attribute or header.
+    pub(super) fn add_value(&mut self, place: u64, name: &str, value: &[u8]) {
         let digest = ShortDigest::default().raw(value).finish();
-        self.add(Part { place, value: digest, look: Look::of(value) });
+        self.add(Part { place, value: digest, look: Look::of(name, value) });
     }
 
     /// Reads JSON from which the records, the declared values and all white space have been cut.
@@ -91,7 +97,7 @@ impl Parts {
                 '}' | ']' => _ = enclosing.pop(),
                 ',' | ':' => {}
                 _ if after.starts_with(':') => name = token,
-                _ => self.add_value(place, token.trim_matches('"').as_bytes()),
+                _ => self.add_value(place, name, token.trim_matches('"').as_bytes()),
             }
             if "{[,".contains(first) {
                 name = "";
@@ -161,7 +167,10 @@ impl Parts {
 }
 
 impl Look {
-    fn of(value: &[u8]) -> Self {
+    fn of(name: &str, value: &[u8]) -> Self {
+        let name = name.trim_matches('"').to_ascii_lowercase();
+        let is_id = ID_ENDINGS.iter().any(|ending| name.ends_with(ending));
+        let is_request_id = is_id && REQUEST_WORDS.iter().any(|word| name.contains(word));
         let value = value.trim_ascii();
         let has_clock = |it: &[u8]| {
             it.iter().enumerate().all(|(at, &byte)| match at {
@@ -174,11 +183,14 @@ impl Look {
         // Seconds or milliseconds since 1970 have this many digits.
         let is_unix_time = is_number && matches!(whole_digits, 10 | 13);
         let is_link = value.iter().any(|byte| b"?&".contains(byte));
-        let (word, unit) = value.split_at(value.iter().position(|it| *it == b' ').unwrap_or(0));
-        let is_measure = word.is_empty()
-            || whole_digits > 0 && unit.trim_ascii().iter().all(u8::is_ascii_alphabetic);
-        if is_link || value.len() > LONGEST_TOKEN || !value.iter().any(u8::is_ascii_digit) {
+        let digits =
+            value.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'.').count();
+        let unit = value[digits..].trim_ascii();
+        let is_measure = digits > 0 && unit.iter().all(u8::is_ascii_alphabetic);
+        if is_link || value.len() > LONGEST_TOKEN {
             Self::Other
+        } else if is_id {
+            if is_request_id { Self::Token } else { Self::Other }
         } else if is_unix_time || value.len() <= 40 && value.windows(8).any(has_clock) {
             Self::Time
         } else if is_measure {

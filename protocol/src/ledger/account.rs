@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cellway_space::{Region, Variant};
 
-use super::balance::Balance;
+use super::balance::{Balance, Exchange};
 use super::buying::Purchases;
 use super::costs::{Costs, Price};
 
@@ -12,6 +12,7 @@ use super::costs::{Costs, Price};
 /// many as [`MOST_REPLIES_PER_CALL`] usual replies have.
 const MOST_BYTES_PER_CALL: f64 = (128 << 10) as f64;
 const MOST_REPLIES_PER_CALL: f64 = 8.0;
+const REPLIES_FOR_A_SAVED_CALL: f64 = 4.0;
 
 /// Reads that were answered, from held data or otherwise.
 #[derive(Clone, Copy, Debug)]
@@ -157,8 +158,7 @@ impl Totals {
 impl Account {
     /// Returns what one such read would have waited with no proxy.
     pub(super) fn answered(&mut self, answer: Answer<'_>) -> Duration {
-        let direct_ms = self.costs.price().ms(answer.bytes);
-        let direct = Duration::try_from_secs_f64(direct_ms / 1e3).unwrap_or_default();
+        let direct = self.time_for(answer.bytes);
         self.totals.add_answer(answer, direct);
         self.balance.earn(answer.count, answer.bytes);
         match answer.miss {
@@ -178,10 +178,28 @@ impl Account {
 
     /// How many bytes cost as much as the fixed part of a call.
     pub(super) fn bytes_per_call(&self) -> f64 {
-        let usual_reply = self.totals.read_bytes as f64 / self.totals.reads.max(1) as f64;
-        let most = MOST_BYTES_PER_CALL.max(MOST_REPLIES_PER_CALL * usual_reply);
+        let most = MOST_BYTES_PER_CALL.max(MOST_REPLIES_PER_CALL * self.usual_reply());
         let Price { fixed_ms, ms_per_byte } = self.costs.price();
         if ms_per_byte > 0.0 { most.min(fixed_ms / ms_per_byte) } else { most }
+    }
+
+    pub(super) fn exchange(&self) -> Exchange {
+        let by_cost = self.bytes_per_call();
+        let for_a_saved_call = by_cost.min(REPLIES_FOR_A_SAVED_CALL * self.usual_reply());
+        Exchange { by_cost, for_a_saved_call }
+    }
+
+    /// What the largest cell that it would buy around a usual read should take.
+    pub(super) fn time_for_a_cell(&self) -> Duration {
+        self.time_for((self.usual_reply() + self.bytes_per_call()) as u64)
+    }
+
+    fn time_for(&self, bytes: u64) -> Duration {
+        Duration::try_from_secs_f64(self.costs.price().ms(bytes) / 1e3).unwrap_or_default()
+    }
+
+    fn usual_reply(&self) -> f64 {
+        self.totals.read_bytes as f64 / self.totals.reads.max(1) as f64
     }
 
     pub(super) fn statement(&self, variant: Variant, is_in_credit: bool) -> Statement {

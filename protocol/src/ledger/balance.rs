@@ -26,6 +26,16 @@ pub(super) struct Allowance {
     bytes_in_calls: f64,
 }
 
+/// How many bytes one call is worth to an account.
+#[derive(Clone, Copy)]
+pub(super) struct Exchange {
+    /// By what they cost.
+    pub(super) by_cost: f64,
+    /// That, but at most a few usual replies. So however quickly an origin writes, it is never made
+    /// to write many times what clients asked for.
+    pub(super) for_a_saved_call: f64,
+}
+
 impl Allowance {
     pub(super) const NONE: Self = Self { calls: 0.0, bytes: 0.0, bytes_in_calls: 0.0 };
     /// For probes, and for the replicas that a latency target calls for.
@@ -64,13 +74,12 @@ impl Balance {
         self.saved_calls + self.margin_calls
     }
 
-    /// The bytes that may be spent, where a call costs as much as `bytes_per_call`. There are none
-    /// if no call may be made.
-    pub(super) fn credit(&self, allowance: Allowance, bytes_per_call: f64) -> f64 {
+    /// The bytes that may be spent. There are none if no call may be made.
+    pub(super) fn credit(&self, allowance: Allowance, exchange: Exchange) -> f64 {
         if self.spare_calls() + allowance.calls < 1.0 {
             return 0.0;
         }
-        let calls = self.saved_calls.max(0.0) + allowance.bytes_in_calls;
-        self.bytes + allowance.bytes + calls * bytes_per_call
+        let allowed = allowance.bytes + allowance.bytes_in_calls * exchange.by_cost;
+        self.bytes + allowed + self.saved_calls.max(0.0) * exchange.for_a_saved_call
     }
 }

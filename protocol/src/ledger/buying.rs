@@ -21,7 +21,7 @@ const LEAST_ADDED: f64 = 0.05;
 const MOST_OF_CELLS_AGAIN: f64 = 1.0 / 32.0;
 const MOST_OF_MISSES_AGAIN: f64 = 1.0 / 8.0;
 /// A cell of a size that has yet to be proved needs this much rent, since its proof takes calls.
-const RENT_FOR_PROOF: f64 = 3.0;
+const RENT_FOR_PROOF: f64 = 2.0;
 /// Such a cell has at most this many times the volume of any reply so far.
 const MOST_GROWTH: f64 = 16.0;
 const MOST_UNDER_WAY: usize = 4;
@@ -33,6 +33,7 @@ const NOTES_FROM_ELSEWHERE: usize = 32;
 const SMOOTHING: f64 = 0.2;
 /// A limit of the origin is believed for this long, and then tried again.
 const LIMIT_LASTS: Duration = Duration::from_secs(3600);
+const SLOWNESS_LASTS: Duration = Duration::from_secs(60);
 /// A region with more than this share of a refused one's volume is not asked for.
 const SHARE_OF_REFUSED: f64 = 0.75;
 /// Tiles of time are whole seconds, which every format can write.
@@ -81,6 +82,8 @@ pub enum Outcome {
     Cut { bytes: u64 },
     /// The origin would not answer for so much.
     Refused,
+    /// It took far longer than it should have, and was given up.
+    Slow,
     /// Something else went wrong, or its client left.
     Failed,
 }
@@ -96,6 +99,8 @@ pub(super) struct Purchases {
     correction: f64,
     widest_refused: Option<Limit>,
     largest_reply: Option<Limit>,
+    /// The volume of a cell that was too slow. That may have been only a bad moment.
+    slow: Option<Limit>,
 }
 
 #[derive(Debug)]
@@ -134,8 +139,7 @@ pub(super) struct Buyer<'a> {
 }
 
 impl Purchases {
-    pub(super) fn begin(&mut self, now: Duration, offer: Offer, miss: &Miss<'_>) -> Plan {
-        self.largest_reply = self.largest_reply.filter(|limit| now < limit.until);
+    pub(super) fn begin(&mut self, offer: Offer, miss: &Miss<'_>) -> Plan {
         let cell = offer.cell.clone();
         let is_proved = offer.is_proved;
         let volume = volume(&cell, miss.ranges);
@@ -153,6 +157,9 @@ impl Purchases {
                 self.correct(purchase.offer.estimate, 2 * bytes);
             }
             Outcome::Refused => self.refused(now, purchase.volume),
+            Outcome::Slow => {
+                self.slow = Some(Limit { value: purchase.volume, until: now + SLOWNESS_LASTS });
+            }
             Outcome::Failed => {}
         }
         if self.latest.len() == REMEMBERED {
@@ -229,10 +236,9 @@ impl<'a> Buyer<'a> {
         let added_share = 1.0 - volume(miss.needed, ranges) / cell_volume;
         let is_being_bought =
             self.purchases.under_way.iter().any(|it| it.offer.cell.overlaps(&cell));
-        if added_share < LEAST_ADDED
-            || is_being_bought
-            || self.purchases.is_too_wide(now, cell_volume)
-        {
+        let is_too_wide = self.purchases.is_too_wide(now, cell_volume)
+            || cell_volume > SHARE_OF_REFUSED * Limit::standing(self.purchases.slow, now);
+        if added_share < LEAST_ADDED || is_being_bought || is_too_wide {
             return None;
         }
 
@@ -240,7 +246,7 @@ impl<'a> Buyer<'a> {
         let density = density(near.iter().copied(), ranges).or_else(|| density(elsewhere, ranges));
         let estimate = density? * cell_volume;
         let bytes = estimate * self.purchases.correction.exp();
-        let paid = near.iter().filter(|it| it.kind == Kind::Rent && it.region.overlaps(&cell));
+        let paid = near.iter().filter(|it| it.kind == Kind::Rent);
         let rent = paid.count() as f64 + self.purchases.likely_rent();
         let added = bytes * added_share;
         let calls_worth_again = |is_cell| {

@@ -26,6 +26,7 @@ pub use self::costs::Price;
 use self::notes::{Kind, Note, Notes};
 
 const MOST_ACCOUNTS: usize = 1024;
+const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 const READS_OF_A_REGULAR: u64 = 48;
 const WAIT_OF_A_REGULAR: Duration = Duration::from_millis(2500);
 /// In place of a part with this share of a region, all of the region is fetched.
@@ -102,7 +103,7 @@ impl Ledger {
         let notes = self.notes.about(now, variant);
         let buyer = Buyer::new(account.purchases(), notes, account.bytes_per_call(), credit);
         let Some(offer) = buyer.choose(now, miss) else { return Plan::Rent };
-        self.open(variant).purchases_mut().begin(now, offer, miss)
+        self.open(variant).purchases_mut().begin(offer, miss)
     }
 
     /// Whether a variant has been read so much, or has waited so long, that more reads are likely.
@@ -112,6 +113,12 @@ impl Ledger {
     pub fn is_regular(&self, variant: Variant) -> bool {
         let totals = self.accounts.get(&variant).map(Account::totals);
         totals.is_some_and(|it| it.reads >= READS_OF_A_REGULAR || it.wait >= WAIT_OF_A_REGULAR)
+    }
+
+    /// How long a client may be kept waiting for a cell, before its own request is sent instead.
+    pub fn patience(&self, variant: Variant) -> Duration {
+        let usual = self.accounts.get(&variant).map_or(Duration::ZERO, Account::time_for_a_cell);
+        3 * usual + LEAST_PATIENCE
     }
 
     /// Ends the purchase of `cell`.
@@ -171,7 +178,7 @@ impl Ledger {
         let spared_volume = buying::volume(&hull, ranges) - missing;
         let spared_bytes = notes::density(near, ranges).unwrap_or(0.0) * spared_volume;
         let more_calls = (gaps.len() - 1) as f64;
-        let is_cheaper = spared_bytes > more_calls * account.bytes_per_call();
+        let is_cheaper = spared_bytes > more_calls * account.exchange().for_a_saved_call;
         if is_cheaper && account.balance().spare_calls() >= more_calls { gaps } else { vec![hull] }
     }
 
@@ -192,7 +199,7 @@ impl Ledger {
 
     /// The bytes that an account may still spend on calls that no client asked for.
     fn credit(&self, account: &Account, allowance: Allowance) -> f64 {
-        let rate = account.bytes_per_call();
+        let rate = account.exchange();
         let earned = account.balance().credit(Allowance::NONE, rate);
         let borrowed = account.balance().credit(allowance, rate);
         earned.max(borrowed.min(self.balance.credit(allowance.for_service(), rate)))

@@ -15,6 +15,8 @@ use crate::service::{Hopeful, Read, ServiceState};
 
 /// A reply that overlaps more held ones than this is compared with the replicas and the newest.
 const MOST_COMPARED: usize = 32;
+/// A proof with headroom fetches about four times its reply, which is too dear for a larger one.
+const LARGEST_TO_WIDEN: usize = 16 << 10;
 const SMALL_PART: f64 = 0.25;
 /// More records than this are compared off the async threads.
 const MOST_INLINE_RECORDS: usize = 4096;
@@ -212,9 +214,7 @@ impl Prover {
                 && shared.sum::<usize>() >= TELLING_RECORDS
         };
         let is_unthinned = has_agreed && compared.iter().any(shows_thinning);
-        Some(Task::Prove {
-            reply: reply.clone(),
-            needs: Needs { pages, is_unthinned, headroom: !query.private },
-        })
+        let headroom = !query.private && reply.records().record_bytes() <= LARGEST_TO_WIDEN;
+        Some(Task::Prove { reply: reply.clone(), needs: Needs { pages, is_unthinned, headroom } })
     }
 }

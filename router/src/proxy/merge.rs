@@ -14,7 +14,7 @@ use super::miss::Misses;
 use super::read::Answered;
 use super::{Parts, Served, Verdict};
 use crate::reason::Reason;
-use crate::service::{FetchKey, Read, SharedReply};
+use crate::service::{FetchKey, Landing, Read, SharedReply};
 use crate::tree::Tree;
 
 pub(super) struct Merger {
@@ -47,16 +47,22 @@ impl Merger {
             let owned = read.to_owned();
             async move {
                 let answered = this.lead(owned.read(), why).await;
-                let shared = answered.as_ref().ok().and_then(|it| share(owned.read(), it));
+                let landing = match &answered {
+                    Ok(answered) => {
+                        share(owned.read(), answered).map_or(Landing::Unshared, Landing::Reply)
+                    }
+                    Err(SendError::Timeout(why)) => Landing::TimedOut(why.clone()),
+                    Err(_) => Landing::Unshared,
+                };
                 _ = own_sender.send(answered);
-                shared
+                landing
             }
         });
         let _waiting = fetches.count_waiting();
-        let shared = fetch.await;
+        let landing = fetch.await;
         match own.try_recv() {
             Ok(answered) => answered,
-            Err(_) => self.follow(read, why, shared).await,
+            Err(_) => self.follow(read, why, landing).await,
         }
     }
 
@@ -92,14 +98,16 @@ impl Merger {
         &self,
         read: Read<'_>,
         why: Unheld,
-        shared: Option<Arc<SharedReply>>,
+        landing: Landing,
     ) -> Result<Answered, SendError> {
         let why = match self.look_again(read, why).await {
             Ok(held) => return Ok(merged(held)),
             Err(why) => why,
         };
-        let Some(shared) = shared.filter(|shared| answers(shared, read)) else {
-            return self.fetch_alone(read, why).await;
+        let shared = match landing {
+            Landing::Reply(shared) if answers(&shared, read) => shared,
+            Landing::TimedOut(why) => return Err(SendError::Timeout(why)),
+            _ => return self.fetch_alone(read, why).await,
         };
         let SharedReply { reply, age, is_vouched, .. } = &*shared;
         let response = held::response(reply.clone());

@@ -63,7 +63,10 @@ impl Misses {
         let hull = gaps.iter().flatten().cloned().reduce(|all, gap| all.hull(&gap));
         let needed =
             hull.unwrap_or_else(|| read.service.proved(read.query).query().outer().clone());
-        let answered = match self.buyer.consider(read, &needed) {
+        // Gaps are apart because what lies between them is not worth fetching again.
+        let is_scattered = gaps.as_ref().is_ok_and(|gaps| gaps.len() > 1);
+        let purchase = if is_scattered { None } else { self.buyer.consider(read, &needed) };
+        let answered = match purchase {
             Some(purchase) if purchase.is_proved() => return self.widen(read, why, purchase).await,
             Some(purchase) => {
                 join(self.rent(read, why, gaps), self.buyer.buy_behind(read, purchase)).await.0?
@@ -102,15 +105,14 @@ impl Misses {
         &self,
         read: Read<'_>,
         why: Unheld,
-        mut purchase: Purchase,
+        purchase: Purchase,
     ) -> Result<Answered, SendError> {
-        let cell = match self.buyer.buy(read, &mut purchase).await {
+        let cell = match self.buyer.buy_in_time(read, purchase).await {
             Ok(Some(cell)) => cell,
             // Asking again would only wait as long again.
             Err(error @ SendError::Busy { .. }) => return Err(error),
             Ok(None) | Err(_) => return self.fetch_whole(read, why, None).await,
         };
-        drop(purchase);
         let parts = std::slice::from_ref(&cell);
         if let Some(answered) =
             partial::assemble(&self.tree, &self.held, read, parts, Verdict::Widened)

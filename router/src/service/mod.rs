@@ -32,7 +32,7 @@ pub(crate) use self::origin_limiter::OriginLimiter;
 pub(crate) use self::quotas::{OverQuota, Pass, Quotas};
 pub(crate) use self::sample::{Read, RecentSamples, Sample};
 use self::shared_fetches::SharedFetches;
-pub(crate) use self::shared_fetches::{FetchKey, SharedReply};
+pub(crate) use self::shared_fetches::{FetchKey, Landing, SharedReply};
 pub(crate) use self::trust::{Hopeful, Hurried, Proved};
 use crate::messages::link::Dossier;
 use crate::outbound::{Outbound, Sender};

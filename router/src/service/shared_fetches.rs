@@ -15,7 +15,7 @@ use super::SHARDS;
 
 /// A fetch under way. It is cancelled when the last copy of this is dropped.
 pub(crate) type SharedFetch = Shared<Fetching>;
-type Fetching = BoxFuture<'static, Option<Arc<SharedReply>>>;
+type Fetching = BoxFuture<'static, Landing>;
 type Table = DashMap<FetchKey, Option<WeakShared<Fetching>>>;
 
 /// Reads with the same key wait for each other.
@@ -28,6 +28,16 @@ pub(crate) struct FetchKey {
     pub(crate) ticket: Ticket,
     /// If the reply will not be held: a hash of all else that must be equal for it to be shared.
     pub(crate) wording: Option<u64>,
+}
+
+/// What the reads that waited for a fetch learn from it.
+#[derive(Clone)]
+pub(crate) enum Landing {
+    Reply(Arc<SharedReply>),
+    /// No reply came in time. A call of their own would only make them wait as long again.
+    TimedOut(String),
+    /// They may find its data held, and otherwise have to make their own calls.
+    Unshared,
 }
 
 /// A reply that others may have too, with the read that it answered.
@@ -65,7 +75,7 @@ impl SharedFetches {
     /// The fetch for `key` that is under way, or else the one that `start` gives.
     pub(crate) fn join<F>(&self, key: FetchKey, start: impl FnOnce() -> F) -> SharedFetch
     where
-        F: Future<Output = Option<Arc<SharedReply>>> + Send + 'static,
+        F: Future<Output = Landing> + Send + 'static,
     {
         let mut entry = self.under_way.entry(key.clone()).or_default();
         if let Some(fetch) = entry.as_ref().and_then(WeakShared::upgrade) {

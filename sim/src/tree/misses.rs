@@ -42,7 +42,8 @@ impl World<'_> {
             reach: &|_, _| Reach::Proved,
         };
         let method = &self.scenario.method;
-        let may_buy = method.replicate && method.policy.rule == Rule::Slack;
+        let is_scattered = parts.as_ref().is_some_and(|parts| parts.len() > 1);
+        let may_buy = method.replicate && method.policy.rule == Rule::Slack && !is_scattered;
         let plan = if may_buy { here.ledger.plan(now, Variant(0), &miss) } else { Plan::Rent };
         let bytes_of =
             |part: &Region| (part.volume_over(region, ranges) * whole.bytes as f64) as u64;
