@@ -257,3 +257,21 @@ fn a_variant_that_does_not_pay_backs_off_and_is_tried_again_later() {
     (0..40).for_each(|_| model.ask(0, square(0.0, 0.0, 10.0)));
     assert_eq!(state(&model), State::Saving);
 }
+
+#[test]
+fn a_scan_of_neighbouring_regions_is_fetched_ahead() {
+    let mut model = Model::new(150.0, 1e-5);
+    (0..400).for_each(|step| model.ask(0, square(f64::from(step) * 10.0, 0.0, 10.0)));
+    assert!(model.share_of_calls() < 0.5, "{:?}", model.actual);
+}
+
+#[test]
+fn saved_calls_buy_only_a_few_times_the_bytes_that_clients_ask_for() {
+    let mut model = Model::new(150.0, 0.0);
+    (0..40).for_each(|step| model.ask(0, square(f64::from(step) * 10.0, 9000.0, 10.0)));
+    for number in 0..3000 {
+        let place = f64::from(number / 2) * 512.0;
+        model.ask(0, square(place + f64::from(number % 2) * 10.0, 0.0, 10.0));
+    }
+    assert!(model.actual.bytes < 4.0 * model.direct.bytes, "{:?}", model.actual);
+}

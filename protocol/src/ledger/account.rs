@@ -10,7 +10,7 @@ use super::costs::{Costs, Price};
 
 /// Bytes are never free, however little time they take. A call is worth at most this many, or as
 /// many as [`MOST_REPLIES_PER_CALL`] usual replies have.
-const MOST_BYTES_PER_CALL: f64 = (128 << 10) as f64;
+const MOST_BYTES_PER_CALL: f64 = (96 << 10) as f64;
 const MOST_REPLIES_PER_CALL: f64 = 8.0;
 const REPLIES_FOR_A_SAVED_CALL: f64 = 4.0;
 

@@ -193,3 +193,11 @@ async fn a_read_with_no_records_is_reused_for_repeats_in_any_format() {
         assert_has(it.get(query).await, second);
     }
 }
+
+#[tokio::test]
+async fn an_id_that_could_stand_for_one_result_is_never_given_to_another() {
+    let timed = timed();
+    let with_id = move |call: Call| timed(call).replace("took", "resultId");
+    let it = Scripted::ranged(("", LIST), with_id).await;
+    assert_eq!(hits_in_the_end(&it, 120).await, 0);
+}

@@ -28,6 +28,10 @@ struct Gated {
 
 impl Gated {
     async fn new(status: StatusCode, cache_control: &'static str) -> Self {
+        Self::with("", status, cache_control).await
+    }
+
+    async fn with(keys: &str, status: StatusCode, cache_control: &'static str) -> Self {
         let gate = watch::Sender::new(false);
         let calls = Arc::new(AtomicUsize::new(0));
         let (opening, seen) = (gate.clone(), calls.clone());
@@ -39,7 +43,7 @@ impl Gated {
         };
         let origin = serve(axum::Router::new().fallback(handle)).await;
         let toml = format!(
-            "name = 'it'\norigin = 'http://{origin}'\npath = '/'\n\
+            "name = 'it'\norigin = 'http://{origin}'\npath = '/'\n{keys}\n\
              dimension = [{{ name = 'x', type = 'time', format = 'unix', min = 1970-01-01, \
              max = 2100-01-01, settle = '1m' }}]\n\
              [[operation]]\nname = 'Find'\nwhen = 'param:from'\n\
@@ -121,5 +125,14 @@ async fn but_not_while_another_client_waits_for_it() {
     it.until_waiting(1).await;
     it.gate.send_replace(true);
     assert_eq!(staying.await.unwrap().body, list(LATE..=LATE));
+    assert_eq!(it.calls.load(Relaxed), 1);
+}
+
+#[tokio::test]
+async fn reads_that_shared_a_call_which_timed_out_do_not_wait_again() {
+    let it = Gated::with("timeout = '2s'", StatusCode::OK, "public").await;
+    for answer in [it.ask(), it.ask(), it.ask()] {
+        assert_eq!(answer.await.unwrap().status, 504);
+    }
     assert_eq!(it.calls.load(Relaxed), 1);
 }
