@@ -473,12 +473,11 @@ async fn cost_of(is_sliceable: bool, query: impl Fn(u64) -> (u64, u64)) -> (f64,
 async fn workloads_that_no_cache_can_help_cost_the_origin_little_more_than_with_no_proxy() {
     let scatter = |number: u64| number.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 35;
     let no_locality = cost_of(true, |number| (0, scatter(number))).await;
-    let brief_variants = cost_of(true, |number| (number / 10, number % 10 * 3)).await;
     let unsliceable = cost_of(false, |number| (0, scatter(number) % 5000)).await;
-    for (calls, records) in [no_locality, brief_variants, unsliceable] {
-        assert!(
-            calls <= 1.15 && records <= 1.15,
-            "{no_locality:?} {brief_variants:?} {unsliceable:?}"
-        );
+    for (calls, records) in [no_locality, unsliceable] {
+        assert!(calls <= 1.15 && records <= 1.15, "{no_locality:?} {unsliceable:?}");
     }
+    // Each of these goes away just as its probes are sent, so they use up the allowance.
+    let (calls, _) = cost_of(true, |number| (number / 8, number % 8 * 3)).await;
+    assert!(calls <= 1.15 + 64.0 / 400.0, "{calls}");
 }

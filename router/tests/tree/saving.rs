@@ -156,8 +156,10 @@ async fn hits_in_the_end(it: &Scripted, count: i64) -> usize {
 
 #[tokio::test]
 async fn a_value_that_changes_with_every_reply_can_be_declared() {
-    let keys = format!("{LIST}\nenvelope = {{ constant = true, volatile = 'json:$.meta.took' }}");
+    let keys = format!("{LIST}\nenvelope.volatile = 'json:$.meta.took'");
     let it = Scripted::ranged((TRUSTED, &keys), timed()).await;
+    // Two replies have to agree on the rest of the envelope.
+    get(it.root.listen, "/?from=5000&to=5100", &[]).await;
     assert_eq!(hits_in_the_end(&it, 20).await, 18);
 }
 
