@@ -461,9 +461,11 @@ async fn cost_of(is_sliceable: bool, query: impl Fn(u64) -> (u64, u64)) -> (f64,
     let client = origin_demo::load::client().unwrap();
     for number in 0..400 {
         let (layer, low) = query(number);
-        let url = format!("{}/{layer}/{low}/{}", router.url("listen"), low + 49);
+        // These have 50 records on average.
+        let high = low + 45 + number % 9;
+        let url = format!("{}/{layer}/{low}/{high}", router.url("listen"));
         let reply = client.get(url).send().await.unwrap().text().await.unwrap();
-        assert_eq!(reply, list(low as f64, low as f64 + 49.0).1);
+        assert_eq!(reply, list(low as f64, high as f64).1);
     }
     let sent = sent.lock().unwrap();
     (sent.len() as f64 / 400.0, sent.iter().sum::<usize>() as f64 / (400.0 * 50.0))
