@@ -75,6 +75,8 @@ def definition(lab: Lab, origin: Server, by_stylesheet: bool = False) -> str:
     """With a target that only replicas can meet."""
     text = (REPOSITORY / "compose/maps.toml").read_text().replace("max = 64", "max = 16")
     text = text.replace("http://origin:9000", origin.url).replace('"500ms"', '"0ms"')
+    # Replicas have to outlast the turns of all the other cases.
+    text += "\n[placement]\nramp_epochs = 600\n"
     if not by_stylesheet:
         return text
     stylesheet = (REPOSITORY / "stylesheets/box.xsl").read_text()
