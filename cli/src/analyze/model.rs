@@ -21,7 +21,7 @@ use super::log::Visit;
 use crate::progress;
 
 /// What a holding takes besides its reply, and how much its tables add.
-const OVERHEAD: (u64, f64) = (1024, 1.4);
+const OVERHEAD: (u64, f64) = (3584, 1.5);
 const LOCAL_MS: f64 = 0.2;
 /// How fast an origin writes a cell, and a router reads it.
 const FILL_BYTES_PER_S: f64 = 5e6;
