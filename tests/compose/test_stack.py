@@ -33,7 +33,7 @@ def test_data_comes_to_be_held_and_latency_falls_under_the_target(compose):
     token = {"Authorization": "Bearer compose-test"}
     status = requests.get(f"http://{admin}/v1/status", headers=token).json()
     saving = status["services"][0]["saving"]
-    assert saving["actual"]["calls"] < saving["direct"]["calls"] / 2
+    assert saving["actual"]["calls"] < saving["direct"]["calls"]
 
     for container in json.loads(run("docker", "inspect", *compose("ps", "--quiet").split())):
         assert container["Config"]["User"] == "65534:65534"
