@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cellway_http::SendError;
 use cellway_mapping::Unkept;
 use cellway_protocol::evidence::{Size, TELLING_RECORDS};
-use cellway_protocol::ledger::{Call, Miss, Outcome, Plan, Purpose, Reach, largest_cell};
+use cellway_protocol::ledger::{self, Call, Miss, Outcome, Plan, Purpose, Reach, largest_cell};
 use cellway_replica::{Assembly, Snapshot};
 use cellway_space::{Region, Variant};
 
@@ -39,8 +39,8 @@ impl Buyer {
         Arc::new(Self { tree, fetcher, prover })
     }
 
-    /// The cell to buy for a read that lacks `needed`, if any.
-    pub(crate) fn consider(&self, read: Read<'_>, needed: &Region) -> Option<Purchase> {
+    /// The cell to buy for a read that would otherwise be fetched in `parts`, or whole.
+    pub(crate) fn consider(&self, read: Read<'_>, parts: Option<&[Region]>) -> Option<Purchase> {
         let Read { service, query, .. } = read;
         let now = self.tree.now();
         // With a replica server, the operator has said that copies of cells are to be kept there.
@@ -52,6 +52,7 @@ impl Buyer {
             return None;
         }
         let proved = service.proved(query);
+        let needed = ledger::needed(proved.query().outer(), parts)?;
         let standing = proved.standing();
         let forms = service.store().forms(&service.name, query);
         if standing.doubt().is_some_and(|doubt| !doubt.is_open()) || !forms.are_reusable(query, now)
@@ -59,7 +60,7 @@ impl Buyer {
             return None;
         }
 
-        let is_page = forms.is_paged(query) && query.page.offset > 0;
+        let is_page = query.page.offset > 0;
         let is_join = !needed.contains(proved.query().outer());
         let answer_doubt = proved.doubt_answer(Assembly { records: 0, bytes: 0, is_join, is_page });
         // A reply with just as many records as the largest so far would be suspected of a cap.

@@ -1,5 +1,5 @@
-//! One router in front of the origin: its real placement and ledger, over a store that has regions and no
-//! records.
+//! One router in front of the origin: its real placement and ledger, over a store that has
+//! regions and no records.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -253,20 +253,19 @@ impl Model<'_> {
         let now = self.now;
         let parts = gaps.and_then(|gaps| self.ledger.plan_parts(now, variant, region, axes, gaps));
         let largest = ledger::largest_cell(self.setup.capacity());
-        let hull = parts.iter().flatten().cloned().reduce(|all, part| all.hull(&part));
-        let miss = Miss {
-            region,
-            ranges: axes,
-            needed: hull.as_ref().unwrap_or(region),
-            bounds: service.space.whole(),
-            reach: &|_, bytes| if bytes <= largest { Reach::Proved } else { Reach::Beyond },
-        };
+        let reach =
+            &|_: &Region, bytes| if bytes <= largest { Reach::Proved } else { Reach::Beyond };
         let may_buy = !axes.is_empty() && service.may_buy();
-        let is_scattered = parts.as_ref().is_some_and(|parts| parts.len() > 1);
-        let plan = if may_buy && !is_scattered {
-            self.ledger.plan(now, variant, &miss)
-        } else {
-            Plan::Rent
+        let plan = match ledger::needed(region, parts.as_deref()) {
+            Some(needed) if may_buy => {
+                let bounds = service.space.whole();
+                self.ledger.plan(
+                    now,
+                    variant,
+                    &Miss { region, ranges: axes, needed, bounds, reach },
+                )
+            }
+            _ => Plan::Rent,
         };
         let bytes_of = |part: &Region| (bytes as f64 * part.volume_over(region, axes)) as u64;
         let (purpose, fetched) = match (plan, parts) {

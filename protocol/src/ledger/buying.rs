@@ -44,7 +44,7 @@ pub struct Miss<'a> {
     pub region: &'a Region,
     /// The dimensions of which it asks for a range.
     pub ranges: Axes,
-    /// A box around all that has to be fetched for it.
+    /// What has to be fetched for it. See [`needed`].
     pub needed: &'a Region,
     /// No cell reaches beyond this: the limits of the space, and the times that have settled.
     pub bounds: &'a Region,
@@ -279,6 +279,16 @@ impl<'a> Buyer<'a> {
         rent >= RENT_FOR_PROOF
             && cell_volume <= MOST_GROWTH * widest
             && self.purchases.under_way.iter().all(|it| it.offer.is_proved)
+    }
+}
+
+/// The region that a cell would be bought around: the one part that a read lacks, or the `whole` of
+/// it. There is none if it lacks several, since what lies between is not worth fetching again.
+pub fn needed<'a>(whole: &'a Region, parts: Option<&'a [Region]>) -> Option<&'a Region> {
+    match parts {
+        None | Some([]) => Some(whole),
+        Some([part]) => Some(part),
+        Some(_) => None,
     }
 }
 

@@ -21,7 +21,7 @@ use self::account::Account;
 pub use self::account::{Answer, Call, Purpose, State, Statement, Took, Totals};
 use self::balance::{Allowance, Balance};
 use self::buying::Buyer;
-pub use self::buying::{Miss, Outcome, Plan, Reach, largest_cell};
+pub use self::buying::{Miss, Outcome, Plan, Reach, largest_cell, needed};
 pub use self::costs::Price;
 use self::notes::{Kind, Note, Notes};
 

@@ -55,8 +55,7 @@ impl Filler {
     async fn make_update(&self, order: &UpdateOrder<Arc<Asked>>) -> Result<Update, Failure> {
         let sample = self.read_sample(order);
         let sample = sample.ok_or_else(|| failure("its sample is not a read of its variant"))?;
-        let is_for_others = !self.tree.snapshot().children.is_empty();
-        if !is_for_others {
+        if !self.updates_others() {
             check_credit(&sample)?;
         }
         let stamp = self.tree.held().stamp(&sample.service);
@@ -119,7 +118,12 @@ impl Filler {
 
     fn update_fetcher<'a>(&'a self, sample: &'a Sample) -> CellFetcher<'a> {
         let fetcher = self.cell_fetcher(sample);
-        if self.tree.snapshot().children.is_empty() { fetcher } else { fetcher.for_others() }
+        if self.updates_others() { fetcher.for_others() } else { fetcher }
+    }
+
+    /// Whether updates may be for children, whose hits this router's ledger does not see.
+    fn updates_others(&self) -> bool {
+        !self.tree.snapshot().children.is_empty()
     }
 
     /// The sample came from another router, so it is mapped again and checked.

@@ -60,12 +60,7 @@ impl Misses {
     /// Some or all of the read's region is not held.
     async fn fetch_gap(&self, read: Read<'_>, why: Unheld) -> Result<Answered, SendError> {
         let gaps = partial::plan(&self.tree, read);
-        let hull = gaps.iter().flatten().cloned().reduce(|all, gap| all.hull(&gap));
-        let needed =
-            hull.unwrap_or_else(|| read.service.proved(read.query).query().outer().clone());
-        // Gaps are apart because what lies between them is not worth fetching again.
-        let is_scattered = gaps.as_ref().is_ok_and(|gaps| gaps.len() > 1);
-        let purchase = if is_scattered { None } else { self.buyer.consider(read, &needed) };
+        let purchase = self.buyer.consider(read, gaps.as_deref().ok());
         let answered = match purchase {
             Some(purchase) if purchase.is_proved() => return self.widen(read, why, purchase).await,
             Some(purchase) => {

@@ -1,10 +1,11 @@
 //! What an entry router fetches for a miss, by the ledger that real routers use.
 //!
-//! Evidence is not modelled, so every cell counts as proved. The calls for one miss travel together.
+//! Evidence is not modelled, so every cell counts as proved. The calls for one miss travel
+//! together.
 
 use std::time::Duration;
 
-use cellway_protocol::ledger::{Call, Miss, Outcome, Plan, Purpose, Reach, Took};
+use cellway_protocol::ledger::{self, Call, Miss, Outcome, Plan, Purpose, Reach, Took};
 use cellway_protocol::placement::Rule;
 use cellway_space::{Region, Variant};
 
@@ -33,18 +34,16 @@ impl World<'_> {
         let here = &mut self.routers[router];
         let gaps = here.missing(region, ranges);
         let parts = gaps.and_then(|it| here.ledger.plan_parts(now, Variant(0), region, ranges, it));
-        let hull = parts.iter().flatten().cloned().reduce(|all, part| all.hull(&part));
-        let miss = Miss {
-            region,
-            ranges,
-            needed: hull.as_ref().unwrap_or(region),
-            bounds: self.grid.space().whole(),
-            reach: &|_, _| Reach::Proved,
-        };
         let method = &self.scenario.method;
-        let is_scattered = parts.as_ref().is_some_and(|parts| parts.len() > 1);
-        let may_buy = method.replicate && method.policy.rule == Rule::Slack && !is_scattered;
-        let plan = if may_buy { here.ledger.plan(now, Variant(0), &miss) } else { Plan::Rent };
+        let may_buy = method.replicate && method.policy.rule == Rule::Slack;
+        let plan = match ledger::needed(region, parts.as_deref()) {
+            Some(needed) if may_buy => {
+                let bounds = self.grid.space().whole();
+                let miss = Miss { region, ranges, needed, bounds, reach: &|_, _| Reach::Proved };
+                here.ledger.plan(now, Variant(0), &miss)
+            }
+            _ => Plan::Rent,
+        };
         let bytes_of =
             |part: &Region| (part.volume_over(region, ranges) * whole.bytes as f64) as u64;
         match (plan, parts) {
