@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | `init`, looking at a server | followed | honoured |
 //! | `init`, trying its definition | not followed | honoured |
-//! | `verify`, which must see what a router would | not followed | ignored |
+//! | `verify` and `learn`, which must see what a router would | not followed | ignored |
 //! | commands for the admin port | followed on the same server | honoured |
 //!
 //! Loopback is never proxied. That is decided for each hop, so redirects are followed here and not
@@ -16,8 +16,10 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use cellway_http::{TlsFiles, Trust};
 use cellway_mapping::{BaseUrl, MAX_REPLY_BYTES, Reply, Request};
-use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, TRANSFER_ENCODING};
-use http::{Method, StatusCode};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, LOCATION, SET_COOKIE, TRANSFER_ENCODING,
+};
+use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use reqwest::Response;
 use url::{Host, Url};
@@ -32,6 +34,8 @@ pub(crate) struct Client {
     full_trust: Trust,
     proxies: Proxies,
     pools: Mutex<HashMap<Route, reqwest::Client>>,
+    /// Headers that the user gave, and the server that they are for.
+    login: Option<(Url, HeaderMap)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -70,7 +74,13 @@ impl Client {
             full_trust: files.trust(true)?,
             proxies,
             pools: Mutex::default(),
+            login: None,
         })
+    }
+
+    /// Adds `headers` to each request for `server`, and to none that a redirect sends elsewhere.
+    pub(crate) fn with_headers(self, server: &BaseUrl, headers: HeaderMap) -> Self {
+        Self { login: Url::parse(&server.to_string()).ok().map(|url| (url, headers)), ..self }
     }
 
     /// Sends `request`, and waits for the head of the last response.
@@ -83,8 +93,9 @@ impl Client {
         let mut url = Url::parse(&format!("{server}{}", request.target))?;
         let first = format!("{server}{}", request.target.path());
         let lost = |why: String| LostRedirect(format!("{first} redirects {why}"));
+        let mut request = request.clone();
         for redirects_so_far in 0..=MAX_REDIRECTS {
-            let response = match self.send_once(&url, request).await {
+            let response = match self.send_once(&url, &request).await {
                 Err(cause) if redirects_so_far > 0 => {
                     let server = url.origin().ascii_serialization();
                     bail!(lost(format!("to {server}, which cannot be reached: {cause}")))
@@ -97,7 +108,10 @@ impl Client {
                 Redirects::Anywhere => matches!(next.scheme(), "http" | "https"),
             };
             match repeat_at(&response, &request.method).filter(is_allowed) {
-                Some(next) => url = next,
+                Some(next) => {
+                    carry_cookies(&response, next.origin() == url.origin(), &mut request.headers);
+                    url = next;
+                }
                 None => return Ok(response),
             }
         }
@@ -109,6 +123,11 @@ impl Client {
         // A request from a file says where it went and how it was framed when it was saved.
         for name in [CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING] {
             headers.remove(name);
+        }
+        if let Some((_, given)) =
+            self.login.as_ref().filter(|(server, _)| is_same_site(server, url))
+        {
+            headers.extend(given.clone());
         }
         if request.method == Method::POST {
             // Some servers want a length even if there is no body.
@@ -133,6 +152,7 @@ impl Client {
         let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(trust.client_config()?)
             .redirect(reqwest::redirect::Policy::none())
+            .user_agent(concat!("cellway/", env!("CARGO_PKG_VERSION")))
             .http1_title_case_headers()
             .read_timeout(READ_TIMEOUT);
         if !route.may_use_proxy {
@@ -170,8 +190,25 @@ fn repeat_at(response: &Response, method: &Method) -> Option<Url> {
     redirect_target(response).filter(|_| keeps_method || method == Method::GET)
 }
 
+/// Some servers set a cookie and redirect to themselves, to see whether a client keeps it.
+fn carry_cookies(redirect: &Response, is_same_server: bool, headers: &mut HeaderMap) {
+    let earlier = headers.remove(COOKIE);
+    let set = redirect.headers().get_all(SET_COOKIE).iter();
+    let pairs = set.filter_map(|it| it.to_str().ok()?.split(';').next());
+    let pairs: Vec<_> = pairs.chain(earlier.iter().filter_map(|it| it.to_str().ok())).collect();
+    if is_same_server && !pairs.is_empty() {
+        headers.extend(pairs.join("; ").try_into().ok().map(|all| (COOKIE, all)));
+    }
+}
+
+/// Whether `url` is on `server`, or on the same host once that has moved a client to TLS.
+fn is_same_site(server: &Url, url: &Url) -> bool {
+    let is_upgrade = url.scheme() == "https" && server.port().is_none() && url.port().is_none();
+    url.origin() == server.origin() || is_upgrade && url.host() == server.host()
+}
+
 /// Whether `url` names this machine, which a proxy would take for itself.
-fn is_local(url: &Url) -> bool {
+pub(crate) fn is_local(url: &Url) -> bool {
     match url.host() {
         Some(Host::Domain(name)) => {
             name.trim_end_matches('.').rsplit('.').next() == Some("localhost")

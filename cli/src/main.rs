@@ -5,9 +5,11 @@ mod args;
 mod client;
 mod config;
 mod demo;
+mod drafting;
 mod explain;
 mod export;
 mod init;
+mod learn;
 mod measure;
 mod memory;
 mod operate;
@@ -86,9 +88,12 @@ fn run(cli: Cli) -> anyhow::Result<()> {
                     admin.map(|url| operate::Api::of(&args::Admin { url, admin_ca, data }));
                 explain::explain(&file, &request_file, reply.as_deref(), router.transpose()?).await
             }
-            Command::Init { url, tls } => init::run(url.as_deref(), &tls.into()).await,
-            Command::Verify { file, request_file, count, seed, tls } => {
-                verify::run(&file, &request_file, count, seed, &tls.into()).await
+            Command::Init { url, access } => init::run(url.as_deref(), access).await,
+            Command::Learn { capture, read, server, access } => {
+                learn::run(&capture, &read, server, access).await
+            }
+            Command::Verify { file, request_file, count, seed, access } => {
+                verify::run(&file, &request_file, count, seed, access).await
             }
             Command::Measure(args) => measure::run(&args).await,
             Command::Analyze(args) => analyze::run(&args).await,

@@ -1,10 +1,10 @@
-//! Calls an origin directly, for `cellway init` and `cellway verify`.
+//! Calls an origin directly, for `cellway init`, `learn` and `verify`.
 
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use cellway_mapping::{BaseUrl, Reply, Request};
-use http::{HeaderMap, Method, Uri};
+use http::{HeaderMap, Method, StatusCode, Uri};
 use url::Position;
 
 use crate::client::{self, Client, LostRedirect, Redirects};
@@ -20,6 +20,8 @@ pub(crate) struct Document {
     /// The server that had it.
     pub(crate) origin: Origin,
     pub(crate) url: Uri,
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
     /// This is empty unless the reply was a success, and was text.
     pub(crate) text: String,
 }
@@ -49,8 +51,20 @@ impl Origin {
         Ok(Document {
             origin: Self { url: server, client: self.client.clone() },
             url,
-            text: reply.text().filter(|_| reply.status.is_success()).unwrap_or_default(),
+            text: reply.document().filter(|_| reply.status.is_success()).unwrap_or_default(),
+            status: reply.status,
+            headers: reply.headers,
         })
+    }
+
+    /// Like [`Self::fetch`], from whatever server `url` names.
+    pub(crate) async fn fetch_url(&self, url: &url::Url) -> anyhow::Result<Document> {
+        let server =
+            format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPort]);
+        let server = server.parse().map_err(|_| anyhow!("it is no http or https URL"))?;
+        Self { url: server, client: self.client.clone() }
+            .fetch(&url[Position::BeforePath..Position::AfterQuery])
+            .await
     }
 
     /// Gets `target` to see whether the server has such a thing. Servers send unknown paths to
@@ -89,6 +103,20 @@ impl Origin {
 }
 
 impl Document {
+    /// Checks that the server gave it.
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
+        let remedy = match self.status.as_u16() {
+            200..300 => return Ok(()),
+            401 | 403 => {
+                "give a login that it takes, with --header 'Name: value' or as http://USER:PASSWORD@HOST/PATH"
+            }
+            407 => "give the proxy's login in HTTP_PROXY or HTTPS_PROXY",
+            500.. => "check that the service is up",
+            _ => "check the address",
+        };
+        bail!("the server answers {}; {remedy}", self.status)
+    }
+
     /// Its value, or `null` if it is not JSON.
     pub(crate) fn json(&self) -> serde_json::Value {
         serde_json::from_str(&self.text).unwrap_or_default()

@@ -43,6 +43,7 @@ pub(crate) async fn router(args: args::Router) -> anyhow::Result<()> {
         compress: args.compress,
         replica: args.replica,
         access_log: args.access_log,
+        recording: args.record,
         observes: args.observe,
         offers_catalogue: args.api_catalog,
         joining: args.joining.into(),

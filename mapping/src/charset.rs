@@ -62,6 +62,19 @@ pub(crate) fn decode_xml_within<'a>(
     Ok(text)
 }
 
+/// Like [`decode_xml`], for a text that is only looked at. If its two labels disagree, or are
+/// false, it is read as UTF-8 if it can be, and otherwise by the first label that fits.
+pub(crate) fn decode_leniently<'a>(
+    bytes: &'a [u8],
+    charset: Option<&str>,
+) -> Result<Cow<'a, str>, String> {
+    decode_xml(bytes, charset).or_else(|why| {
+        let declared = declared_encoding(bytes).and_then(|at| str::from_utf8(&bytes[at]).ok());
+        let mut labels = [Some("utf-8"), charset, declared, Some("latin1")].into_iter().flatten();
+        labels.find_map(|label| decode_as(label, bytes, &|_| true).ok()).ok_or(why)
+    })
+}
+
 /// Makes `Content-Type` agree with a body that is now UTF-8.
 pub(crate) fn declare_utf8(headers: &mut HeaderMap) {
     let media = MediaType::of(headers);

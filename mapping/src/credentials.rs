@@ -44,9 +44,11 @@ impl Service {
     }
 
     pub(crate) fn is_secret_header(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        if !self.separates(name) {
-            return false;
-        }
+        self.separates(name) && self.looks_like_secret_header(name, value)
+    }
+
+    /// Whether it would be a credential, even if the definition ignores it.
+    pub(crate) fn looks_like_secret_header(&self, name: &HeaderName, value: &HeaderValue) -> bool {
         let name = name.as_str();
         let has_secret = || {
             let value = String::from_utf8_lossy(value.as_bytes());

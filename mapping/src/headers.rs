@@ -39,6 +39,18 @@ impl MediaType {
         }
         media
     }
+
+    /// A parameter other than `charset`, without its quotes.
+    pub(crate) fn parameter(&self, wanted: &str) -> Option<&str> {
+        let mut quoted = false;
+        let parts = self.parameters.split(move |c| {
+            quoted ^= c == '"';
+            c == ';' && !quoted
+        });
+        let mut pairs = parts.filter_map(|part| part.trim().split_once('='));
+        let (_, value) = pairs.find(|(name, _)| name.eq_ignore_ascii_case(wanted))?;
+        Some(value.strip_prefix('"').and_then(|it| it.strip_suffix('"')).unwrap_or(value))
+    }
 }
 
 /// Headers that describe one message or one hop, in either direction.

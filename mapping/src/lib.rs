@@ -54,11 +54,13 @@ mod definition;
 mod headers;
 mod json;
 mod message;
+mod multipart;
 mod reply;
 mod request;
 mod selector;
 mod service;
 mod soap;
+mod times;
 mod url;
 mod xml;
 mod zstd;
@@ -69,10 +71,11 @@ pub use addresses::{
 pub use definition::{Definition, DefinitionError, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 pub use reply::{
-    Allowance, Apart, DivideOptions, Forms, HeldReply, Likeness, Records, TOLERANCE, Unanswerable,
-    Unkept,
+    Allowance, Apart, CACHE_CONTROL_REMEDY, COOKIE_REMEDY, DivideOptions, Forms, HeldReply,
+    Likeness, Records, TOLERANCE, Unanswerable, Unkept,
 };
 pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};
 pub use soap::SoapVersion;
+pub use times::Times;
 pub use url::BaseUrl;

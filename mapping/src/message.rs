@@ -9,6 +9,7 @@ use http::{HeaderMap, Method, StatusCode, uri::PathAndQuery};
 
 use crate::charset;
 use crate::headers::MediaType;
+use crate::multipart::RootPart;
 use crate::zstd::ZstdFrames;
 
 /// Larger requests, before or after decompression, are relayed without being mapped.
@@ -46,6 +47,23 @@ impl Reply {
                 .into_owned(),
         )
     }
+}
+
+impl Request {
+    /// Its body in UTF-8, without its content coding or any multipart body around it.
+    pub fn document(&self) -> Option<String> {
+        document(&self.headers, &self.body)
+    }
+}
+
+pub(crate) fn document(headers: &HeaderMap, body: &Bytes) -> Option<String> {
+    let body = decompress(headers, body, MAX_REPLY_BYTES).ok()?;
+    let media = MediaType::of(headers);
+    let (bytes, charset) = match RootPart::find(&media, &body).ok()? {
+        Some(root) => (&body[root.span], root.media.charset),
+        None => (&body[..], media.charset),
+    };
+    Some(charset::decode_leniently(bytes, charset.as_deref()).ok()?.into_owned())
 }
 
 #[derive(Debug, thiserror::Error)]

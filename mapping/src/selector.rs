@@ -19,7 +19,7 @@ pub(crate) struct Selector {
 pub(crate) enum Source {
     XPath(XPath),
     Json(JsonPath),
-    /// A CSV column, or `*` for the rows.
+    /// A CSV column, `*` for the rows, or `#2` for the second line above the header.
     Column(String),
     /// In the query string or a form body.
     Param(String),
@@ -62,6 +62,7 @@ impl Selector {
             }
             Some(("method", "")) => Source::Method,
             Some(("json", path)) => Source::Json(JsonPath::parse(path)?),
+            Some(("jsonl", "*")) => Source::Json(JsonPath::parse("$[*]")?),
             Some(("csv", column)) if !column.is_empty() => Source::Column(column.to_owned()),
             _ => {
                 return Err(format!(
@@ -79,6 +80,10 @@ impl Selector {
             Source::Param(name) if self.item.is_none() => Some(name),
             _ => None,
         }
+    }
+
+    pub(crate) fn column(&self) -> Option<&str> {
+        if let Source::Column(name) = &self.source { Some(name) } else { None }
     }
 
     /// The whole value with the selected part replaced.

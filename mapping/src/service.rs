@@ -13,7 +13,7 @@ use http::{HeaderName, Method, Uri};
 use crate::reply::{EnvelopeRules, Layout, Measurement, Paging};
 use crate::request::Templates;
 use crate::selector::{Item, Selector};
-use crate::{BaseUrl, Definition};
+use crate::{BaseUrl, Definition, Times};
 
 /// A service, ready to map requests. [`Definition::compile`] makes one.
 #[derive(Debug)]
@@ -23,6 +23,8 @@ pub struct Service {
     pub origins: Vec<BaseUrl>,
     /// With no trailing slash, unless it is `/`.
     pub path: String,
+    /// `path`, and any others that it claims.
+    pub paths: Vec<String>,
     pub ttl: Duration,
     /// For how long past its `ttl` data may answer when the next hop fails.
     pub stale_if_error: Duration,
@@ -119,6 +121,8 @@ pub struct Operation {
     pub(crate) timestamp: [Selector; 2],
     /// For each time dimension, how many nanoseconds late a record may arrive.
     pub(crate) settling: Vec<(usize, i64)>,
+    /// For each dimension, how it is written if it is a time.
+    pub(crate) times: Arc<[Option<Times>]>,
     pub(crate) records: Option<Layout>,
     pub(crate) measurement: Option<Measurement>,
     pub(crate) paging: Option<Paging>,
@@ -204,10 +208,18 @@ impl Service {
         self.prove && self.grant_url.is_none() && !self.placement.printed_rule
     }
 
-    /// Whether `path` is this service's path or lies under it.
+    /// Whether `path` is one of this service's paths or lies under one.
     pub fn claims(&self, path: &str) -> bool {
-        let rest = path.strip_prefix(self.path.trim_end_matches('/'));
-        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        self.claiming_path(path).is_some()
+    }
+
+    /// The longest of this service's paths that `path` is or lies under.
+    pub fn claiming_path(&self, path: &str) -> Option<&str> {
+        let claims = |own: &&str| {
+            let rest = path.strip_prefix(own.trim_end_matches('/'));
+            rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        self.paths.iter().map(String::as_str).filter(claims).max_by_key(|own| own.len())
     }
 
     /// Whether the client's `Host` goes to the origin, and separates held data.

@@ -42,7 +42,7 @@ impl Resolution {
     /// Probes are as fine as the client's request in `query`, or as the records of `reply`.
     pub(crate) fn new(service: &Service, query: &Query, reply: &Snapshot, axis: usize) -> Self {
         let has_fractions = query.notation.has(Notation::FRACTION);
-        let time_grain = if has_fractions { MILLISECOND } else { SECOND };
+        let time_grain = query.time_grain().max(if has_fractions { MILLISECOND } else { SECOND });
         let grain = match (service.space.dimensions()[axis].kind(), query.step_on(axis)) {
             (_, Some(step)) => Grain::Steps { step, end: time_grain.min(step) },
             (Kind::Integer, _) => Grain::Whole,
@@ -177,7 +177,7 @@ pub(crate) fn rounding(service: &Service, replies: [&Snapshot; 2], axis: usize) 
             format!("1e{power}").parse().unwrap_or(0.0)
         }
         Kind::Time(TimeFormat::Date) => DAY as f64,
-        Kind::Time(_) => SECOND as f64,
+        Kind::Time(_) => query.time_grain().max(SECOND) as f64,
         Kind::Text => 0.0,
     }
 }

@@ -24,6 +24,7 @@ struct Model {
     fixed_ms: f64,
     ms_per_byte: f64,
     can_slice: bool,
+    is_link_busy: bool,
     /// The origin refuses regions of a greater area.
     largest_area: f64,
     refusals: usize,
@@ -64,6 +65,7 @@ impl Model {
             fixed_ms,
             ms_per_byte,
             can_slice: true,
+            is_link_busy: false,
             largest_area: f64::INFINITY,
             refusals: 0,
             direct: Bill::default(),
@@ -98,6 +100,7 @@ impl Model {
             ranges: ranges(),
             needed: needed.as_ref().unwrap_or(region),
             bounds: &square(0.0, 0.0, SIDE),
+            is_link_busy: self.is_link_busy,
             reach: &|_, _| Reach::Proved,
         };
         let is_answered = match self.ledger.plan(self.now, variant, &miss) {

@@ -80,6 +80,7 @@ impl Buyer {
             ranges: query.ranges,
             needed,
             bounds: &bounds,
+            is_link_busy: !self.tree.is_root() && service.fill_rate().is_some(),
             reach: &reach,
         };
         let plan = service.accounts().ledger().plan(now, query.variant, &miss);

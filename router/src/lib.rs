@@ -47,6 +47,7 @@ mod process;
 mod proving;
 mod proxy;
 mod reason;
+mod recording;
 mod replica_servers;
 mod service;
 pub mod status;

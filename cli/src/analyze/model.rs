@@ -262,7 +262,7 @@ impl Model<'_> {
                 self.ledger.plan(
                     now,
                     variant,
-                    &Miss { region, ranges: axes, needed, bounds, reach },
+                    &Miss { region, ranges: axes, needed, bounds, is_link_busy: false, reach },
                 )
             }
             _ => Plan::Rent,

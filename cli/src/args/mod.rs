@@ -1,5 +1,6 @@
 //! The command line. Each flag is also a key in the config file and a `CELLWAY_*` variable.
 
+mod origin;
 mod router;
 mod values;
 
@@ -7,10 +8,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-use cellway_router::{BaseUrl, TlsFiles};
+use cellway_router::BaseUrl;
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
+pub(crate) use self::origin::{OriginAccess, OriginTls};
 pub(crate) use self::router::Router;
 use self::values::address;
 pub(crate) use self::values::{budget, epoch};
@@ -40,10 +42,24 @@ pub(crate) enum Command {
     Replica(Replica),
     /// Print a definition for the WFS, OGC API, Prometheus or SOAP service at a URL
     Init {
-        /// The URL that its clients use; without one, an example is printed
+        /// The URL that its clients use, or a WSDL file; without one, an example is printed
+        #[arg(value_name = "URL_OR_FILE")]
         url: Option<String>,
         #[command(flatten)]
-        tls: OriginTls,
+        access: OriginAccess,
+    },
+    /// Print a definition that is worked out from recorded calls, and proved against the origin
+    Learn {
+        /// A HAR file from a browser, from mitmproxy, or from `cellway router --record`
+        capture: PathBuf,
+        /// A SOAP body element, JSON-RPC method or path that is safe to call again; GETs need none
+        #[arg(long, value_name = "OPERATION", env = "CELLWAY_READ", value_delimiter = ',')]
+        read: Vec<String>,
+        /// The server to learn about, if the capture has calls to several
+        #[arg(long, value_name = "URL", env = "CELLWAY_SERVER")]
+        server: Option<BaseUrl>,
+        #[command(flatten)]
+        access: OriginAccess,
     },
     /// Try a definition against its origin, over ranges inside and around a sample request's
     Verify {
@@ -58,7 +74,7 @@ pub(crate) enum Command {
         #[arg(long, default_value_t = 1, value_name = "N", env = "CELLWAY_SEED")]
         seed: u64,
         #[command(flatten)]
-        tls: OriginTls,
+        access: OriginAccess,
     },
     /// Check a service definition
     Check { file: PathBuf },
@@ -138,19 +154,6 @@ pub(crate) enum Command {
     Export { file: crate::export::File },
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
-}
-
-#[derive(Args)]
-pub(crate) struct OriginTls {
-    /// Trust this authority for https origins, besides the system's
-    #[arg(long, value_name = "FILE", env = "CELLWAY_ORIGIN_CA")]
-    origin_ca: Option<PathBuf>,
-    /// Show this certificate to origins that ask for one
-    #[arg(long, value_name = "FILE", env = "CELLWAY_ORIGIN_CERT")]
-    origin_cert: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "FILE", env = "CELLWAY_ORIGIN_KEY")]
-    origin_key: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -256,12 +259,6 @@ pub(crate) struct Data {
 pub(crate) enum LogFormat {
     Text,
     Json,
-}
-
-impl From<OriginTls> for TlsFiles {
-    fn from(OriginTls { origin_ca, origin_cert, origin_key }: OriginTls) -> Self {
-        Self { cert: origin_cert, key: origin_key, ca: origin_ca }
-    }
 }
 
 impl Data {

@@ -104,6 +104,9 @@ pub(crate) struct Router {
     /// Add a JSON line to this file for each client's request; SIGHUP opens it again
     #[arg(long, value_name = "FILE", env = "CELLWAY_ACCESS_LOG")]
     pub(crate) access_log: Option<PathBuf>,
+    /// Record clients' first 1,000 calls, without credentials, in a new file for `cellway learn`
+    #[arg(long, value_name = "FILE", env = "CELLWAY_RECORD")]
+    pub(crate) record: Option<PathBuf>,
     /// Only relay, and remember what was asked for `cellway analyze`
     #[arg(long, env = "CELLWAY_OBSERVE", value_parser = BoolishValueParser::new())]
     pub(crate) observe: bool,

@@ -4,38 +4,46 @@ mod forecast;
 mod wfs;
 mod wsdl;
 
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::SystemTime;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use cellway_mapping::{BaseUrl, Definition};
-use cellway_router::TlsFiles;
 use http::Uri;
 use http::uri::Authority;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use self::forecast::Offer;
-use crate::client::{Client, Proxies};
+use self::wsdl::Wsdl;
+use crate::args::OriginAccess;
+use crate::client::Proxies;
+use crate::drafting::quoted;
 use crate::origin::Origin;
 use crate::say;
 
 const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b':');
 
-pub(crate) async fn run(url: Option<&str>, tls: &TlsFiles) -> anyhow::Result<()> {
-    let Some(url) = url else {
+pub(crate) async fn run(given: Option<&str>, access: OriginAccess) -> anyhow::Result<()> {
+    let Some(given) = given.map(str::trim) else {
         say("# An example to edit. With a URL, `cellway init` writes one for your own server.");
         say(include_str!("../../../services/places.toml").trim_end());
         return Ok(());
     };
-    // GDAL puts its driver's name first.
-    let bare = url.trim().trim_start_matches("WFS:").trim_start_matches("OAPIF:");
-    let url =
-        if bare.contains("://") { bare.parse::<Uri>() } else { format!("http://{bare}").parse() };
-    let (server, url) = url.ok().and_then(|url| Some((BaseUrl::of(&url)?, url))).context(
-        "this is not a usable URL; give the one that clients use, as http://HOST:PORT/PATH",
-    )?;
-    let origin = Origin::new(server, Client::new(tls, Proxies::FromEnvironment)?);
-
-    let Proposal { origin, text, offers } = propose(origin, &url).await?;
+    let Proposal { origin, text, offers } = match as_file(given) {
+        Some(file) => {
+            // No server is named, so the user's headers are sent to none.
+            let origin = access
+                .origin(SocketAddr::from(([127, 0, 0, 1], 0)).into(), Proxies::FromEnvironment)?;
+            let text = Wsdl::read(&file)?.propose(&origin).await;
+            Proposal { origin, text, offers: Vec::new() }
+        }
+        None => {
+            let (server, url, login) = as_url(given)?;
+            propose(access.with_login(login).origin(server, Proxies::FromEnvironment)?, &url)
+                .await?
+        }
+    };
     let service = Definition::new("the definition", &text)
         .compile()
         .context("the server's own description makes no usable definition")?;
@@ -52,7 +60,40 @@ struct Proposal {
     offers: Vec<Offer>,
 }
 
+/// The file that `given` names, unless it is meant as a URL.
+fn as_file(given: &str) -> Option<PathBuf> {
+    if given.starts_with("file:") {
+        return url::Url::parse(given).ok()?.to_file_path().ok();
+    }
+    let is_path = given.starts_with(['/', '.']) || !given.contains('/') && given.ends_with(".wsdl");
+    Some(PathBuf::from(given)).filter(|path| is_path || path.is_file())
+}
+
+/// The server, the URL, and the `user:password` that stood in it.
+fn as_url(given: &str) -> anyhow::Result<(BaseUrl, Uri, Option<Vec<u8>>)> {
+    // GDAL puts its driver's name first.
+    let bare = given.trim_start_matches("WFS:").trim_start_matches("OAPIF:");
+    let (scheme, rest) = bare.split_once("://").unwrap_or(("http", bare));
+    let authority = &rest[..rest.find(['/', '?']).unwrap_or(rest.len())];
+    let login = authority.rsplit_once('@').map(|(login, _)| login);
+    let url = format!("{scheme}://{}", &rest[login.map_or(0, |it| it.len() + 1)..]).parse::<Uri>();
+    let (server, url) = url.ok().and_then(|url| Some((BaseUrl::of(&url)?, url))).context(
+        "this is not a usable URL; give the one that clients use, as http://HOST:PORT/PATH",
+    )?;
+    Ok((server, url, login.map(|it| percent_decode_str(it).collect())))
+}
+
 async fn propose(origin: Origin, url: &Uri) -> anyhow::Result<Proposal> {
+    let of_wsdl = async |wsdl: Wsdl| Proposal {
+        text: wsdl.propose(&origin).await,
+        origin: origin.clone(),
+        offers: Vec::new(),
+    };
+    let target = url.path_and_query().map_or("", |it| it.as_str()).to_ascii_lowercase();
+    if target.trim_end_matches(['2', '=']).ends_with("wsdl") {
+        let wsdl = Wsdl::fetch(&origin, url).await;
+        return Ok(of_wsdl(wsdl.map_err(|why| anyhow!("there is no WSDL at {url}: {why}"))?).await);
+    }
     if let Some(proposal) = prometheus(&origin, url).await? {
         return Ok(proposal);
     }
@@ -62,8 +103,13 @@ async fn propose(origin: Origin, url: &Uri) -> anyhow::Result<Proposal> {
     if let Some(proposal) = wfs::propose(&origin, url).await? {
         return Ok(proposal);
     }
-    if let Some(proposal) = wsdl::propose(&origin, url).await? {
-        return Ok(proposal);
+    if let Ok(wsdl) = Wsdl::fetch(&origin, url).await {
+        return Ok(of_wsdl(wsdl).await);
+    }
+    let page = origin.probe(url.path()).await?;
+    if let Some(page) = page.filter(|page| matches!(page.status.as_u16(), 401 | 403 | 407 | 500..))
+    {
+        page.check().unwrap_or_else(|why| eprintln!("warning: {why}"));
     }
     eprintln!(
         "warning: no WFS, OGC API, Prometheus or WSDL answers at {url}; \
@@ -166,9 +212,4 @@ fn fit(ready: &str, origin: &Origin, path: &str, advertised: Option<&str>) -> St
         _ => format!("{line}\n"),
     };
     ready.lines().map(line).collect()
-}
-
-/// A TOML string on one line, whatever a server put in the text.
-fn quoted(text: &str) -> String {
-    serde_json::Value::from(text.replace('\u{7F}', "")).to_string()
 }

@@ -6,14 +6,12 @@ mod trial;
 
 use std::path::Path;
 
-use anyhow::{bail, ensure};
+use anyhow::bail;
 use cellway_mapping::{Mapped, Query, Request, Service};
-use cellway_router::TlsFiles;
 
-use self::trial::Outcome;
-pub(crate) use self::trial::{Effort, Report, run as try_variant};
-use crate::client::{Client, Proxies};
-use crate::origin::Origin;
+pub(crate) use self::trial::{Effort, Outcome, Report, run as try_variant};
+use crate::args::OriginAccess;
+use crate::client::Proxies;
 use crate::{explain, say};
 
 const DIFFERENCES_SHOWN: usize = 5;
@@ -23,17 +21,18 @@ pub(crate) async fn run(
     request_file: &Path,
     count: u32,
     seed: u64,
-    tls: &TlsFiles,
+    access: OriginAccess,
 ) -> anyhow::Result<()> {
     let mut service = explain::load(file)?;
     // Whatever the definition says, this command is there to prove it.
     service.prove = true;
     let sample = explain::load_request(&service, request_file)?;
     let query = range_query(&service, &sample)?;
-    let origin = Origin::new(service.origins[0].clone(), Client::new(tls, Proxies::Never)?);
+    let origin = access.origin(service.origins[0].clone(), Proxies::Never)?;
     let effort = Effort { ranges: count, seed, widenings: 6, enough_records: 10_000 };
-    let Report { records, standing, mut outcomes, differences } =
-        try_variant(&service, &origin, (&sample, &query), effort).await?;
+    let report = try_variant(&service, &origin, (&sample, &query), effort).await?;
+    let failure = report.failure(&service, count);
+    let Report { records, standing, mut outcomes, differences } = report;
 
     let region = service.space.describe(&query.region);
     say(format!("{}: fetched {records} records in {region}", query.operation.name));
@@ -49,17 +48,9 @@ pub(crate) async fn run(
         "{count} ranges: {agreed} answered as the origin does, {differed} differently{others}"
     ));
 
-    let departures = standing.evidence().departures(&service.space);
-    ensure!(departures.is_empty(), "the definition is false: {}", departures.join(". Also, "));
-    ensure!(
-        differed == 0,
-        "held answers differ from the origin's; \
-         check the range ends, `limit`, `order` and the envelope"
-    );
-    ensure!(
-        standing.doubt().is_none() && (agreed > 0 || count == 0),
-        "nothing was proved; give a request whose region has records, and see the reasons above"
-    );
+    if let Some(failure) = failure {
+        bail!(failure);
+    }
     say(format!("rung {}: {}", standing.rung().name(), standing.reason(&service.space)));
     Ok(())
 }

@@ -50,6 +50,24 @@ pub(crate) enum Outcome {
     Forwarded(&'static str),
 }
 
+impl Report {
+    /// Why the definition is not proved, after this many `ranges`, if it is not.
+    pub(crate) fn failure(&self, service: &Service, ranges: u32) -> Option<String> {
+        let departures = self.standing.evidence().departures(&service.space);
+        let has_agreed = ranges == 0 || self.outcomes.contains_key(&Outcome::Agreed);
+        let why = if !departures.is_empty() {
+            &format!("the definition is false: {}", departures.join(". Also, "))
+        } else if self.outcomes.contains_key(&Outcome::Differed) {
+            "held answers differ from the origin's; check the range ends, `limit`, `order` and the envelope"
+        } else if self.standing.doubt().is_some() || !has_agreed {
+            "nothing was proved; give a request whose region has records, and see the reasons above"
+        } else {
+            return None;
+        };
+        Some(why.to_owned())
+    }
+}
+
 struct Trial<'a> {
     service: &'a Service,
     origin: &'a Dividing<'a>,

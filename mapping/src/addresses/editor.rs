@@ -127,7 +127,7 @@ impl Editor {
         addresses: &Addresses<'_>,
     ) -> Option<usize> {
         let found = self.scanner.scan(piece, self.is_xml, is_last, addresses.hosts());
-        let routed = found.into_iter().filter(|address| (addresses.is_routed)(address.route()));
+        let routed = found.into_iter().filter(|address| addresses.is_rewritable(address.route()));
         let mut replacement = None;
         for address in routed {
             let text =

@@ -53,7 +53,7 @@ pub struct Addresses<'a> {
     pub aliases: &'a [Authority],
     /// Rewrite them in any text, and not only in a WSDL, schema or capabilities document.
     pub everywhere: bool,
-    /// The scheme, host and port by which the client reached the router.
+    /// The scheme, host and port by which the client reached the router, with any path prefix.
     pub public: &'a str,
     /// Whether the router passes this path on to that origin.
     pub is_routed: &'a dyn Fn(&str) -> bool,
@@ -146,6 +146,17 @@ impl Addresses<'_> {
         let rewritten =
             Editor::for_plain_text().finish(Bytes::copy_from_slice(text.as_bytes()), self);
         String::from_utf8_lossy(&rewritten).into_owned()
+    }
+
+    /// Whether an address is to be rewritten, if its host is the origin's.
+    ///
+    /// An origin that is told of the public prefix writes it itself, and must not get it twice.
+    fn is_rewritable(&self, path: &str) -> bool {
+        let after_scheme = self.public.split_once("://").map_or("", |(_, rest)| rest);
+        let prefix = after_scheme.find('/').map(|at| &after_scheme[at..]);
+        let rest = prefix.and_then(|prefix| path.strip_prefix(prefix));
+        (self.is_routed)(path)
+            && !rest.is_some_and(|rest| rest.starts_with('/') && (self.is_routed)(rest))
     }
 
     fn hosts(&self) -> OriginHosts<'_> {

@@ -199,7 +199,7 @@ impl WsdlScanner {
 fn routed_host(written: &str, addresses: &Addresses<'_>) -> Option<(Authority, Range<usize>)> {
     let trimmed = written.trim();
     let url = unescape(trimmed).ok()?;
-    let parsed = url.parse::<Uri>().ok().filter(|parsed| (addresses.is_routed)(parsed.path()))?;
+    let parsed = url.parse::<Uri>().ok().filter(|parsed| addresses.is_rewritable(parsed.path()))?;
     let host = parsed.authority()?;
     let base_length = url.find("://")? + 3 + host.as_str().len();
     // Some writers escape even colons and slashes, and each reference stands for one character.

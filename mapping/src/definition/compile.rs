@@ -6,18 +6,19 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_space::{Dimension, Kind, Space, TimeFormat, Value};
 use cellway_xslt::Stylesheet;
 use http::Uri;
 use toml::Spanned;
 
-use super::operation::Scope;
+use super::dimensions::Dimensions;
+use super::operation::{Scope, each};
 use super::schema::{self, Loose};
 use super::{Definition, DefinitionError, Mistake, is_valid_name, running};
 use crate::request::Templates;
 use crate::{Operation, Service};
 
 const MAX_OPERATIONS: usize = 256;
+const MAX_PATHS: usize = 64;
 const USUAL_VERIFY: f64 = 0.001;
 const LONGEST_DURATION: Duration = Duration::from_secs(366 * 86_400);
 
@@ -63,9 +64,10 @@ pub(super) fn service(
             format!("{:?} cannot name a service; {rule}", file.name.get_ref()),
         ));
     }
-    let space = Arc::new(space(&file.dimension)?);
-    let scope =
-        Scope { space: &space, namespaces: &file.namespaces, settling: settling(&file.dimension)? };
+    let Dimensions { space, times, settling } = Dimensions::compile(&file.dimension)?;
+    let space = Arc::new(space);
+    let scope = Scope { space: &space, namespaces: &file.namespaces, settling, times };
+    let paths = paths(&file.path)?;
     let mut operations = Vec::<Arc<Operation>>::new();
     for (operation, stylesheet) in file.operation.iter().map(Spanned::get_ref).zip(stylesheets) {
         if operations.iter().any(|other| other.name == *operation.name.get_ref()) {
@@ -110,7 +112,8 @@ pub(super) fn service(
     Ok(Service {
         name: file.name.get_ref().as_str().into(),
         origins: running::origins(&file.origin)?,
-        path: path(&file.path)?,
+        path: paths[0].clone(),
+        paths,
         ttl,
         target_latency: duration(&file.target_latency, Duration::ZERO)?
             .unwrap_or(Duration::from_millis(500)),
@@ -165,30 +168,6 @@ fn inherit(
     Ok(table)
 }
 
-fn settling(dimensions: &[Spanned<schema::Dimension>]) -> Result<Vec<(usize, i64)>, Mistake> {
-    let mut windows = Vec::new();
-    for (axis, dimension) in dimensions.iter().map(Spanned::get_ref).enumerate() {
-        match (&dimension.settle, dimension.kind) {
-            (Some(settle), schema::Kind::Time) if settle.get_ref().as_str() == Some("none") => {}
-            (settle, schema::Kind::Time) => {
-                windows.push((
-                    axis,
-                    duration(settle, Duration::ZERO)?.unwrap_or(Duration::from_secs(60)).as_nanos()
-                        as i64,
-                ));
-            }
-            (Some(settle), _) => {
-                return Err(Mistake::at(
-                    settle,
-                    "only times settle; remove it or set type = \"time\"",
-                ));
-            }
-            (None, _) => {}
-        }
-    }
-    Ok(windows)
-}
-
 fn alias(text: &Spanned<String>) -> Result<http::uri::Authority, Mistake> {
     let host = text.get_ref().parse::<Uri>().ok().and_then(|url| url.into_parts().authority);
     host.ok_or_else(|| {
@@ -196,15 +175,30 @@ fn alias(text: &Spanned<String>) -> Result<http::uri::Authority, Mistake> {
     })
 }
 
-fn path(text: &Spanned<String>) -> Result<String, Mistake> {
-    let path = text.get_ref();
-    if !path.starts_with('/')
-        || !path.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#".contains(&byte))
-    {
-        let remedy = "start it with `/`, leave out any query, and percent-encode it as clients do";
-        return Err(Mistake::at(text, format!("{path:?} is not a path; {remedy}")));
+/// At least one.
+fn paths(value: &Loose) -> Result<Vec<String>, Mistake> {
+    let path = |value: &toml::Value| {
+        let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"?#".contains(&byte);
+        match value
+            .as_str()
+            .filter(|path| path.bytes().all(is_plain))
+            .and_then(|it| it.strip_prefix('/'))
+        {
+            Some(rest) => Ok(format!("/{}", rest.trim_end_matches('/'))),
+            None => Err(format!(
+                "{value} is not a path; \
+                 start it with `/`, leave out any query, and percent-encode it as clients do"
+            )),
+        }
+    };
+    let paths = each(value, path)?;
+    if paths.len() > MAX_PATHS {
+        return Err(Mistake::at(
+            value,
+            format!("a service has at most {MAX_PATHS} paths; give a shorter one above them"),
+        ));
     }
-    Ok(format!("/{}", path[1..].trim_end_matches('/')))
+    Ok(paths)
 }
 
 pub(super) fn duration(
@@ -223,72 +217,6 @@ pub(super) fn duration(
             "this is not a duration; write one with its unit, like \"500ms\" or \"5m\"",
         )),
     }
-}
-
-fn space(dimensions: &[Spanned<schema::Dimension>]) -> Result<Space, Mistake> {
-    let mut compiled: Vec<Dimension> = Vec::new();
-    for entry in dimensions {
-        let schema::Dimension { name, kind, format, min, max, .. } = entry.get_ref();
-        // It becomes part of an XPath variable and of `--region`.
-        let is_word = name.get_ref().starts_with(|c: char| c.is_ascii_alphabetic())
-            && name.get_ref().chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
-        if !is_word {
-            return Err(Mistake::at(
-                name,
-                "a dimension's name is a letter, then letters, digits, `-` or `_`; rename it",
-            ));
-        }
-        if compiled.iter().any(|other| other.name() == name.get_ref()) {
-            return Err(Mistake::at(name, "another dimension has this name; rename one"));
-        }
-        let kind = kind.with(format.as_ref().map(|format| *format.get_ref()).unwrap_or_default());
-        if let Some(format) = format.as_ref().filter(|_| !matches!(kind, Kind::Time(_))) {
-            return Err(Mistake::at(
-                format,
-                "only times have a `format`; remove it or set type = \"time\"",
-            ));
-        }
-        let end = |value: &Option<Loose>, key: &str, text: &str| match value {
-            Some(value) => limit(kind, value),
-            None if kind == Kind::Text => Ok(Value::Text(text.into())),
-            None => Err(Mistake::at(
-                name,
-                format!("this dimension has no `{key}`; add {}", kind.expected()),
-            )),
-        };
-        let min = end(min, "min", "")?;
-        let max = end(max, "max", "\u{10FFFF}")?;
-        compiled.push(
-            Dimension::new(name.get_ref(), kind, min, max)
-                .map_err(|error| Mistake::at(name, error))?,
-        );
-    }
-    let at = dimensions.last().map_or(0, |last| last.span().start);
-    Space::new(compiled).map_err(|error| Mistake { at, message: error.to_string() })
-}
-
-/// A dimension's `min` or `max`. A time may be written in the service's format or as a date.
-fn limit(kind: Kind, value: &Loose) -> Result<Value, Mistake> {
-    let text = match value.get_ref() {
-        toml::Value::String(text) => text.clone(),
-        toml::Value::Datetime(time) => time.to_string(),
-        other => other.to_string(),
-    };
-    let formats = [TimeFormat::Rfc3339, TimeFormat::Local, TimeFormat::Date];
-    let mut others = formats.into_iter().filter(|_| matches!(kind, Kind::Time(_)));
-    kind.parse(&text)
-        .or_else(|| others.find_map(|format| Kind::Time(format).parse(&text)))
-        .ok_or_else(|| {
-            let years =
-                if matches!(kind, Kind::Time(_)) { ", in the years 1678 to 2261" } else { "" };
-            Mistake::at(
-                value,
-                format!(
-                    "{text:?} does not fit the dimension's `type`; write {}{years}",
-                    kind.expected()
-                ),
-            )
-        })
 }
 
 pub(super) fn within<T: Copy + Display + PartialOrd>(

@@ -5,7 +5,7 @@ use toml::Value;
 use super::Mistake;
 use super::operation::{Scope, long_form, one, optional};
 use super::schema::{self, Loose};
-use crate::reply::{EnvelopeRules, Meaning, Paging};
+use crate::reply::{Decimals, EnvelopeRules, Meaning, Paging};
 use crate::selector::Selector;
 use crate::soap::header_selector;
 
@@ -87,11 +87,14 @@ impl Scope<'_> {
         }
         rules.values.extend(optional(&envelope.bounds, |value| self.bounds(value))?);
         let echo = |value: &Value| {
-            long_form(value)
-                .and_then(|echo: schema::Echo| Ok((self.field(&echo.at)?, self.place(&echo.from)?)))
+            let echo: schema::Echo = long_form(value)?;
+            let decimals = echo.format.as_deref().map(decimals).transpose()?;
+            Ok((self.field(&echo.at)?, self.place(&echo.from)?, decimals))
         };
-        for (at, from) in optional(&envelope.echo, echo)? {
-            rules.values.push((at, Meaning::Echo(rules.echoes.len())));
+        for (at, from, decimals) in optional(&envelope.echo, echo)? {
+            let echo = rules.echoes.len();
+            let as_number = |decimals| Meaning::EchoedNumber { echo, decimals };
+            rules.values.push((at, decimals.map_or(Meaning::Echo(echo), as_number)));
             rules.echoes.push(from);
         }
         Ok(rules)
@@ -120,5 +123,17 @@ impl Scope<'_> {
     ) -> Result<Selector, Mistake> {
         Selector::parse(&header_selector(path), self.namespaces)
             .map_err(|why| Mistake::at(&table.name, why))
+    }
+}
+
+/// Reads a picture of a number, such as `0.00` or `0.0#`.
+fn decimals(picture: &str) -> Result<Decimals, String> {
+    let zeros = picture.strip_prefix("0.").map(|rest| rest.trim_end_matches('#'));
+    match zeros.filter(|zeros| zeros.len() <= 20 && zeros.bytes().all(|byte| byte == b'0')) {
+        Some(zeros) if picture.ends_with('#') => Ok(Decimals::AtLeast(zeros.len())),
+        Some(zeros) => Ok(Decimals::Exactly(zeros.len())),
+        None => Err(format!(
+            "{picture:?} is no format of a number; write one like \"0.00\" or \"0.0#\""
+        )),
     }
 }

@@ -28,6 +28,10 @@ pub(super) enum OneOrMany<T> {
 #[schemars(inline)]
 pub(super) struct Name(#[schemars(pattern("^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"))] String);
 
+#[derive(JsonSchema)]
+#[schemars(inline)]
+pub(super) struct Path(#[schemars(pattern("^/"))] String);
+
 /// A time with its unit, such as "500ms" or "5m".
 #[derive(JsonSchema)]
 pub(super) struct Duration(String);
@@ -55,7 +59,7 @@ pub(super) enum Bound {
 /// Where a value is in a message, such as "xpath://p:south", "json:$.id" or "param:bbox".
 #[derive(JsonSchema)]
 pub(super) struct Source(
-    #[schemars(pattern("^(xpath|json|csv|param|header|path|method):"))] String,
+    #[schemars(pattern("^(xpath|json|jsonl|csv|param|header|path|method):"))] String,
 );
 
 /// A value in a message, or one item of a list there.
@@ -110,9 +114,17 @@ pub(super) enum Limit {
 #[schemars(inline, extend("enum" = [true, false, "append", "delete"]))]
 pub(super) struct Writes(Value);
 
+/// The name of a format, or a pattern such as "%d.%m.%Y %H:%M".
 #[derive(JsonSchema)]
-#[schemars(extend("enum" = variants::<cellway_space::TimeFormat>()))]
-pub(super) struct TimeFormat(String);
+#[schemars(untagged)]
+pub(super) enum TimeFormat {
+    Named(NamedTimeFormat),
+    Pattern(#[schemars(pattern("%"))] String),
+}
+
+#[derive(JsonSchema)]
+#[schemars(inline, extend("enum" = variants::<cellway_space::TimeFormat>()))]
+pub(super) struct NamedTimeFormat(String);
 
 #[derive(JsonSchema)]
 #[schemars(extend("enum" = variants::<crate::reply::Extent>()))]

@@ -1,10 +1,12 @@
 //! Service definitions as text: read from files, passed between routers, and compiled.
 
 mod compile;
+mod dimensions;
 mod envelope;
 #[cfg(test)]
 mod json_schema;
 mod operation;
+mod records;
 mod running;
 mod schema;
 

@@ -1,6 +1,7 @@
 //! Checks and compiles one `[[operation]]`.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_space::{End, Space};
@@ -9,16 +10,17 @@ use toml::{Spanned, Value};
 
 use super::Mistake;
 use super::schema::{self, Loose};
-use crate::Operation;
-use crate::reply::{Layout, Limit, Measurement, Order, SortBy, SortKey};
+use crate::reply::Measurement;
 use crate::selector::{Item, Selector, Source};
 use crate::service::{Condition, Mapper, Stated, Stepping, Writes};
+use crate::{Operation, Times};
 
 /// What an operation may refer to.
 pub(super) struct Scope<'a> {
     pub(super) space: &'a Space,
     pub(super) namespaces: &'a BTreeMap<String, String>,
     pub(super) settling: Vec<(usize, i64)>,
+    pub(super) times: Arc<[Option<Times>]>,
 }
 
 impl Scope<'_> {
@@ -45,12 +47,15 @@ impl Scope<'_> {
         }
         if let Some(records) = table.records.as_ref().filter(|_| writes.is_some()) {
             return Err(Mistake::at(
-                &records.each,
+                records.each.as_ref().unwrap_or(&table.when),
                 "the replies to a write are never held; remove `records` or `writes`",
             ));
         }
-        let records =
-            table.records.as_ref().map(|records| self.layout(records, &mapper)).transpose()?;
+        let records = table
+            .records
+            .as_ref()
+            .map(|records| self.layout(&table.name, records, &mapper))
+            .transpose()?;
         let name = table.name.get_ref().clone();
         Ok(Operation {
             name,
@@ -64,6 +69,7 @@ impl Scope<'_> {
             ignore: self.ignored(table)?,
             timestamp: [self.in_timestamp(table, "Created")?, self.in_timestamp(table, "Expires")?],
             settling: self.settling.clone(),
+            times: self.times.clone(),
             paging: self.paging(table)?,
             envelope: self.envelope(table)?,
         })
@@ -138,19 +144,6 @@ impl Scope<'_> {
         Ok(stepping)
     }
 
-    /// A selector for records or groups.
-    fn parts(&self, value: &Loose) -> Result<Selector, Mistake> {
-        let selector = one(value, |value| self.field(value))?;
-        let selects_parts = match &selector.source {
-            Source::XPath(path) => path.selects_nodes(),
-            Source::Json(path) => path.selects_items(),
-            _ => selector.text == "csv:*",
-        };
-        let remedy = "`each` must select elements, array items or rows; \
-            write one like xpath://p:Place, json:$.items[*] or csv:*";
-        if selects_parts { Ok(selector) } else { Err(Mistake::at(value, remedy)) }
-    }
-
     fn mapper(
         &self,
         table: &schema::Operation,
@@ -220,96 +213,7 @@ impl Scope<'_> {
         }
     }
 
-    fn layout(&self, table: &schema::Records, mapper: &Mapper) -> Result<Layout, Mistake> {
-        let in_record = |value| one(value, |value| self.record_field(value));
-        let mut at: Vec<_> = self.space.dimensions().iter().map(|_| None).collect();
-        for (name, value) in &table.at {
-            at[self.dimension(name)?] = Some(in_record(value)?);
-        }
-        if let Mapper::Selectors(stated) = mapper
-            && let Some((unplaced, _)) = stated.iter().find(|(index, stated)| {
-                matches!(stated, Stated::Range { .. }) && at[*index].is_none()
-            })
-        {
-            let name = self.space.dimensions()[*unplaced].name();
-            let message = format!(
-                "requests give a range of `{name}` but records have no position on it; \
-                 add `{name}` to `at`"
-            );
-            return Err(Mistake::at(&table.each, message));
-        }
-        let each_record = self.parts(&table.each)?;
-
-        let mut keys = Vec::new();
-        let order = match &table.order {
-            None => Order::Unknown,
-            Some(order) if order.get_ref().as_str() == Some("any") => Order::Any,
-            Some(order) => {
-                keys = each(order, |value| self.sort_key(value, table))?;
-                Order::Sorted
-            }
-        };
-        let limit = |value: &Value| match value {
-            &Value::Integer(count) if count > 0 => Ok(Limit::Fixed(count as usize)),
-            Value::Integer(_) => {
-                Err("a `limit` is the most records in one reply; give 1 or more".to_owned())
-            }
-            _ => self.selector(value).map(Limit::Requested),
-        };
-        Ok(Layout {
-            each: each_record,
-            group: table
-                .group
-                .as_ref()
-                .map(|group| Ok((self.parts(&group.each)?, in_record(&group.id)?)))
-                .transpose()?,
-            extent: table.extent,
-            margin: super::compile::within(&table.margin, 0.0..=1e9)?.unwrap_or(0.0),
-            id: table.id.as_ref().map(in_record).transpose()?,
-            at,
-            order,
-            keys,
-            limits: table
-                .limit
-                .as_ref()
-                .map(|limits| each(limits, limit))
-                .transpose()?
-                .unwrap_or_default(),
-            offset: table
-                .offset
-                .as_ref()
-                .map(|offset| one(offset, |value| self.selector(value)))
-                .transpose()?,
-            learnt_cap: usize::MAX.into(),
-            incomplete: optional(&table.incomplete, |value| self.field(value))?,
-        })
-    }
-
-    fn sort_key(&self, value: &Value, table: &schema::Records) -> Result<SortKey, String> {
-        let Some(text) = value.as_str() else {
-            let key: schema::SortKey = long_form(value)?;
-            let by = SortBy::Field(self.record_field(&key.by)?, key.kind.with(key.format));
-            return Ok(SortKey { by, descending: key.descending });
-        };
-        let name = text.strip_prefix('-').unwrap_or(text);
-        let by = match (table.at.get(name), self.space.index_of(name)) {
-            (Some(at), Ok(index)) => {
-                SortBy::Field(self.field(at.get_ref())?, self.space.dimensions()[index].kind())
-            }
-            _ if name == "id" && table.id.is_some() => SortBy::Id,
-            _ if name == "id" => {
-                return Err("records are ordered by id but have none; add an `id` selector".into());
-            }
-            _ => {
-                let choices =
-                    r#""id", a dimension in `at`, "any", or { by = SELECTOR, type = "text" }"#;
-                return Err(format!("{text:?} is not an order; write {choices}"));
-            }
-        };
-        Ok(SortKey { by, descending: text.starts_with('-') })
-    }
-
-    fn dimension(&self, name: &Spanned<String>) -> Result<usize, Mistake> {
+    pub(super) fn dimension(&self, name: &Spanned<String>) -> Result<usize, Mistake> {
         self.space.index_of(name.get_ref()).map_err(|error| Mistake::at(name, error))
     }
 
@@ -357,23 +261,6 @@ impl Scope<'_> {
         }
     }
 
-    /// A selector into one record.
-    fn record_field(&self, value: &Value) -> Result<Selector, String> {
-        let field = self.field(value)?;
-        let relative =
-            match field.text.split_once(':').map(|(kind, path)| (kind, path.trim_start())) {
-                Some(("xpath", path)) if path.starts_with('/') => {
-                    format!("xpath:{}", path.trim_start_matches('/'))
-                }
-                Some(("json", path)) if path.starts_with('$') => format!("json:@{}", &path[1..]),
-                _ => return Ok(field),
-            };
-        Err(format!(
-            "{:?} searches the whole reply; start from the record, as in {relative:?}",
-            field.text
-        ))
-    }
-
     /// A selector into a reply.
     pub(super) fn field(&self, value: &Value) -> Result<Selector, String> {
         let selector = self.selector(value)?;
@@ -402,7 +289,7 @@ pub(super) fn optional<T>(
 }
 
 /// Compiles a single value, or each of a list.
-fn each<T>(
+pub(super) fn each<T>(
     value: &Loose,
     compile: impl Fn(&Value) -> Result<T, String>,
 ) -> Result<Vec<T>, Mistake> {

@@ -26,9 +26,9 @@ pub(super) struct File {
     /// http://HOST:PORT or https://HOST:PORT, or several in order of preference.
     #[cfg_attr(test, schemars(with = "OneOrMany<String>"))]
     pub(super) origin: Loose,
-    /// Requests at or under this path belong to the service. The longest path wins.
-    #[cfg_attr(test, schemars(with = "String", pattern("^/")))]
-    pub(super) path: Text,
+    /// Requests at or under this path, or any of a list, belong to the service. The longest wins.
+    #[cfg_attr(test, schemars(with = "OneOrMany<shape::Path>"))]
+    pub(super) path: Loose,
     /// How old held data may be.
     #[cfg_attr(test, schemars(with = "Option<shape::Duration>"))]
     pub(super) ttl: Option<Loose>,
@@ -111,9 +111,18 @@ pub(super) struct Dimension {
     /// What its values are. The default is numbers.
     #[serde(default, rename = "type")]
     pub(super) kind: Kind,
-    /// How times are written.
+    /// How requests write times.
     #[cfg_attr(test, schemars(with = "Option<shape::TimeFormat>"))]
-    pub(super) format: Option<Spanned<TimeFormat>>,
+    pub(super) format: Option<Text>,
+    /// How records write times, if it is neither that way nor a form of ISO 8601.
+    #[cfg_attr(test, schemars(with = "Option<shape::TimeFormat>"))]
+    pub(super) record_format: Option<Text>,
+    /// The zone of times that have no offset, such as "Europe/Paris".
+    #[cfg_attr(test, schemars(with = "Option<String>"))]
+    pub(super) zone: Option<Text>,
+    /// What a date takes in as the high end of a range. The default is "whole-day".
+    #[cfg_attr(test, schemars(with = "Option<HighDate>"))]
+    pub(super) high_date: Option<Spanned<HighDate>>,
     /// The least value. A request that goes below it is forwarded.
     #[cfg_attr(test, schemars(with = "Option<shape::Bound>"))]
     pub(super) min: Option<Loose>,
@@ -134,6 +143,21 @@ pub(super) enum Kind {
     Integer,
     Time,
     Text,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum HighDate {
+    WholeDay,
+    Midnight,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Unplaced {
+    Everywhere,
 }
 
 /// One kind of request.
@@ -292,6 +316,8 @@ pub(super) struct Echo {
     /// Where the request has it.
     #[cfg_attr(test, schemars(with = "shape::Selector"))]
     pub(super) from: Value,
+    /// How the reply writes a number: "0.00" has two decimals, and "0.0#" has one or more.
+    pub(super) format: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -362,8 +388,16 @@ pub(super) struct Records {
     #[cfg_attr(test, schemars(with = "Option<f64>", range(min = 0, max = 1e9)))]
     pub(super) margin: Option<Spanned<f64>>,
     /// Selects the records.
-    #[cfg_attr(test, schemars(with = "shape::Selector"))]
-    pub(super) each: Loose,
+    #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
+    pub(super) each: Option<Loose>,
+    /// In place of `each`: selects the items of each of several parallel arrays.
+    #[cfg_attr(test, schemars(with = "Option<Vec<shape::Selector>>"))]
+    pub(super) arrays: Option<Loose>,
+    /// Selects the string that has, escaped, the document with the records.
+    #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
+    pub(super) inside: Option<Loose>,
+    /// Where the origin finds a record that has no position.
+    pub(super) unplaced: Option<Unplaced>,
     /// What identifies a record.
     #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
     pub(super) id: Option<Loose>,
@@ -416,9 +450,8 @@ pub(super) struct SortKey {
     #[serde(rename = "type")]
     pub(super) kind: Kind,
     /// How times are written.
-    #[serde(default)]
-    #[cfg_attr(test, schemars(with = "shape::TimeFormat"))]
-    pub(super) format: TimeFormat,
+    #[cfg_attr(test, schemars(with = "Option<shape::TimeFormat>"))]
+    pub(super) format: Option<String>,
     /// Whether the greatest comes first.
     #[serde(default)]
     pub(super) descending: bool,

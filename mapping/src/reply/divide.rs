@@ -10,6 +10,7 @@ use cellway_space::Space;
 use http::HeaderMap;
 
 use super::batches::Batch;
+use super::csv::Table;
 use super::digest::{ShortDigest, text_digest};
 use super::envelope::EnvelopeBuilder;
 use super::frame::Frame;
@@ -17,11 +18,12 @@ use super::holes::{HoleFinder, StatedTotal};
 use super::indexer::{Indexer, Run, Strays};
 use super::layout::{Layout, Meaning};
 use super::memory::Meter;
-use super::part::{Part, Reader};
+use super::packing::Outer;
+use super::part::{Part, Reader, mismatch};
 use super::records::Facts;
 use super::{Records, Unkept};
 use crate::Query;
-use crate::selector::Item;
+use crate::selector::{Item, Selector, Source};
 use crate::service::Condition;
 
 /// Collects what the selectors find. Call [`Self::read`] for each batch, and then [`Self::finish`].
@@ -42,6 +44,17 @@ pub(super) struct Divider<'d> {
     holes: HoleFinder<'d>,
     has_next_page: bool,
     failure: Option<(Check, Unkept)>,
+    /// Set while a document is read whose records are in a string.
+    inside: Option<&'d Selector>,
+    /// That string's value.
+    inner: Option<String>,
+}
+
+/// What the document around a string has said, which holds for the records in that string too.
+pub(super) struct Said {
+    met: Vec<Option<bool>>,
+    total: StatedTotal,
+    has_next_page: bool,
 }
 
 /// What a reply can fail. Of several failures the first in this order is reported, so the verdict
@@ -77,7 +90,28 @@ impl<'d> Divider<'d> {
             holes: HoleFinder::new(meter),
             has_next_page: false,
             failure: None,
+            inside: None,
+            inner: None,
         }
+    }
+
+    /// Makes it look for the string that `inside` selects, in place of records. Such a divider ends
+    /// with [`Self::finish_outer`].
+    pub(super) fn around(self, inside: &'d Selector) -> Self {
+        Self { inside: Some(inside), ..self }
+    }
+
+    pub(super) fn after(mut self, said: &Said) -> Self {
+        self.holes.assume_total(said.total);
+        Self { met: said.met.clone(), has_next_page: said.has_next_page, ..self }
+    }
+
+    /// Leaves out the lines of `table` that are no records.
+    pub(super) fn narrow(&self, table: &mut Table<'_>) {
+        let Some(layout) = &self.query.operation.records else { return };
+        table.narrow_to_records(|table, row| {
+            self.indexer.is_record(&self.reader, layout, &Part::Row(table, row))
+        });
     }
 
     pub(super) fn set_batch(&mut self, batch: Batch) {
@@ -109,7 +143,10 @@ impl<'d> Divider<'d> {
                     if it.reader.finds(flag, root)? { Err(Unkept::Incomplete) } else { Ok(()) }
                 });
             }
-            self.check(Check::Run, |it| it.read_records(layout, root));
+            self.check(Check::Run, |it| match it.inside {
+                Some(inside) => it.read_string(inside, root),
+                None => it.read_records(layout, root),
+            });
         }
         for (number, value) in operation.envelope.values.iter().enumerate() {
             self.check(Check::Hole(number), |it| it.holes.read(&it.reader, number, value, root));
@@ -152,6 +189,39 @@ impl<'d> Divider<'d> {
         })
     }
 
+    fn read_string(&mut self, inside: &Selector, root: &Part<'_>) -> Result<(), Unkept> {
+        self.reader.find(inside, root, &mut |part| {
+            let is_string = matches!(part, Part::Xml(cellway_xslt::Node::Tree(_)))
+                || matches!(part, Part::Json(value) if value.starts_with('"'));
+            let span = self.reader.value_span(&part).filter(|_| is_string && self.inner.is_none());
+            self.span = span.ok_or_else(|| mismatch(inside, "it must find one string"))?;
+            self.inner = Some(self.reader.text(&part)?.into_owned());
+            Ok(())
+        })
+    }
+
+    /// Gives the document around the string, the string's value, and what the first said.
+    pub(super) fn finish_outer(
+        mut self,
+        body: &Bytes,
+        read_envelope: impl FnOnce(&mut EnvelopeBuilder) -> Result<(), Unkept>,
+    ) -> Result<(Outer, String, Said), Unkept> {
+        self.check_holes()?;
+        let inner = self.inner.ok_or(Unkept::Fault)?;
+        let said =
+            Said { met: self.met, total: self.holes.total(), has_next_page: self.has_next_page };
+        let frame = frame_around(
+            self.query,
+            &HeaderMap::new(),
+            body,
+            self.span.clone(),
+            self.holes,
+            read_envelope,
+        )?;
+        let is_json = self.inside.is_some_and(|it| matches!(it.source, Source::Json(_)));
+        Ok((Outer::new(frame, self.reader.reply(), self.span, is_json), inner, said))
+    }
+
     fn read_records(&mut self, layout: &Layout, root: &Part<'_>) -> Result<(), Unkept> {
         match root {
             Part::Table(table) => {
@@ -192,15 +262,11 @@ impl<'d> Divider<'d> {
         self.give_verdict()?;
         let facts = self.facts()?;
         let separator = self.separator();
-        let (index, _index_memory) = self.indexer.finish()?;
-        let (holes, frame_memory) = self.holes.finish()?;
-
-        let mut envelope = EnvelopeBuilder::new(headers, self.span.clone(), &holes, &frame_memory)?;
-        read_envelope(&mut envelope)?;
-        let envelope = envelope.finish()?;
-
-        frame_memory.add(Frame::memory_needed(body, &self.span, holes.len()) + separator.len())?;
-        let mut frame = Frame::new(self.query, headers.clone(), body, self.span, holes, envelope);
+        let (index, index_memory) = self.indexer.finish()?;
+        index_memory.add(separator.len())?;
+        let mut frame =
+            frame_around(self.query, headers, body, self.span, self.holes, read_envelope)?;
+        frame.has_own_separator = self.run.first_gap().is_some();
         frame.separator = separator.to_owned();
         frame.context = self.context;
 
@@ -227,7 +293,11 @@ impl<'d> Divider<'d> {
             };
             self.check(Check::Expect(number), |_| if holds { Ok(()) } else { Err(Unkept::Fault) });
         }
-        for (number, (selector, _)) in rules.values.iter().enumerate() {
+        self.check_holes()
+    }
+
+    fn check_holes(&mut self) -> Result<(), Unkept> {
+        for (number, (selector, _)) in self.query.operation.envelope.values.iter().enumerate() {
             self.check(Check::Hole(number), |it| it.holes.check(number, selector, &it.span));
         }
         self.failure.take().map_or(Ok(()), |(_, why)| Err(why))
@@ -273,6 +343,22 @@ impl<'d> Divider<'d> {
         }
         Ok(Facts { total, full, more, last, ..Facts::default() })
     }
+}
+
+fn frame_around(
+    query: &Query,
+    headers: &HeaderMap,
+    body: &Bytes,
+    span: Range<usize>,
+    holes: HoleFinder<'_>,
+    read_envelope: impl FnOnce(&mut EnvelopeBuilder) -> Result<(), Unkept>,
+) -> Result<Frame, Unkept> {
+    let (holes, memory) = holes.finish()?;
+    let mut envelope = EnvelopeBuilder::new(headers, span.clone(), &holes, &memory)?;
+    read_envelope(&mut envelope)?;
+    let envelope = envelope.finish()?;
+    memory.add(Frame::memory_needed(body, &span, holes.len()))?;
+    Ok(Frame::new(query, headers.clone(), body, span, holes, envelope))
 }
 
 /// A digest of the namespace bindings in scope at `element`, in the order of their prefixes.

@@ -11,6 +11,7 @@ use super::batches::Batch;
 use super::digest::{END_OF_TEXT, ShortDigest, text_digest};
 use super::holes::Hole;
 use super::memory::{Claim, list_bytes};
+use super::packing::is_array_type;
 use super::volatile::{Apart, Parts, VolatilePlaces, place_in};
 use crate::headers::is_constant_in_reply;
 use crate::json;
@@ -70,6 +71,26 @@ impl Envelope {
     /// `twin` came for the same request, around the same records.
     pub(super) fn find_volatile(&self, twin: &Self, apart: Apart, volatile: &VolatilePlaces) {
         self.parts.find_volatile(&twin.parts, apart, volatile);
+    }
+
+    /// Takes in the envelope of the document that has this one in a string.
+    pub(super) fn add_outer(&mut self, outer: &Self) {
+        self.parts = Parts::of_both([&*self, outer].map(|it| (&it.parts, it.digest())));
+        self.names.extend(&outer.names);
+        self.names.sort_unstable();
+        self.names.dedup();
+        self.values = match (self.values, outer.values) {
+            (Some(own), Some(other)) => {
+                Some(ShortDigest::default().number(own).number(other).finish())
+            }
+            (own, other) => own.or(other),
+        };
+        self.has_asides |= outer.has_asides;
+    }
+
+    fn digest(&self) -> u64 {
+        let values = ShortDigest::default().optional(self.values, ShortDigest::number);
+        self.names.iter().copied().fold(values, ShortDigest::number).finish()
     }
 
     pub(super) fn memory(&self) -> usize {
@@ -149,7 +170,11 @@ impl<'b> EnvelopeBuilder<'b> {
             let namespace = ShortDigest::default().optional(name.namespace(), ShortDigest::text);
             self.add_name(namespace.text(name.name()).finish())?;
             for attribute in node.attributes() {
+                // Some origins give an empty array another type than a full one.
+                let is_empty_array =
+                    node.first_element_child().is_none() && is_array_type(attribute.value());
                 if attribute.namespace() != Some(SCHEMA_INSTANCE)
+                    && !is_empty_array
                     && attribute.name() != "encodingStyle"
                 {
                     let is_hole = self.has_hole_in(in_reply(attribute.range()));
@@ -191,6 +216,10 @@ impl<'b> EnvelopeBuilder<'b> {
 
     pub(super) fn read_csv(&mut self, text: &str) -> Result<(), Unkept> {
         let rest = self.squeezed(text)?;
+        let around = [&text[..self.records.start], &text[self.records.end..]];
+        let lines = around.iter().flat_map(|it| it.lines()).filter(|it| !it.trim().is_empty());
+        // A title or a comment may say something about the query.
+        self.envelope.has_asides = lines.count() > 1;
         self.envelope.parts.add_structure(text_digest(&rest));
         self.add_name(text_digest(&rest))
     }

@@ -1,6 +1,7 @@
 //! Takes a reply's body through decompression, decoding and the parser for its format.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use cellway_space::Space;
@@ -9,13 +10,15 @@ use http::HeaderMap;
 
 use super::batches::{self, Batches};
 use super::csv::Table;
-use super::divide::Divider;
+use super::divide::{Divider, Said};
 use super::memory::{Claim, Meter};
+use super::packing::{Outer, Packing};
 use super::part::Part;
 use super::{DivideOptions, Records, Unkept};
 use crate::headers::MediaType;
 use crate::message::{CodingError, decompress_within};
-use crate::selector::Source;
+use crate::multipart::RootPart;
+use crate::selector::{Selector, Source};
 use crate::soap::Soap;
 use crate::{MAX_REPLY_BYTES, Query, Reply, charset, json};
 
@@ -30,6 +33,8 @@ pub(super) struct Division<'d> {
     pub(super) meter: &'d Meter<'d>,
     /// The headers to keep.
     pub(super) headers: HeaderMap,
+    /// Set once the document around a string has been read.
+    pub(super) said: Option<Said>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,28 +56,92 @@ struct Body<'m> {
 impl<'d> Division<'d> {
     pub(super) fn run(mut self, reply: &Reply) -> Result<Records, Unkept> {
         let mut body = self.decompress(reply)?;
-        let media = MediaType::of(&self.headers);
+        let mut media = MediaType::of(&self.headers);
         // A page is usually an error or a login form, unless the definition expects one.
         let is_page = media.essence == "text/html";
         if is_page && !self.query.operation.envelope.is_html {
             return Err(Unkept::Fault);
         }
         let format = if is_page { Format::Opaque } else { self.format(&body.bytes) };
+        let mut packing = Packing::default();
+        if format == Format::Xml && open_multipart(&media, &mut body, &mut packing)? {
+            media.charset = Some("utf-8".to_owned());
+        }
         if format != Format::Opaque {
             body = self.decode(body, media.charset.as_deref(), format)?;
             charset::declare_utf8(&mut self.headers);
         }
+        let (format, mut body) = self.unpack(format, body, &mut packing)?;
         if body.claim.is_none() && !self.options.shares_body {
             body.claim = Some(self.meter.claim(body.bytes.len())?);
             body.bytes = Bytes::copy_from_slice(&body.bytes);
         }
-        let text = || str::from_utf8(&body.bytes).map_err(|it| Unkept::Unreadable(it.to_string()));
-        match format {
-            Format::Xml => self.divide_xml(text()?, &body.bytes),
-            Format::Json => self.divide_json(text()?, &body.bytes),
-            Format::Csv => self.divide_csv(text()?, &body.bytes),
-            Format::Opaque => Ok(Records::opaque(self.query, self.headers, body.bytes)),
+        let mut records = match format {
+            Format::Xml => self.divide_xml(body.text()?, &body.bytes)?,
+            Format::Json => self.divide_json(body.text()?, &body.bytes)?,
+            Format::Csv => self.divide_csv(body.text()?, &body.bytes)?,
+            Format::Opaque => return Ok(Records::opaque(self.query, self.headers, body.bytes)),
+        };
+        if let Some(frame) = Arc::get_mut(&mut records.frame) {
+            frame.set_packing(packing);
         }
+        Ok(records)
+    }
+
+    /// The plain form of the document that has the records, and its format.
+    fn unpack(
+        &mut self,
+        mut format: Format,
+        mut body: Body<'d>,
+        packing: &mut Packing,
+    ) -> Result<(Format, Body<'d>), Unkept> {
+        let Some(layout) = &self.query.operation.records else { return Ok((format, body)) };
+        if let Some(inside) = &layout.inside {
+            let (outer, inner, said) = self.read_outer(inside, format, &body)?;
+            packing.set_outer(outer);
+            self.said = Some(said);
+            format = Format::of(&layout.each);
+            body = self.own(inner)?;
+        }
+        let working = self.meter.empty_claim();
+        let is_other_format = format != Format::of(&layout.each);
+        if !is_other_format
+            && let Some(plain) = packing.unpack(layout, body.text()?, self.meter, &working)?
+        {
+            body = self.own(plain)?;
+        }
+        Ok((format, body))
+    }
+
+    fn own(&self, text: String) -> Result<Body<'d>, Unkept> {
+        let claim = Some(self.meter.claim(text.len())?);
+        Ok(Body { bytes: Bytes::copy_from_slice(text.as_bytes()), claim })
+    }
+
+    fn read_outer(
+        &self,
+        inside: &Selector,
+        format: Format,
+        body: &Body<'_>,
+    ) -> Result<(Outer, String, Said), Unkept> {
+        let text = body.text()?;
+        let working = self.meter.claim(UNESCAPING_OVERHEAD * text.len())?;
+        let mut divider = self.divider(text).around(inside);
+        if format == Format::Json {
+            let value = json::parse(text).map_err(Unkept::Unreadable)?;
+            check_json(value)?;
+            divider.read(&Part::Json(value));
+            return divider.finish_outer(&body.bytes, |envelope| envelope.read_json(text));
+        }
+        let document = batches::parse(text, &working)?;
+        check_xml(&document, self.query.soap)?;
+        divider.read(&Part::root_of(&document));
+        divider.finish_outer(&body.bytes, |envelope| envelope.read_xml(&document, None))
+    }
+
+    /// Whether the document that has the records must be a SOAP envelope.
+    fn expects_soap(&self) -> bool {
+        self.query.soap && self.said.is_none()
     }
 
     fn decompress(&self, reply: &Reply) -> Result<Body<'d>, Unkept> {
@@ -87,11 +156,9 @@ impl<'d> Division<'d> {
     }
 
     fn format(&self, body: &[u8]) -> Format {
-        match self.query.operation.records.as_ref().map(|layout| &layout.each.source) {
+        match &self.query.operation.records {
             _ if self.query.soap => Format::Xml,
-            Some(Source::XPath(_)) => Format::Xml,
-            Some(Source::Column(_)) => Format::Csv,
-            Some(_) => Format::Json,
+            Some(layout) => Format::of(layout.inside.as_ref().unwrap_or(&layout.each)),
             None if charset::looks_like_xml(body) => Format::Xml,
             None if json::looks_like_json(body) => Format::Json,
             None => Format::Opaque,
@@ -124,7 +191,11 @@ impl<'d> Division<'d> {
     }
 
     fn divider<'t>(&'t self, text: &'t str) -> Divider<'t> {
-        Divider::new(self.space, self.query, self.options.strays, text, self.meter)
+        let divider = Divider::new(self.space, self.query, self.options.strays, text, self.meter);
+        match &self.said {
+            Some(said) => divider.after(said),
+            None => divider,
+        }
     }
 
     fn divide_xml(&self, text: &str, body: &Bytes) -> Result<Records, Unkept> {
@@ -135,7 +206,7 @@ impl<'d> Division<'d> {
         }
         let tree_memory = self.meter.empty_claim();
         let document = batches::parse(text, &tree_memory)?;
-        check_xml(&document, self.query.soap)?;
+        check_xml(&document, self.expects_soap())?;
         let mut divider = self.divider(text);
         divider.read(&Part::root_of(&document));
         divider.finish(&self.headers, body, |envelope| envelope.read_xml(&document, None))
@@ -155,7 +226,7 @@ impl<'d> Division<'d> {
                 {
                     return false;
                 }
-                if let Err(why) = check_xml(document, self.query.soap) {
+                if let Err(why) = check_xml(document, self.expects_soap()) {
                     divider.reject(why);
                 }
                 divider.set_batch(batch);
@@ -180,13 +251,7 @@ impl<'d> Division<'d> {
     fn divide_json(&self, text: &str, body: &Bytes) -> Result<Records, Unkept> {
         let (value, longest_escaped) = json::parse_measuring(text).map_err(Unkept::Unreadable)?;
         let _unescaping = self.meter.claim(UNESCAPING_OVERHEAD * longest_escaped)?;
-        let is_error = |(name, value)| {
-            matches!(&*json::text(name), "error" | "errors")
-                && !matches!(value, "null" | "false" | "[]")
-        };
-        if json::each_member(value).any(is_error) {
-            return Err(Unkept::Fault);
-        }
+        check_json(value)?;
         let mut divider = self.divider(text);
         divider.read(&Part::Json(value));
         divider.finish(&self.headers, body, |envelope| envelope.read_json(text))
@@ -194,11 +259,58 @@ impl<'d> Division<'d> {
 
     fn divide_csv(&self, text: &str, body: &Bytes) -> Result<Records, Unkept> {
         let header_memory = self.meter.empty_claim();
-        let table = Table::parse(text, &header_memory)?;
+        let placed = self.query.operation.records.iter().flat_map(|it| it.at.iter().flatten());
+        let columns: Vec<_> = placed.filter_map(Selector::column).collect();
+        let mut table = Table::parse(text, &columns, &header_memory)?;
         let mut divider = self.divider(text);
+        divider.narrow(&mut table);
         divider.read(&Part::Table(&table));
         divider.finish(&self.headers, body, |envelope| envelope.read_csv(text))
     }
+}
+
+impl Format {
+    fn of(selector: &Selector) -> Self {
+        match selector.source {
+            Source::XPath(_) => Self::Xml,
+            Source::Column(_) => Self::Csv,
+            _ => Self::Json,
+        }
+    }
+}
+
+impl Body<'_> {
+    fn text(&self) -> Result<&str, Unkept> {
+        str::from_utf8(&self.bytes).map_err(|why| Unkept::Unreadable(why.to_string()))
+    }
+}
+
+/// Narrows a multipart body to its root part, and says whether it was one.
+fn open_multipart(
+    media: &MediaType,
+    body: &mut Body<'_>,
+    packing: &mut Packing,
+) -> Result<bool, Unkept> {
+    let Some(root) = RootPart::find(media, &body.bytes).map_err(Unkept::Unreadable)? else {
+        return Ok(false);
+    };
+    if root.has_attachments {
+        return Err(Unkept::Unreadable("it has attachments".to_owned()));
+    } else if root.media.charset.as_ref().is_some_and(|it| !it.eq_ignore_ascii_case("utf-8")) {
+        return Err(Unkept::Unreadable("its root part is not in UTF-8".to_owned()));
+    }
+    let document = body.bytes.slice(root.span.clone());
+    packing.set_multipart(root, &body.bytes);
+    body.bytes = document;
+    Ok(true)
+}
+
+fn check_json(value: &str) -> Result<(), Unkept> {
+    let is_error = |(name, value)| {
+        matches!(&*json::text(name), "error" | "errors")
+            && !matches!(value, "null" | "false" | "[]")
+    };
+    if json::each_member(value).any(is_error) { Err(Unkept::Fault) } else { Ok(()) }
 }
 
 /// Refuses an error, which servers send with status 200 too, and a reply that cannot be reused.

@@ -169,6 +169,16 @@ impl Forms {
                 true => old.doubted_until,
                 false => old.doubted_until.max(expires),
             };
+            // Inside a string, the white space between records is a part of the value.
+            let shows_less = old.frame.has_own_separator && !frame.has_own_separator;
+            if agrees
+                && shows_less
+                && frame.packing.outer().is_some()
+                && old.frame.context == frame.context
+            {
+                form.frame = old.frame;
+                form.written = old.written;
+            }
             if agrees && !form.constant {
                 (form.region, form.count) = (old.region, old.count);
             }
@@ -379,10 +389,9 @@ impl Records {
         {
             return None;
         } else if !self.frame.has_holes() && self.is_verbatim() {
-            return Some(HeldReply {
-                reply: self.whole(),
-                address_holes: self.address_holes.as_deref().cloned(),
-            });
+            let holes =
+                self.address_holes.as_deref().filter(|_| self.frame.packing.is_plain(query));
+            return Some(HeldReply { reply: self.whole(), address_holes: holes.cloned() });
         }
         let records = Selection::AllOf(self);
         let page = Page { query, records, matched: self.facts.total, size: query.page.limit, age };

@@ -11,6 +11,7 @@ use super::envelope::Envelope;
 use super::held::{BodyWriter, Excerpt, HeldReply};
 use super::holes::Hole;
 use super::memory::list_bytes;
+use super::packing::{Outer, Packing};
 use super::{Records, Unkept};
 use crate::addresses::OriginHosts;
 use crate::{AddressHoles, Query, Reply};
@@ -39,6 +40,9 @@ pub(super) struct Frame {
     pub(super) context: u64,
     /// It has a link that cannot be written for another query.
     pub(super) has_foreign_link: bool,
+    /// Its reply had two records or more, so that `separator` is the origin's own.
+    pub(super) has_own_separator: bool,
+    pub(super) packing: Packing,
 }
 
 #[derive(Debug)]
@@ -123,7 +127,21 @@ impl Frame {
             envelope,
             context: 0,
             has_foreign_link,
+            has_own_separator: false,
+            packing: Packing::default(),
         }
+    }
+
+    pub(super) fn set_packing(&mut self, packing: Packing) {
+        if let Some(outer) = packing.outer().map(Outer::frame) {
+            self.envelope.add_outer(&outer.envelope);
+            self.has_foreign_link |= outer.has_foreign_link;
+        }
+        self.packing = packing;
+    }
+
+    fn outer(&self) -> Option<&Self> {
+        self.packing.outer().map(Outer::frame)
     }
 
     /// What [`Self::new`] allocates.
@@ -163,7 +181,7 @@ impl Frame {
     }
 
     pub(super) fn has_holes(&self) -> bool {
-        self.head.len() + self.tail.len() > 2
+        self.head.len() + self.tail.len() > 2 || self.outer().is_some_and(Self::has_holes)
     }
 
     pub(super) fn shares_body(&self) -> bool {
@@ -191,10 +209,12 @@ impl Frame {
             + self.address_holes.iter().map(AddressHoles::memory).sum::<usize>()
             + self.separator.capacity()
             + self.envelope.memory()
+            + self.packing.memory()
     }
 
     /// Checks that filling the holes for the origin's own page gives what the origin wrote.
     pub(super) fn check(&self, page: &Page<'_>) -> Result<(), Unkept> {
+        self.outer().map_or(Ok(()), |outer| outer.check(page))?;
         self.pieces().try_for_each(|piece| match piece {
             Piece::Text(_) => Ok(()),
             Piece::Hole(hole) => hole.check(page),
@@ -204,6 +224,21 @@ impl Frame {
     /// The reply for `page`, whose records `write_records` puts in. Gives `None` if a hole cannot
     /// be filled.
     pub(super) fn fill(
+        &self,
+        page: &Page<'_>,
+        record_bytes: usize,
+        write_records: impl FnOnce(&mut BodyWriter),
+    ) -> Option<HeldReply> {
+        let mut held = self.fill_plain(page, record_bytes, write_records)?;
+        if !self.packing.is_plain(page.query) {
+            held.reply.body = self.packing.pack(page.query, &held.reply.body, Some(page))?;
+            held.address_holes = None;
+        }
+        Some(held)
+    }
+
+    /// Like [`Self::fill`], but leaves the reply in its [plain form](super::packing).
+    pub(super) fn fill_plain(
         &self,
         page: &Page<'_>,
         record_bytes: usize,

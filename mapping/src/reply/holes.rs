@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 
 use super::Unkept;
 use super::frame::{Page, Selection};
-use super::layout::Meaning;
+use super::layout::{Decimals, Meaning};
 use super::memory::{Claim, Meter};
 use super::part::{Part, Reader, mismatch};
 use crate::request::new_uuid;
@@ -21,6 +21,8 @@ pub(super) struct Hole {
     meaning: Meaning,
     /// The value as it was written, if it is JSON.
     json: Option<String>,
+    /// It is a line of CSV, in which nothing is escaped.
+    is_line: bool,
     original: String,
 }
 
@@ -64,7 +66,11 @@ impl<'m> HoleFinder<'m> {
                 self.total = (number, StatedTotal::read(&original));
             }
             let json = if let Part::Json(raw) = part { Some(raw.to_owned()) } else { None };
-            let hole = Hole { span, meaning: meaning.clone(), json, original };
+            let is_line = matches!(part, Part::Line(_));
+            if is_line && *meaning != Meaning::Arbitrary {
+                return Err(mismatch(selector, "a line of CSV can only be `volatile`"));
+            }
+            let hole = Hole { span, meaning: meaning.clone(), json, is_line, original };
             self.claim.push(&mut self.found, (number, hole))
         })
     }
@@ -81,6 +87,11 @@ impl<'m> HoleFinder<'m> {
             return Err(misplaced(selector));
         }
         Ok(())
+    }
+
+    /// Takes over what the document around this one said, unless this one says more.
+    pub(super) fn assume_total(&mut self, total: StatedTotal) {
+        self.total = (0, total);
     }
 
     pub(super) fn total(&self) -> StatedTotal {
@@ -137,7 +148,7 @@ impl Hole {
             Meaning::Now | Meaning::Uuid | Meaning::Arbitrary => return Ok(()),
             Meaning::Matched => "matched",
             Meaning::Returned => "returned",
-            Meaning::Echo(_) => "echo",
+            Meaning::Echo(_) | Meaning::EchoedNumber { .. } => "echo",
             Meaning::Bounds { .. } => "bounds",
             Meaning::Link => "links",
             Meaning::Next => "next",
@@ -151,6 +162,9 @@ impl Hole {
 
     pub(super) fn write(&self, page: &Page<'_>) -> Option<String> {
         let value = self.value(page)?;
+        if self.is_line {
+            return Some(value);
+        }
         let Some(old) = &self.json else { return Some(xml::escape(&value).replace('\'', "&#39;")) };
         // An id keeps the type that the request gave it.
         let echoed = if let Meaning::Echo(index) = self.meaning {
@@ -172,6 +186,9 @@ impl Hole {
             Meaning::Uuid => uuid_like(&self.original),
             Meaning::Arbitrary => self.original.clone(),
             &Meaning::Echo(index) => page.query.echoes[index].as_ref()?.text.clone(),
+            &Meaning::EchoedNumber { echo, decimals } => {
+                rewritten(&page.query.echoes[echo].as_ref()?.text, decimals)?
+            }
             Meaning::Bounds { ends, decimals } => {
                 bounds(&self.original, ends, *decimals, page.records)?
             }
@@ -198,6 +215,19 @@ fn later(time: &str, by: Duration) -> Option<String> {
         .checked_add(Duration::from_secs(by.as_secs()))
         .ok()?;
     Some(format!("{}{}{}{rest}", moved.date(), civil.get(10..11)?, moved.time()))
+}
+
+/// Gives `None` where languages differ: in rounding, and in when they write an exponent.
+fn rewritten(number: &str, decimals: Decimals) -> Option<String> {
+    let number: f64 = number.trim().parse().ok()?;
+    let shortest = number.to_string();
+    let needed = shortest.split_once('.').map_or(0, |(_, digits)| digits.len());
+    match decimals {
+        Decimals::Exactly(count) if needed == count + 1 && shortest.ends_with('5') => None,
+        Decimals::Exactly(count) => Some(format!("{number:.count$}")),
+        Decimals::AtLeast(_) if number != 0.0 && !(1e-3..1e7).contains(&number.abs()) => None,
+        Decimals::AtLeast(count) => Some(format!("{number:.*}", count.max(needed))),
+    }
 }
 
 fn uuid_like(original: &str) -> String {

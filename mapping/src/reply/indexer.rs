@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use cellway_space::{Dimension, Space, Value};
+use cellway_space::{Space, Value};
 
 use super::Unkept;
 use super::columns::Sortable;
@@ -124,10 +124,10 @@ impl<'i> Indexer<'i> {
         let likely = (self.len() as u64 + 1) * reader.reply().len() as u64 / span.end.max(1) as u64;
         self.claim.expect_length((likely + likely / 64) as usize);
 
-        for (axis, dimension) in self.space.dimensions().iter().enumerate() {
+        for axis in 0..self.space.dimensions().len() {
             let ends = match layout.at[axis].as_ref().filter(|_| self.query.ranges.has(axis)) {
                 Some(at) => {
-                    let ends = read_ends(reader, layout, dimension, at, record)?;
+                    let ends = self.place(reader, layout, axis, at, record)?;
                     self.check_position(axis, at, &ends)?;
                     ends
                 }
@@ -148,11 +148,50 @@ impl<'i> Indexer<'i> {
                 SortBy::Field(field, kind) => {
                     Sortable::Value(read_as(*kind, field, &reader.one(field, record)?)?)
                 }
+                SortBy::Time(field, times) => {
+                    Sortable::Value(as_time(times.read_rank(&reader.one(field, record)?), field)?)
+                }
                 SortBy::Id => Sortable::of_id(id.as_deref().unwrap_or_default()),
             };
             self.index.set_rank(number, rank, &self.claim)?;
         }
         self.index.set_span(span, &self.claim)
+    }
+
+    /// Whether a row of a table is a record, as far as its position tells.
+    pub(super) fn is_record(&self, reader: &Reader, layout: &Layout, row: &Part<'_>) -> bool {
+        let placed =
+            self.query.ranges.iter().filter_map(|axis| Some((axis, layout.at[axis].as_ref()?)));
+        let mut results =
+            placed.map(|(axis, at)| self.place(reader, layout, axis, at, row)).peekable();
+        results.peek().is_none() || results.any(|ends| ends.is_ok())
+    }
+
+    /// The least and the greatest of a record's values on one dimension.
+    fn place(
+        &self,
+        reader: &Reader,
+        layout: &Layout,
+        axis: usize,
+        at: &Selector,
+        record: &Part<'_>,
+    ) -> Result<(Value, Value), Unkept> {
+        let dimension = &self.space.dimensions()[axis];
+        let read = |text: &str| match &self.query.operation.times[axis] {
+            Some(times) => as_time(times.read_position(text), at),
+            None => read_as(dimension.kind(), at, text),
+        };
+        read_ends(reader, layout, &read, at, record).or_else(|why| {
+            if !reader.finds_no_value(at, record)? {
+                Err(why)
+            } else if layout.has_unplaced {
+                Ok(dimension.stated(&dimension.extent(), Default::default()))
+            } else {
+                let why = "it finds no value in a record; check its names, and in XML their namespaces, \
+                    or set `unplaced = \"everywhere\"` if every reply has the records with no position";
+                Err(mismatch(at, why))
+            }
+        })
     }
 
     fn check_position(
@@ -174,15 +213,19 @@ impl<'i> Indexer<'i> {
     }
 }
 
-/// The least and the greatest of a record's values on one dimension.
+fn as_time(nanos: Option<i64>, field: &Selector) -> Result<Value, Unkept> {
+    let why = "a record's value is not a time such as 2024-05-01T12:00:00Z; \
+        check the dimension's `record_format` and `zone`";
+    nanos.map(Value::Time).ok_or_else(|| mismatch(field, why))
+}
+
 fn read_ends(
     reader: &Reader,
     layout: &Layout,
-    dimension: &Dimension,
+    read: &dyn Fn(&str) -> Result<Value, Unkept>,
     at: &Selector,
     record: &Part<'_>,
 ) -> Result<(Value, Value), Unkept> {
-    let read = |text: &str| read_as(dimension.kind(), at, text);
     if layout.extent.is_none() {
         let position = read(&reader.one(at, record)?)?;
         return Ok((position.clone(), position));

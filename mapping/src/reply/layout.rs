@@ -5,13 +5,23 @@ use std::sync::atomic::AtomicUsize;
 use cellway_space::Kind;
 use serde::Deserialize;
 
-use crate::selector::Selector;
+use super::Conventions;
+use crate::Times;
+use crate::selector::{Selector, Source};
 use crate::service::Condition;
 
 /// The `[operation.records]` table.
 #[derive(Debug)]
 pub(crate) struct Layout {
+    /// It selects from the reply's [plain form](super::packing).
     pub(crate) each: Selector,
+    /// The string that has the document with the records.
+    pub(crate) inside: Option<Selector>,
+    /// The items of each parallel array, if the records come as such.
+    pub(crate) arrays: Vec<Selector>,
+    pub(crate) conventions: Conventions,
+    /// A record with no position is found in every region.
+    pub(crate) has_unplaced: bool,
     /// What records are grouped in, and each group's id.
     pub(crate) group: Option<(Selector, Selector)>,
     pub(crate) id: Option<Selector>,
@@ -63,6 +73,7 @@ pub(crate) enum SortBy {
     /// Whole numbers by value, alone or after a prefix and a dot; anything else as text.
     Id,
     Field(Selector, Kind),
+    Time(Selector, Times),
 }
 
 /// The most records that the origin puts in one reply.
@@ -114,6 +125,11 @@ pub(crate) enum Meaning {
     Arbitrary,
     /// An index into [`EnvelopeRules::echoes`].
     Echo(usize),
+    /// The same, for a number that the origin reads and writes again.
+    EchoedNumber {
+        echo: usize,
+        decimals: Decimals,
+    },
     /// Its numbers, in order, are these ends of the returned records' extent: (dimension, is high).
     Bounds {
         ends: Vec<(usize, bool)>,
@@ -125,6 +141,14 @@ pub(crate) enum Meaning {
     Previous,
 }
 
+/// How many decimals a number is written with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Decimals {
+    Exactly(usize),
+    /// It has more if it needs them.
+    AtLeast(usize),
+}
+
 impl EnvelopeRules {
     pub(crate) fn has_links(&self) -> bool {
         self.values.iter().any(|(_, meaning)| {
@@ -134,6 +158,14 @@ impl EnvelopeRules {
 }
 
 impl Layout {
+    pub(super) fn is_xml(&self) -> bool {
+        matches!(self.each.source, Source::XPath(_))
+    }
+
+    pub(super) fn is_json_lines(&self) -> bool {
+        self.each.text == "jsonl:*"
+    }
+
     /// Which sort key is the id, if that alone tells records apart. It is then stored once.
     pub(super) fn id_rank(&self) -> Option<usize> {
         let is_enough = self.id.is_some() && self.group.is_none();

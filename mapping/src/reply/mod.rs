@@ -1,6 +1,6 @@
 //! Divides a reply into records, if it can be shown to be a whole and shareable answer.
 //!
-//! `formats` decodes the body and picks its parser. `divide` runs the definition's selectors over
+//! `formats` decodes the body and picks its parser, and `packing` brings it into a plain form. `divide` runs the definition's selectors over
 //! it, and `indexer` notes each record. JSON and CSV are read in place, and large XML in `batches`,
 //! so no format needs a tree of the whole reply. `memory` accounts for what they all allocate.
 
@@ -21,6 +21,7 @@ mod layout;
 mod likeness;
 mod measurement;
 mod memory;
+mod packing;
 mod part;
 mod records;
 mod volatile;
@@ -34,13 +35,14 @@ pub use self::forms::{Forms, Unanswerable};
 pub use self::held::HeldReply;
 use self::indexer::Strays;
 pub(crate) use self::layout::{
-    EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
+    Decimals, EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
 };
 pub use self::likeness::Likeness;
 pub(crate) use self::measurement::Measurement;
 pub use self::measurement::TOLERANCE;
 pub use self::memory::Allowance;
 use self::memory::{Meter, Unlimited};
+pub(crate) use self::packing::{Conventions, XML_ROWS};
 pub use self::records::Records;
 pub use self::volatile::Apart;
 pub(crate) use self::volatile::VolatilePlaces;
@@ -51,6 +53,12 @@ use crate::{MAX_REPLY_BYTES, Query, Reply, Service, headers};
 const FIXED_BYTES: usize = 32 << 10;
 /// The kept headers are in memory twice, in maps that have spare capacity.
 const BYTES_PER_HEADER: usize = 768;
+
+/// The key that lifts a default under which replies are not held, and its risk.
+pub const CACHE_CONTROL_REMEDY: &str = "`ignore_cache_control = true` lifts that, \
+    at the risk that callers share what was meant for one if the origin tells them apart by address";
+pub const COOKIE_REMEDY: &str = "`ignore_headers = [\"Set-Cookie\"]` lifts that, \
+    at the risk that a client which needs a session gets none from a held answer";
 
 /// How [`Service::divide_within`] goes about its work. By default it has no limit on memory.
 #[derive(Clone, Copy)]
@@ -174,8 +182,14 @@ impl Service {
         let _fixed = meter.claim(FIXED_BYTES + header_bytes.sum::<usize>())?;
 
         let headers = self.lasting_headers(&reply.headers);
-        let division =
-            Division { space: &self.space, query, options: &options, meter: &meter, headers };
+        let division = Division {
+            space: &self.space,
+            query,
+            options: &options,
+            meter: &meter,
+            headers,
+            said: None,
+        };
         let mut divided = division.run(reply);
         if self.rewrite_addresses
             && let Ok(records) = &mut divided
@@ -194,7 +208,7 @@ impl Service {
 
     fn check_shareable(&self, headers: &HeaderMap) -> Result<(), Unkept> {
         if headers.contains_key(SET_COOKIE) && !self.ignored_headers.contains(&SET_COOKIE) {
-            return Err(Unkept::Unshareable("it sets a cookie".to_owned()));
+            return Err(Unkept::Unshareable(format!("it sets a cookie; {COOKIE_REMEDY}")));
         }
         let forbids = |directive: &String| {
             ["no-store", "no-cache", "private"].iter().any(|word| directive.starts_with(word))
@@ -204,7 +218,8 @@ impl Service {
             && let Some(directive) =
                 headers::members(headers, CACHE_CONTROL).into_iter().find(forbids)
         {
-            return Err(Unkept::Unshareable(format!("its Cache-Control says {directive:?}")));
+            let why = format!("its Cache-Control says {directive:?}; {CACHE_CONTROL_REMEDY}");
+            return Err(Unkept::Unshareable(why));
         }
         // Headers that separate are in the variant already, and the content coding is undone.
         let is_unseen = |name: &String| match name.parse::<HeaderName>() {
@@ -244,5 +259,18 @@ impl Service {
                 Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
             })
             .collect()
+    }
+}
+
+impl Reply {
+    /// Its text as selectors see it: without any multipart body around it, with each SOAP reference
+    /// replaced by its value, and with no row numbers or array lengths.
+    pub fn document(&self) -> Option<String> {
+        let text = crate::message::document(&self.headers, &self.body)?;
+        if !text.trim_start().starts_with('<') {
+            return Some(text);
+        }
+        let plain = Conventions::default().unpack(&text, &Meter::new(&Unlimited).empty_claim());
+        Some(plain.ok().flatten().unwrap_or(text))
     }
 }

@@ -28,6 +28,8 @@ pub(super) enum Part<'a> {
     Json(&'a str),
     Table(&'a Table<'a>),
     Row(&'a Table<'a>, &'a str),
+    /// A line above a table's header.
+    Line(&'a str),
     /// A field of a row, with any quotes.
     Field(&'a str),
     /// A value with no place of its own in the reply.
@@ -107,8 +109,13 @@ impl<'r> Reader<'r> {
             (Source::Json(path), &Part::Json(value)) => {
                 path.visit(value, &mut |found| visit(Part::Json(found)))
             }
-            (Source::Column(_), &Part::Table(table)) => {
-                table.rows().try_for_each(|row| visit(Part::Row(table, row)))
+            (Source::Column(name), &Part::Table(table)) => {
+                match name.strip_prefix('#').and_then(|number| number.parse().ok()) {
+                    Some(number) => {
+                        table.title_line(number).map_or(Ok(()), |it| visit(Part::Line(it)))
+                    }
+                    None => table.rows().try_for_each(|row| visit(Part::Row(table, row))),
+                }
             }
             (Source::Column(name), &Part::Row(table, row)) => {
                 table.fields(row, name)?.try_for_each(|field| visit(Part::Field(field)))
@@ -211,6 +218,21 @@ impl<'r> Reader<'r> {
         Ok(())
     }
 
+    /// Whether all that `selector` finds in `record`, if anything, is null or blank.
+    pub(super) fn finds_no_value(
+        &self,
+        selector: &Selector,
+        record: &Part<'_>,
+    ) -> Result<bool, Unkept> {
+        let mut has_value = false;
+        self.find(selector, record, &mut |part| {
+            let text = self.text(&part)?;
+            has_value |= !matches!(text.trim(), "" | "null" | "NULL" | "NA" | "NaN" | "[]");
+            Ok(())
+        })?;
+        Ok(!has_value)
+    }
+
     /// The one value that `selector` picks in `record`.
     pub(super) fn one<'a>(
         &self,
@@ -253,7 +275,7 @@ impl<'r> Reader<'r> {
             Part::Xml(node) => node.string_value(),
             Part::Json(value) => json::text(value),
             Part::Table(table) => table.header().into(),
-            Part::Row(_, row) => (*row).into(),
+            Part::Row(_, row) | Part::Line(row) => (*row).into(),
             Part::Field(field) => {
                 self.values.raise_to(VALUE_COPIES * field.len())?;
                 csv::unquote(field)
@@ -288,6 +310,7 @@ impl<'r> Reader<'r> {
             {
                 xml::content_span(*element).map(|span| self.in_reply(span))
             }
+            Part::Line(line) => Some(json::span_of(line, self.text)),
             Part::Json(value) if !value.starts_with(['[', '{']) => {
                 Some(json::span_of(value, self.text))
             }
@@ -305,7 +328,10 @@ impl<'r> Reader<'r> {
 }
 
 pub(super) fn read_as(kind: Kind, selector: &Selector, text: &str) -> Result<Value, Unkept> {
+    let with_decimal_comma =
+        || kind.parse(&text.replacen(',', ".", 1)).filter(|_| kind == Kind::Number);
     kind.parse(text)
+        .or_else(with_decimal_comma)
         .ok_or_else(|| mismatch(selector, &format!("a record's value is not {}", kind.expected())))
 }
 

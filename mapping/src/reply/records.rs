@@ -311,11 +311,11 @@ impl Records {
 
     /// The reply as it was, unless it is several pages or was rearranged.
     pub fn whole(&self) -> Reply {
-        Reply {
-            status: StatusCode::OK,
-            headers: self.frame.headers().clone(),
-            body: self.body.clone(),
-        }
+        let packing = &self.frame.packing;
+        let is_plain = packing.is_plain(&self.query) || !self.is_verbatim();
+        let packed = if is_plain { None } else { packing.pack(&self.query, &self.body, None) };
+        let body = packed.unwrap_or_else(|| self.body.clone());
+        Reply { status: StatusCode::OK, headers: self.frame.headers().clone(), body }
     }
 
     /// Makes one of consecutive pages, if they show no sign that the data changed between them.

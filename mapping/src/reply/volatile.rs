@@ -106,6 +106,22 @@ impl Parts {
         }
     }
 
+    /// The parts of two envelopes, each with a digest of all of it. The digest stands in for parts
+    /// that were forgotten.
+    pub(super) fn of_both(envelopes: [(&Self, u64); 2]) -> Self {
+        let mut both = Self::default();
+        for (parts, value) in envelopes {
+            both.0.extend(&parts.0);
+            both.0.extend(parts.0.is_empty().then_some(Part {
+                place: 0,
+                value,
+                look: Look::Other,
+            }));
+        }
+        both.finish();
+        both
+    }
+
     /// Forgets them if they could never be of use.
     pub(super) fn finish(&mut self) {
         let could_vary = self.0.iter().any(|part| matches!(part.look, Look::Time | Look::Token));

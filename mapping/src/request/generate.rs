@@ -133,7 +133,7 @@ impl Service {
 
         let Plan { ends, page } = plan(&original);
         let restated = ends.map(|(ends, imitation)| {
-            region::restate(&self.space, &operation.mapper, &view, &ends, imitation)
+            region::restate(&self.space, operation, &view, &ends, imitation)
         });
         let mut edits: Edits<'_> = restated.transpose().map_err(unmapped)?.unwrap_or_default();
         if let Some(paging) = &operation.paging {
@@ -149,7 +149,7 @@ impl Service {
                 }
             }
         }
-        let stated = region::find(&self.space, &operation.mapper, &view, &mut Budget::default());
+        let stated = region::find(&self.space, operation, &view, &mut Budget::default());
         renew::values(operation, &view, &stated.map_err(unmapped)?.blanks, &mut edits);
         let mut request = rewrite::apply(&view, &edits)?;
         renew::headers(self, &mut request.headers);

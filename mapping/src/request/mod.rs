@@ -1,6 +1,7 @@
 //! Maps a request to its operation, region and variant, and writes the request for another region.
 
 mod generate;
+mod model;
 mod query;
 mod read;
 mod region;
@@ -185,7 +186,7 @@ impl Service {
                 None => several[0].clone(),
             },
         };
-        let found = region::find(&self.space, &operation.mapper, view, &mut budget);
+        let found = region::find(&self.space, &operation, view, &mut budget);
         if operation.writes.is_some() {
             let stated = found.ok().filter(|found| found.region != *self.space.whole());
             return Ok(Mapped::Write {

@@ -25,6 +25,8 @@ pub struct Query {
     pub notation: Notation,
     /// When its WS-Security timestamp expires, in nanoseconds since 1970.
     pub expires: Option<i64>,
+    /// Set if a time in it is not in the standard form: how finely that form can state one.
+    pub(crate) translated_grain: Option<i64>,
     /// By dimension: how near an edge this origin was seen to go either way on a record.
     pub(crate) learnt_margin: Option<Arc<[f64]>>,
     /// A reply with this many records may have been cut short.
@@ -157,6 +159,11 @@ impl Query {
     /// The nanoseconds between its points on `axis`, if it asks for stepped times there.
     pub fn step_on(&self, axis: usize) -> Option<i64> {
         self.step.filter(|step| step.axis == axis).map(|step| step.size)
+    }
+
+    /// The least distance between two times that are written as its own are, in nanoseconds.
+    pub fn time_grain(&self) -> i64 {
+        self.translated_grain.unwrap_or(1)
     }
 
     /// Whether clients of its operation can ask for later pages.

@@ -38,6 +38,9 @@ impl Service {
             }
             _ => {}
         }
+        if view.body.root.as_ref().is_some_and(|root| root.has_attachments) {
+            return Err(Reason::NoRegion.because("only the origin can read its attachments"));
+        }
         let mut found = found?;
         let has_links = operation.envelope.has_links();
         let params = if has_links { view.params_of(&found.blanks) } else { Vec::new() };
@@ -93,6 +96,7 @@ impl Service {
             page,
             private: secrets::has_credentials(self, view, &found.blanks),
             notation: found.notation,
+            translated_grain: found.translated_grain,
             expires,
             learnt_margin: None,
             cap,

@@ -4,10 +4,13 @@ use cellway_space::{Axes, End, Interval, Notation, Region, Space, Value};
 use cellway_xslt::roxmltree::{Document, NodeId};
 use cellway_xslt::{Budget, Element, Stylesheet};
 
+use super::model::{Model, Side};
 use super::view::{Edits, View};
 use super::{Forward, Reason};
 use crate::selector::Selector;
 use crate::service::{Mapper, Stated};
+use crate::times::Translated;
+use crate::{Operation, Times};
 
 /// Stands for a value of the region when the rest of a request is digested.
 const BLANK: &str = "\0";
@@ -17,57 +20,89 @@ pub(super) struct Found<'a> {
     pub(super) ranges: Axes,
     pub(super) points: Axes,
     pub(super) notation: Notation,
+    /// See [`Query::time_grain`](super::Query::time_grain).
+    pub(super) translated_grain: Option<i64>,
     /// Blanks out the values that state the region.
     pub(super) blanks: Edits<'a>,
 }
 
+/// Reads the values that state a region, and blanks them out.
+struct Taker<'t, 'a> {
+    view: &'t View<'a>,
+    blanks: Edits<'a>,
+    translated_grain: Option<i64>,
+}
+
 pub(super) fn find<'a>(
     space: &Space,
-    mapper: &'a Mapper,
+    operation: &'a Operation,
     view: &View<'a>,
     budget: &mut Budget,
 ) -> Result<Found<'a>, Forward> {
-    let mut blanks = Edits::default();
-    let mut take = |selector: &'a Selector, budget: &mut Budget| {
-        let slot = view.select(selector, budget).map_err(|why| Reason::NoRegion.because(why))?;
-        Ok(slot.map(|slot| {
-            blanks.set(selector, &slot, BLANK);
-            slot.value
-        }))
-    };
+    let mut taker = Taker { view, blanks: Edits::default(), translated_grain: None };
     let mut stated = Vec::new();
-    match mapper {
+    match &operation.mapper {
         Mapper::Selectors(dimensions) => {
-            let mut need = |selector: &'a Selector| {
-                take(selector, budget)?.ok_or_else(|| {
-                    Reason::NoRegion.because(format!(
-                        "{} finds no value; check its names, and in XML their namespaces",
-                        selector.text
-                    ))
-                })
-            };
             for (index, selectors) in dimensions {
-                stated.push((
-                    *index,
-                    match selectors {
-                        Stated::Point(point) => Stated::Point(need(point)?),
-                        Stated::Range { low, high } => Stated::Range {
-                            low: (need(&low.0)?, low.1),
-                            high: (need(&high.0)?, high.1),
-                        },
+                let mut need = |it| taker.need(it, operation.times[*index].as_ref(), budget);
+                let texts = match selectors {
+                    Stated::Point(point) => Stated::Point(need(point)?),
+                    Stated::Range { low, high } => Stated::Range {
+                        low: (need(&low.0)?, low.1),
+                        high: (need(&high.0)?, high.1),
                     },
-                ));
+                };
+                stated.push((*index, texts));
             }
         }
         Mapper::Stylesheet { stylesheet, template } => {
             stated = transform(space, stylesheet, view.document.ok_or_else(not_xml)?, &[], budget)?;
             for (selector, _) in template {
-                take(selector, budget)?;
+                taker.take(selector, None, budget)?;
             }
         }
     }
+    let Taker { blanks, translated_grain, .. } = taker;
+    Ok(Found { blanks, translated_grain, ..assemble(space, &stated)? })
+}
 
-    Ok(Found { blanks, ..assemble(space, &stated)? })
+impl<'a> Taker<'_, 'a> {
+    /// Gives a time in its standard form.
+    fn take(
+        &mut self,
+        selector: &'a Selector,
+        times: Option<&Times>,
+        budget: &mut Budget,
+    ) -> Result<Option<String>, Forward> {
+        let unusable = |why| Reason::NoRegion.because(why);
+        let Some(slot) = self.view.select(selector, budget).map_err(unusable)? else {
+            return Ok(None);
+        };
+        let translated =
+            times.map_or(Ok(None), |it| it.translate(&slot.value)).map_err(unusable)?;
+        let Some(Translated { standard, form, grain }) = translated else {
+            self.blanks.set(selector, &slot, BLANK);
+            return Ok(Some(slot.value));
+        };
+        // An origin may read each form in its own way, so the form is a part of the variant.
+        self.blanks.set(selector, &slot, &format!("{BLANK}{}", form.replace(' ', "_")));
+        self.translated_grain = self.translated_grain.max(Some(grain));
+        Ok(Some(standard))
+    }
+
+    fn need(
+        &mut self,
+        selector: &'a Selector,
+        times: Option<&Times>,
+        budget: &mut Budget,
+    ) -> Result<String, Forward> {
+        self.take(selector, times, budget)?.ok_or_else(|| {
+            Reason::NoRegion.because(format!(
+                "{} finds no value; check its names, and in XML their namespaces",
+                selector.text
+            ))
+        })
+    }
 }
 
 /// The region that is stated, with no blanks.
@@ -98,6 +133,7 @@ pub(super) fn assemble<'a>(
         ranges: axes(false),
         points: axes(true),
         notation,
+        translated_grain: None,
         blanks: Edits::default(),
     })
 }
@@ -150,7 +186,7 @@ pub(super) enum Imitation {
 /// The edits that make the request ask for `ends`: a low and a high value for each dimension.
 pub(super) fn restate<'a>(
     space: &Space,
-    mapper: &'a Mapper,
+    operation: &'a Operation,
     view: &View<'a>,
     ends: &[(Value, Value)],
     imitation: Imitation,
@@ -160,7 +196,7 @@ pub(super) fn restate<'a>(
         view.select(selector, budget).map_err(|why| Reason::NoRegion.because(why))
     };
     let mut edits = Edits::default();
-    match mapper {
+    match &operation.mapper {
         Mapper::Selectors(dimensions) => {
             for (index, selectors) in dimensions {
                 let Stated::Range { low: (low, _), high: (high, _) } = selectors else { continue };
@@ -169,17 +205,13 @@ pub(super) fn restate<'a>(
                     continue;
                 };
                 let kind = space.dimensions()[*index].kind();
-                let notation = |text: &str| {
-                    let value = kind.parse(text)?;
-                    Some(kind.notation(text, &value).without(Notation::FRACTION))
-                };
-                let imitates = imitation == Imitation::EachEnd
-                    || notation(&old_low.value) == notation(&old_high.value);
+                let times = operation.times[*index].as_ref();
+                let models = [&old_low, &old_high].map(|old| Model::new(kind, times, &old.value));
+                let imitates =
+                    imitation == Imitation::EachEnd || models[0].notation() == models[1].notation();
                 let (new_low, new_high) = &ends[*index];
-                for (selector, old, new) in [(low, old_low, new_low), (high, old_high, new_high)] {
-                    let model = if imitates { &old.value[..] } else { "" };
-                    edits.set(selector, &old, &kind.format_like(new, model));
-                }
+                edits.set(low, &old_low, &models[0].write(new_low, Side::Low, imitates));
+                edits.set(high, &old_high, &models[1].write(new_high, Side::High, imitates));
             }
         }
         Mapper::Stylesheet { template, .. } => {

@@ -5,6 +5,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::view::{Edits, Place, Slice, View};
+use crate::multipart::RootPart;
 use crate::{Request, charset, json, xml};
 
 const ESCAPED_IN_URLS: &AsciiSet =
@@ -47,6 +48,10 @@ pub(super) fn apply<'a>(view: &View<'a>, edits: &Edits<'a>) -> Result<Request, S
         .map(|document| (document.param, xml::apply(&document.text, splices)));
     let inside = document.as_ref().and_then(|(param, text)| Some(((*param)?, text.as_str())));
     let body = match &document {
+        Some((None, text)) if let Some(RootPart { span, .. }) = &view.body.root => {
+            let whole = &view.body.bytes;
+            [&whole[..span.start], text.as_bytes(), &whole[span.end..]].concat().into()
+        }
         Some((None, text)) => {
             charset::declare_utf8(&mut headers);
             text.clone().into()

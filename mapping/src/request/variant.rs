@@ -129,6 +129,13 @@ impl<'a> Digest<'_, 'a> {
             self.add(b'H', name);
             if service.separates_in_part(name) {
                 self.add(b'=', separating_part(name, value.as_bytes()));
+            } else if let Some(root) = view.body.root.as_ref().filter(|_| name == CONTENT_TYPE) {
+                // The boundary and the parts' ids are new in each request.
+                let media = MediaType::of(all);
+                for parameter in ["type", "start-info", "action"] {
+                    self.add(b'=', media.parameter(parameter).unwrap_or_default());
+                }
+                self.add(b'=', [&root.media.essence[..], &root.media.parameters].concat());
             } else if name == CONTENT_TYPE && is_document && all.get(name) == Some(value) {
                 // The charset has been applied already.
                 let media = MediaType::of(all);

@@ -11,6 +11,7 @@ use percent_encoding::percent_decode;
 use super::{Forward, Reason};
 use crate::headers::MediaType;
 use crate::message::decompress;
+use crate::multipart::RootPart;
 use crate::selector::{Item, Selector, Source};
 use crate::service::Condition;
 use crate::soap::Soap;
@@ -24,6 +25,8 @@ pub(super) struct Body {
     pub(super) bytes: Bytes,
     pub(super) is_form: bool,
     pub(super) document: Option<Text>,
+    /// The part that has the document, if the body is multipart.
+    pub(super) root: Option<RootPart>,
 }
 
 pub(super) struct Text {
@@ -99,8 +102,11 @@ impl Body {
             .map_err(|error| unreadable(error.to_string()))?;
         let media = MediaType::of(&request.headers);
         // The content decides: clients send documents under many media types.
-        let mut document =
-            Text::read(&bytes, media.charset.as_deref(), None).map_err(unreadable)?;
+        let root = RootPart::find(&media, &bytes).map_err(unreadable)?;
+        let mut document = match &root {
+            Some(root) => Some(Text::of_part(root, &bytes).map_err(unreadable)?),
+            None => Text::read(&bytes, media.charset.as_deref(), None).map_err(unreadable)?,
+        };
         let is_form = document.is_none() && media.essence == "application/x-www-form-urlencoded";
         if document.is_none() && !is_form && !bytes.is_empty() && reads_documents(service) {
             return Err(unreadable(format!(
@@ -132,12 +138,12 @@ impl Body {
                 document = Text::read(value, None, Some(index)).unwrap_or_default();
             }
         }
-        Ok(Self { bytes, is_form, document })
+        Ok(Self { bytes, is_form, document, root })
     }
 
     /// Stands for a body that cannot be read.
     pub(super) fn unread() -> Self {
-        Self { bytes: Bytes::new(), is_form: false, document: None }
+        Self { bytes: Bytes::new(), is_form: false, document: None, root: None }
     }
 
     pub(super) fn parse(&self) -> Result<Option<Document<'_>>, Forward> {
@@ -147,7 +153,15 @@ impl Body {
 }
 
 impl Text {
-    fn read(
+    /// Only UTF-8 is taken, since the part's own headers are never rewritten.
+    fn of_part(root: &RootPart, body: &[u8]) -> Result<Self, String> {
+        let bytes = &body[root.span.clone()];
+        let text = Self::read(bytes, root.media.charset.as_deref(), None)?;
+        let is_utf8 = |text: &Self| text.is_xml && bytes.ends_with(text.text.as_bytes());
+        text.filter(is_utf8).ok_or_else(|| "the root part is not XML in UTF-8".to_owned())
+    }
+
+    pub(super) fn read(
         bytes: &[u8],
         charset: Option<&str>,
         param: Option<usize>,

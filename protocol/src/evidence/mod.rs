@@ -223,6 +223,11 @@ impl Evidence {
         self.margin.is_some() || self.faults().next().is_some()
     }
 
+    /// Why replies from some size on were found not to be whole, if they were.
+    pub fn size_limit(&self) -> Option<Cause> {
+        self.limit.as_ref().map(Fault::cause)
+    }
+
     /// Each way in which the origin was found to depart from the definition, with its remedy.
     pub fn departures(&self, space: &Space) -> Vec<String> {
         let stop = self.stop.as_ref().filter(|_| self.claims.edges == 0);

@@ -23,7 +23,7 @@ const MOST_OF_MISSES_AGAIN: f64 = 1.0 / 8.0;
 /// A cell of a size that has yet to be proved needs this much rent, since its proof takes calls.
 const RENT_FOR_PROOF: f64 = 2.0;
 /// Such a cell has at most this many times the volume of any reply so far.
-const MOST_GROWTH: f64 = 16.0;
+pub(super) const MOST_GROWTH: f64 = 16.0;
 const MOST_UNDER_WAY: usize = 4;
 /// So many purchases tell how likely the next one is to be used.
 const REMEMBERED: usize = 16;
@@ -36,10 +36,14 @@ const LIMIT_LASTS: Duration = Duration::from_secs(3600);
 const SLOWNESS_LASTS: Duration = Duration::from_secs(60);
 /// A region with more than this share of a refused one's volume is not asked for.
 const SHARE_OF_REFUSED: f64 = 0.75;
+/// On a busy link, a cell has at most this many times the volume of its request. Every client
+/// there waits behind its bytes, so it only rounds the request to whole tiles.
+const MOST_ON_A_BUSY_LINK: f64 = 1.25;
 /// Tiles of time are whole seconds, which every format can write.
 const SECOND: f64 = 1e9;
 
 /// A read that held data cannot answer.
+#[derive(Clone, Copy)]
 pub struct Miss<'a> {
     pub region: &'a Region,
     /// The dimensions of which it asks for a range.
@@ -48,6 +52,8 @@ pub struct Miss<'a> {
     pub needed: &'a Region,
     /// No cell reaches beyond this: the limits of the space, and the times that have settled.
     pub bounds: &'a Region,
+    /// Whether clients keep the link to the parent busy.
+    pub is_link_busy: bool,
     /// What the evidence says of a reply for this region, with about this many bytes.
     pub reach: &'a dyn Fn(&Region, u64) -> Reach,
 }
@@ -185,6 +191,11 @@ impl Purchases {
         volume > SHARE_OF_REFUSED * Limit::standing(self.widest_refused, now)
     }
 
+    /// Whether the origin has lately refused any region for its width.
+    pub(super) fn has_been_refused(&self, now: Duration) -> bool {
+        Limit::standing(self.widest_refused, now).is_finite()
+    }
+
     fn correct(&mut self, estimate: f64, bytes: u64) {
         // Without this, a cell that is nearly empty would count for too much.
         const SMALL_REPLY: f64 = 4096.0;
@@ -238,7 +249,9 @@ impl<'a> Buyer<'a> {
             self.purchases.under_way.iter().any(|it| it.offer.cell.overlaps(&cell));
         let is_too_wide = self.purchases.is_too_wide(now, cell_volume)
             || cell_volume > SHARE_OF_REFUSED * Limit::standing(self.purchases.slow, now);
-        if added_share < LEAST_ADDED || is_being_bought || is_too_wide {
+        let would_delay_others =
+            miss.is_link_busy && cell_volume > MOST_ON_A_BUSY_LINK * volume(miss.region, ranges);
+        if added_share < LEAST_ADDED || is_being_bought || is_too_wide || would_delay_others {
             return None;
         }
 
@@ -267,6 +280,7 @@ impl<'a> Buyer<'a> {
 
         let (is_proved, price) = match (miss.reach)(&cell, bytes as u64) {
             Reach::Proved => (true, added),
+            Reach::Unproved if miss.is_link_busy => return None,
             // Its proof fetches it once more, in pieces.
             Reach::Unproved if self.may_prove(rent, cell_volume, ranges) => (false, 2.0 * bytes),
             Reach::Unproved | Reach::Beyond => return None,

@@ -68,6 +68,10 @@ impl Costs {
         self.calls >= FEWEST_CALLS
     }
 
+    pub(super) fn are_through_a_parent(&self) -> bool {
+        self.quickest_ms.is_some()
+    }
+
     pub(super) fn price(&self) -> Price {
         if self.mean_bytes <= 0.0 || self.mean_ms <= 0.0 {
             return Price { fixed_ms: self.mean_ms, ms_per_byte: 0.0 };

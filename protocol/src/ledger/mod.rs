@@ -28,6 +28,7 @@ use self::notes::{Kind, Note, Notes};
 const MOST_ACCOUNTS: usize = 1024;
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 const READS_OF_A_REGULAR: u64 = 48;
+const READS_TO_KNOW_A_LINK: u64 = 48;
 const WAIT_OF_A_REGULAR: Duration = Duration::from_millis(2500);
 /// In place of a part with this share of a region, all of the region is fetched.
 const LARGEST_PART: f64 = 0.9;
@@ -102,6 +103,10 @@ impl Ledger {
         }
         let notes = self.notes.about(now, variant);
         let buyer = Buyer::new(account.purchases(), notes, account.bytes_per_call(), credit);
+        // It takes a while to see that a link is busy.
+        let is_link_new =
+            account.costs().are_through_a_parent() && self.totals.reads < READS_TO_KNOW_A_LINK;
+        let miss = &Miss { is_link_busy: miss.is_link_busy || is_link_new, ..*miss };
         let Some(offer) = buyer.choose(now, miss) else { return Plan::Rent };
         self.open(variant).purchases_mut().begin(offer, miss)
     }
@@ -136,6 +141,9 @@ impl Ledger {
     }
 
     /// Whether the origin has lately refused a region about as wide as this, or a narrower one.
+    ///
+    /// One refusal says only that there is a limit. So as not to find it by halving, with a
+    /// refusal at each step, a region far wider than any that was answered counts too.
     pub fn is_too_wide(
         &self,
         now: Duration,
@@ -144,7 +152,13 @@ impl Ledger {
         ranges: Axes,
     ) -> bool {
         let volume = buying::volume(region, ranges);
-        self.accounts.get(&variant).is_some_and(|it| it.purchases().is_too_wide(now, volume))
+        let Some(purchases) = self.accounts.get(&variant).map(Account::purchases) else {
+            return false;
+        };
+        let answered = self.notes.about(now, variant).map(|it| buying::volume(&it.region, ranges));
+        let is_far_wider =
+            answered.reduce(f64::max).is_some_and(|it| volume > buying::MOST_GROWTH * it);
+        purchases.is_too_wide(now, volume) || purchases.has_been_refused(now) && is_far_wider
     }
 
     /// The parts to fetch for a read of `region` that lacks `gaps`, unless fetching all of it is

@@ -65,6 +65,8 @@ pub struct Config {
     /// Where a root's registry is, if not in its data folder.
     pub etcd: Option<Etcd>,
     pub access_log: Option<PathBuf>,
+    /// A new HAR file for its clients' first calls.
+    pub recording: Option<PathBuf>,
     /// It maps and remembers its clients' requests, and answers none itself.
     pub observes: bool,
     /// It lists its services at `/.well-known/api-catalog`.
@@ -125,6 +127,7 @@ impl Config {
             joining: Joining::default(),
             etcd: None,
             access_log: None,
+            recording: None,
             observes: false,
             offers_catalogue: false,
         }

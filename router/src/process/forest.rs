@@ -52,7 +52,7 @@ impl Forest {
         if self.guests.load().is_empty() {
             return None;
         }
-        self.choose(|catalog| Some(catalog.route(path)?.path.len()))
+        self.choose(|catalog| Some(catalog.route(path)?.claiming_path(path)?.len()))
     }
 
     pub(crate) fn for_service(&self, name: &str) -> Arc<TreeRouter> {

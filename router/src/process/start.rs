@@ -15,6 +15,7 @@ use crate::disk::{DataError, Disk, Registry};
 use crate::measuring::{Measuring, Poller};
 use crate::membership::Membership;
 use crate::persistence::Persistence;
+use crate::recording::Recorder;
 use crate::transport::Transport;
 use crate::tree::{Catalog, CatalogChange, Tree};
 use crate::upstream::Upstream;
@@ -70,6 +71,8 @@ impl Process {
         let from_files = load_files(&config).map_err(StartError::services)?;
         let access_log =
             AccessLog::open(&config).map_err(|why| StartError::AccessLog(why.to_string()))?;
+        let recorder = config.recording.as_deref().map(Recorder::start).transpose();
+        let recorder = recorder.map_err(|why| StartError::AccessLog(why.to_string()))?;
         config.warn_of_exposed_tokens();
         let fixed: Vec<_> = config.services.drain(..).map(Arc::new).collect();
         let registry = open_registry(&config, !fixed.is_empty() || !from_files.is_empty())?;
@@ -90,7 +93,7 @@ impl Process {
         let membership = Membership::new(tree.clone(), upstream.clone());
         let measuring = Measuring::start(tree.clone(), upstream.clone(), membership.clone());
         let poller = Poller::new(measuring.clone());
-        let shared = Shared { membership, measuring, poller, access_log };
+        let shared = Shared { membership, measuring, poller, access_log, recorder };
         let persistence = disk.clone().map(|disk| Persistence::new(tree.clone(), disk));
         let storage = Storage {
             disk: disk.clone(),

@@ -14,6 +14,7 @@ use crate::neighbours::Neighbours;
 use crate::persistence::Persistence;
 use crate::proving::Prover;
 use crate::proxy::{self, Proxy};
+use crate::recording::Recorder;
 use crate::replica_servers::ReplicaServers;
 use crate::tree::{CatalogChange, Mailbox, Tree};
 use crate::upstream::Upstream;
@@ -35,6 +36,7 @@ pub(super) struct Shared {
     pub(super) measuring: Arc<Measuring>,
     pub(super) poller: Arc<Poller>,
     pub(super) access_log: Option<Arc<AccessLog>>,
+    pub(super) recorder: Option<Arc<Recorder>>,
 }
 
 /// What only the first tree has.
@@ -82,6 +84,7 @@ impl TreeRouter {
             measuring: shared.measuring.clone(),
             poller: shared.poller.clone(),
             access_log: shared.access_log.clone(),
+            recorder: shared.recorder.clone(),
         });
         let parts = control::Parts {
             tree: tree.clone(),

@@ -1,18 +1,17 @@
 //! Finds a request's service, refuses what must not go on, and reads the body.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use cellway_http::{Body, Buffered, ConnectionInfo, Incoming, parsed};
+use cellway_http::{Body, Buffered, Incoming, parsed};
 use cellway_mapping::{MAX_REQUEST_BYTES, Request};
 use http::header::{AUTHORIZATION, EXPECT, HOST, VIA};
-use http::uri::{Authority, PathAndQuery};
+use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue};
 
-use super::{Exchange, Problem};
+use super::{Exchange, Problem, PublicAddress};
 use crate::config::Config;
 use crate::messages::header;
 use crate::outbound::{Outbound, Sender};
@@ -31,13 +30,6 @@ pub(super) struct Admitted {
     /// Set for a client's request, and not for another router's.
     pub(super) public: Option<PublicAddress>,
     pub(super) pass: Option<Pass>,
-}
-
-/// Displayed as the scheme, host and port by which a client reached this router.
-pub(crate) struct PublicAddress {
-    host: Option<HeaderValue>,
-    connection: ConnectionInfo,
-    is_behind_tls: bool,
 }
 
 /// Finds the service that a request is for, unless the request must not go anywhere.
@@ -165,26 +157,4 @@ fn logs_in_per_connection(headers: &HeaderMap) -> bool {
         let scheme = value.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
         scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
     })
-}
-
-impl PublicAddress {
-    pub(crate) fn of(request: &Incoming) -> Self {
-        let is_behind_tls =
-            request.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
-        Self { host: request.host(), connection: request.connection, is_behind_tls }
-    }
-}
-
-impl fmt::Display for PublicAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.is_behind_tls || self.connection.is_tls {
-            "https://"
-        } else {
-            "http://"
-        })?;
-        match self.host.as_ref().and_then(|host| Authority::try_from(host.as_bytes()).ok()) {
-            Some(host) => write!(f, "{host}"),
-            None => write!(f, "{}", self.connection.local),
-        }
-    }
 }

@@ -15,6 +15,7 @@ mod miss;
 mod partial;
 mod plain;
 mod problem;
+mod public;
 mod read;
 mod verdict;
 mod write;
@@ -31,12 +32,12 @@ use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
 
 use self::admit::Admitted;
-pub(crate) use self::admit::PublicAddress;
 use self::compress::Compressor;
 use self::held::HeldAnswers;
 use self::measured::MeasuredReads;
 use self::plain::PlainCache;
 use self::problem::Problem;
+pub(crate) use self::public::PublicAddress;
 use self::read::Reads;
 use self::verdict::Verdict;
 use self::write::{Effect, Writer};
@@ -50,6 +51,7 @@ use crate::outbound::{Outbound, Sender};
 use crate::persistence::Persistence;
 use crate::proving::Prover;
 use crate::reason::Reason;
+use crate::recording::Recorder;
 use crate::replica_servers::ReplicaServers;
 use crate::service::{Read, ServiceState};
 use crate::tasks::LARGEST_INLINE_WORK;
@@ -66,6 +68,7 @@ pub(crate) struct Proxy {
     writer: Arc<Writer>,
     compressor: Compressor,
     access_log: Option<Arc<AccessLog>>,
+    recorder: Option<Arc<Recorder>>,
     /// Requests that were refused before their service was known.
     unrouted: AtomicU64,
 }
@@ -83,6 +86,7 @@ pub(crate) struct Parts {
     pub(crate) measuring: Arc<Measuring>,
     pub(crate) poller: Arc<Poller>,
     pub(crate) access_log: Option<Arc<AccessLog>>,
+    pub(crate) recorder: Option<Arc<Recorder>>,
 }
 
 /// What the stages learn about one request, for delivering and logging its reply.
@@ -136,6 +140,7 @@ impl Proxy {
             tree: parts.tree,
             upstream: parts.upstream,
             access_log: parts.access_log,
+            recorder: parts.recorder,
             unrouted: AtomicU64::new(0),
         }
     }
@@ -186,7 +191,12 @@ impl Proxy {
         let class = self.classify(service, &outbound, unread.is_some(), exchange).await;
         // The size of a compressed reply can give away a secret that stands beside a foe's text.
         let may_compress = accepts_gzip && matches!(&class, Class::Read(query) if !query.private);
+        let recorder = self.recorder.as_ref().filter(|_| public.is_some() && unread.is_none());
         let mut served = self.dispatch(service, &outbound, unread, class, exchange).await?;
+        if let Some(recorder) = recorder {
+            let memory = self.tree.context().buffers().reservation();
+            recorder.record(service.compiled(), &outbound.request, &mut served.response, memory);
+        }
         let is_claimed = exchange.operation.is_some();
         // What the origin chose not to compress is left as it is. Held data has lost its coding,
         // and so does a reply that is rewritten.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cellway_mapping::{CACHE_CONTROL_REMEDY, COOKIE_REMEDY};
 use cellway_protocol::ledger::{Answer, Ledger, Purpose, State, Statement, Totals};
 use cellway_space::Variant;
 use parking_lot::{Mutex, MutexGuard};
@@ -62,6 +63,10 @@ fn actual(totals: &Totals) -> Costs {
 
 fn describe(Statement { variant, totals, price, state, usual_miss }: &Statement) -> AccountStatus {
     let cause = match usual_miss {
+        Some("unshareable") => format!(
+            "its replies are `unshareable`. If Cache-Control forbids keeping them, \
+             {CACHE_CONTROL_REMEDY}. If they set a cookie, {COOKIE_REMEDY}"
+        ),
         Some(reason) => format!("most of its reads go upstream as `{reason}`"),
         None => "no client has asked this router for it".to_owned(),
     };

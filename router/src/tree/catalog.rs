@@ -84,9 +84,10 @@ impl Catalog {
         let mut others = self.clone();
         others.remove(&service.name);
         let file = service.definition.file.clone();
-        if let Some(owner) = others.by_path.get(path_key(service)) {
-            let path = service.path.clone();
-            return Err(Conflict::Path { file, path, owner: owner.name.clone() });
+        for path in &service.paths {
+            if let Some(owner) = others.by_path.get(path_key(path)) {
+                return Err(Conflict::Path { file, path: path.clone(), owner: owner.name.clone() });
+            }
         }
         let bytes = others.definition_bytes + service.definition.bytes();
         if others.len() >= MOST_SERVICES || bytes > MOST_DEFINITION_BYTES {
@@ -99,8 +100,10 @@ impl Catalog {
     pub(crate) fn insert(&mut self, service: Arc<ServiceState>) {
         self.remove(&service.name);
         self.definition_bytes += service.definition.bytes();
-        self.longest_path = self.longest_path.max(service.path.len());
-        self.by_path.insert_mut(path_key(&service).into(), service.clone());
+        for path in &service.paths {
+            self.longest_path = self.longest_path.max(path.len());
+            self.by_path.insert_mut(path_key(path).into(), service.clone());
+        }
         self.by_name.insert_mut(service.name.clone(), service);
     }
 
@@ -109,8 +112,10 @@ impl Catalog {
         self.by_name.remove_mut(name);
         self.definition_bytes -= service.definition.bytes();
         // While two services swap their paths, the other may have this one's already.
-        if self.by_path.get(path_key(&service)).is_some_and(|owner| Arc::ptr_eq(owner, &service)) {
-            self.by_path.remove_mut(path_key(&service));
+        for key in service.paths.iter().map(|path| path_key(path)) {
+            if self.by_path.get(key).is_some_and(|owner| Arc::ptr_eq(owner, &service)) {
+                self.by_path.remove_mut(key);
+            }
         }
     }
 
@@ -167,8 +172,8 @@ impl CatalogChange {
     }
 }
 
-fn path_key(service: &Service) -> &str {
-    service.path.trim_end_matches('/')
+fn path_key(path: &str) -> &str {
+    path.trim_end_matches('/')
 }
 
 /// A definition that this version cannot compile is left out.

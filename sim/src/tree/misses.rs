@@ -31,6 +31,7 @@ impl World<'_> {
         let now = self.events.now();
         let ranges = self.grid.axes();
         let whole = self.whole_fetch();
+        let has_parent = self.parent(router).is_some();
         let here = &mut self.routers[router];
         let gaps = here.missing(region, ranges);
         let parts = gaps.and_then(|it| here.ledger.plan_parts(now, Variant(0), region, ranges, it));
@@ -39,7 +40,9 @@ impl World<'_> {
         let plan = match ledger::needed(region, parts.as_deref()) {
             Some(needed) if may_buy => {
                 let bounds = self.grid.space().whole();
-                let miss = Miss { region, ranges, needed, bounds, reach: &|_, _| Reach::Proved };
+                let is_link_busy = has_parent && here.placement.fill_rate(&self.service).is_some();
+                let reach = &|_: &Region, _| Reach::Proved;
+                let miss = Miss { region, ranges, needed, bounds, is_link_busy, reach };
                 here.ledger.plan(now, Variant(0), &miss)
             }
             _ => Plan::Rent,
