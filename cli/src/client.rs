@@ -155,6 +155,8 @@ impl Client {
             .user_agent(concat!("cellway/", env!("CARGO_PKG_VERSION")))
             .http1_title_case_headers()
             .read_timeout(READ_TIMEOUT);
+        // Some servers serve one connection at a time, and an idle one would keep the next waiting.
+        builder = builder.pool_max_idle_per_host(0);
         if !route.may_use_proxy {
             builder = builder.no_proxy();
         }

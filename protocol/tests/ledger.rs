@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cellway_protocol::ledger::{
-    Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, State, Took,
+    self, Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, State, Took,
 };
 use cellway_space::{Axes, Interval, Region, Value, Variant, cover, patchwork, plan_fetches};
 use rand::{Rng, SeedableRng};
@@ -28,6 +28,7 @@ struct Model {
     /// The origin refuses regions of a greater area.
     largest_area: f64,
     refusals: usize,
+    largest_bought: f64,
     direct: Bill,
     actual: Bill,
 }
@@ -68,6 +69,7 @@ impl Model {
             is_link_busy: false,
             largest_area: f64::INFINITY,
             refusals: 0,
+            largest_bought: 0.0,
             direct: Bill::default(),
             actual: Bill::default(),
         }
@@ -94,16 +96,17 @@ impl Model {
         let gaps = patchwork(region, held).and_then(|it| plan_fetches(region, ranges(), it.gaps));
         let parts =
             gaps.and_then(|it| self.ledger.plan_parts(self.now, variant, region, ranges(), it));
-        let needed = parts.iter().flatten().cloned().reduce(|all, part| all.hull(&part));
+        let needed = ledger::needed(region, parts.as_deref());
         let miss = Miss {
             region,
             ranges: ranges(),
-            needed: needed.as_ref().unwrap_or(region),
+            needed: needed.unwrap_or(region),
             bounds: &square(0.0, 0.0, SIDE),
             is_link_busy: self.is_link_busy,
             reach: &|_, _| Reach::Proved,
         };
-        let is_answered = match self.ledger.plan(self.now, variant, &miss) {
+        let plan = needed.map_or(Plan::Rent, |_| self.ledger.plan(self.now, variant, &miss));
+        let is_answered = match plan {
             Plan::Widen(cell) | Plan::BuyBehind(cell) => self.buy(variant, &cell),
             Plan::Rent => {
                 self.ledger.rented(self.now, variant, region, bytes(region));
@@ -117,6 +120,7 @@ impl Model {
     }
 
     fn buy(&mut self, variant: Variant, cell: &Region) -> bool {
+        self.largest_bought = self.largest_bought.max(area(cell));
         let is_refused = area(cell) > self.largest_area;
         self.refusals += usize::from(is_refused);
         let nothing = square(0.0, 0.0, 0.0);
@@ -242,6 +246,31 @@ fn a_width_that_was_refused_is_not_asked_for_again() {
     (0..1000).for_each(|_| model.ask(0, somewhere(&mut random, 300.0)));
     assert!((1..=3).contains(&model.refusals), "{}", model.refusals);
     assert!(model.share_of_calls() < 0.4, "{:?}", model.actual);
+}
+
+#[test]
+fn after_one_refusal_no_fill_is_far_wider_than_what_was_answered() {
+    let mut model = Model::new(150.0, 1e-5);
+    model.ask(0, square(0.0, 0.0, 10.0));
+    let is_too_wide = |model: &Model, side| {
+        model.ledger.is_too_wide(model.now, Variant(0), &square(0.0, 0.0, side), ranges())
+    };
+    assert!(!is_too_wide(&model, 100_000.0));
+    model.ledger.refused(model.now, Variant(0), &square(0.0, 0.0, 100_000.0), ranges());
+    assert!(is_too_wide(&model, 100.0));
+    assert!(!is_too_wide(&model, 30.0));
+}
+
+#[test]
+fn on_a_busy_link_a_cell_is_little_larger_than_the_read_that_it_replaces() {
+    let largest_bought = |is_link_busy| {
+        let mut model = Model { is_link_busy, ..Model::new(150.0, 1e-5) };
+        let mut random = ChaCha8Rng::seed_from_u64(1);
+        (0..500).for_each(|_| model.ask(0, somewhere(&mut random, 100.0)));
+        model.largest_bought / area(&somewhere(&mut random, 100.0))
+    };
+    assert!(largest_bought(false) > 4.0);
+    assert!((0.1..=1.25).contains(&largest_bought(true)), "{}", largest_bought(true));
 }
 
 #[test]

@@ -7,9 +7,11 @@ use http::HeaderMap;
 use http::header::CACHE_CONTROL;
 
 use super::field::Field;
+use super::operations::Operation;
 use super::prober::{Answer, Prober};
 use super::scale::{DAY, time_readers};
 use super::study::{Observation, Observed};
+use crate::origin::Origin;
 
 const REPEATED_CALLS: usize = 4;
 /// Long enough for a time in whole seconds to move on.
@@ -102,6 +104,13 @@ pub(super) async fn find(
         is_shuffled: first.divided.records != second.divided.records
             && sorted(&first) == sorted(&second),
     })
+}
+
+/// What the headers of one more call of `operation` call for.
+pub(super) async fn in_headers(origin: &Origin, operation: &Operation) -> Headers {
+    let Some(example) = operation.examples.first() else { return Headers::default() };
+    let reply = origin.send(&example.request.with_new_message_id()).await;
+    reply.map(|it| Headers::of(&it.headers, &it.headers)).unwrap_or_default()
 }
 
 /// Whether it is a time within a day of now, which allows for any zone.

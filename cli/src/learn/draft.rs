@@ -47,7 +47,8 @@ impl Draft {
     }
 
     /// Adds a read that is reused for exact repeats.
-    pub(super) fn add_repeated(&mut self, operation: &Operation, note: &str) {
+    pub(super) fn add_repeated(&mut self, operation: &Operation, headers: &Headers, note: &str) {
+        self.headers.add(headers);
         let echo = "envelope.echo = { at = \"json:$.id\", from = \"json:$.id\" }\n";
         self.add(operation, note, if operation.is_json_rpc() { echo } else { "" });
     }

@@ -24,6 +24,8 @@ pub(super) struct Range {
     pub(super) is_high_exclusive: bool,
     /// The origin goes either way on a record that lies on an end.
     pub(super) is_rounded: bool,
+    /// The greatest size of a position that was seen.
+    pub(super) magnitude: f64,
 }
 
 /// Which of the records that an end names came. An end may name a stretch of time, as a date does.
@@ -89,6 +91,7 @@ pub(super) async fn confirm(
         is_low_exclusive: is_low_exclusive && !is_rounded,
         is_high_exclusive: is_high_exclusive && !is_rounded,
         is_rounded,
+        magnitude: known.iter().map(|it| as_float(it).abs()).fold(0.0, f64::max),
     })
 }
 

@@ -42,9 +42,9 @@ pub(super) fn id(observed: &Observed, ranges: &[Range]) -> Option<Field> {
             call.reply.records.iter().all(|record| {
                 let place: Vec<_> =
                     ranges.iter().map(|it| it.guess.position.read(record)).collect();
-                let keeps_its_place =
+                let mut keeps_its_place =
                     |id| *places.entry((variant.clone(), id)).or_insert(place.clone()) == place;
-                field.read(record).is_some_and(|id| seen.insert(id) && { keeps_its_place }(id))
+                field.read(record).is_some_and(|id| seen.insert(id) && keeps_its_place(id))
             })
         })
     };

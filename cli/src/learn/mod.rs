@@ -127,7 +127,8 @@ impl Learner {
             Ok(note) => note,
             Err(why) if is_named => {
                 let note = format!("Only exact repeats are answered: {why}.");
-                self.draft.add_repeated(operation, &note);
+                let headers = changes::in_headers(&self.origin, operation).await;
+                self.draft.add_repeated(operation, &headers, &note);
                 self.reads += 1;
                 note
             }

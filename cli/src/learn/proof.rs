@@ -87,7 +87,9 @@ fn mend(slicing: &mut Slicing, report: &Report) -> bool {
     let margin = evidence.margin().and_then(|widths| widths.iter().copied().reduce(f64::max));
     if let Some(margin) = margin.filter(|it| has_numbers && *it < 1.0 && Some(*it) > slicing.margin)
     {
-        slicing.margin = Some(margin);
+        // Evidence allows for rounding to the last printed digit, but single precision needs less.
+        let single = single_precision_margin(slicing).min(margin);
+        slicing.margin = Some(if slicing.margin.is_none() { single } else { margin });
         return true;
     }
     let cap = match evidence.size_limit() {
@@ -100,6 +102,16 @@ fn mend(slicing: &mut Slicing, report: &Report) -> bool {
         return true;
     }
     std::mem::take(&mut slicing.has_pages)
+}
+
+/// How far off a position may be, if it and a range's ends are 32-bit floats. It holds for any
+/// longitude, and for numbers up to twice those that were seen.
+fn single_precision_margin(slicing: &Slicing) -> f64 {
+    let numeric = slicing.ranges.iter().filter(|it| matches!(it.guess.scale, Scale::Number));
+    let magnitude = numeric
+        .map(|it| if it.magnitude <= 180.0 { 180.0 } else { 2.0 * it.magnitude })
+        .fold(0.0, f64::max);
+    1.3 * magnitude.log2().floor().exp2() * f64::from(f32::EPSILON)
 }
 
 fn summary(report: &Report, slicing: &Slicing, is_private: bool) -> String {

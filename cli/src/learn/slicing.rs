@@ -99,7 +99,7 @@ impl Slicing {
         if let Some(margin) = self.margin {
             _ = writeln!(
                 text,
-                "margin = {margin:.0e}  # the origin rounds, so it decides for a record this near an edge"
+                "margin = {margin:.1e}  # the origin rounds, so it decides for a record this near an edge"
             );
         }
         if self.has_unplaced {

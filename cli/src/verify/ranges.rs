@@ -114,7 +114,9 @@ impl<'a> Ranges<'a> {
             }
             (&Value::Time(start), &Value::Time(end)) => {
                 let along = (end.abs_diff(start) as f64 * share) as i64;
-                Some(Value::Time(start.saturating_add(along / SECOND * SECOND)))
+                // An exclusive end starts a nanosecond after the time that the sample states.
+                let stated = start - i64::from(self.query.ends(axis).0 == End::Exclusive);
+                Some(Value::Time(stated.saturating_add(along / SECOND * SECOND)))
             }
             _ => None,
         }

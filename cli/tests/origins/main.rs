@@ -1,11 +1,14 @@
 //! The commands and the ready definitions, in front of small mock origins on loopback.
 #![allow(clippy::unwrap_used)]
 
+mod family;
 mod init;
+mod learn;
 mod mocks;
 mod network;
 mod replies;
 mod verify;
+mod wsdl;
 
 use std::process::Command;
 use std::sync::Arc;

@@ -44,7 +44,12 @@ impl<'a> Table<'a> {
             let fitting = DELIMITERS.into_iter().filter(|&it| has_columns(header, it, wanted));
             Some((header, commonest(header, fitting)?))
         };
-        let found = [first].into_iter().chain(later).find_map(with_delimiter);
+        // A title or a comment may have a column's name too.
+        let candidates = [first].into_iter().chain(later).filter_map(with_delimiter);
+        let mut tables =
+            candidates.clone().filter(|(header, delimiter)| header.contains(*delimiter));
+        let uncommented = tables.clone().find(|(header, _)| !header.starts_with('#'));
+        let found = uncommented.or_else(|| tables.next()).or_else(|| candidates.clone().next());
         let (header, delimiter) =
             found.unwrap_or((first, commonest(first, DELIMITERS).unwrap_or(',')));
         if header.contains('\r') {

@@ -18,7 +18,7 @@ use super::holes::{HoleFinder, StatedTotal};
 use super::indexer::{Indexer, Run, Strays};
 use super::layout::{Layout, Meaning};
 use super::memory::Meter;
-use super::packing::Outer;
+use super::packing::{Outer, is_array_type};
 use super::part::{Part, Reader, mismatch};
 use super::records::Facts;
 use super::{Records, Unkept};
@@ -238,7 +238,7 @@ impl<'d> Divider<'d> {
             if self.run.is_empty()
                 && let Part::Xml(cellway_xslt::Node::Tree(first)) = &part
             {
-                self.context = namespaces_digest(first.parent());
+                self.context = context_digest(first.parent());
             }
             let span = self.run.extend(&self.reader, outermost, &part)?;
             if is_due && let Err(why) = self.indexer.add(&self.reader, layout, &part, span) {
@@ -361,13 +361,19 @@ fn frame_around(
     Ok(Frame::new(query, headers.clone(), body, span, holes, envelope))
 }
 
-/// A digest of the namespace bindings in scope at `element`, in the order of their prefixes.
-fn namespaces_digest(element: Option<cellway_xslt::roxmltree::Node<'_, '_>>) -> u64 {
+/// A digest of the namespace bindings in scope at `element`, in the order of their prefixes, and of
+/// the type of its items if it is an encoded array.
+fn context_digest(element: Option<cellway_xslt::roxmltree::Node<'_, '_>>) -> u64 {
     let bindings = element.into_iter().flat_map(|element| element.namespaces());
     let bindings: BTreeSet<_> = bindings.map(|binding| (binding.name(), binding.uri())).collect();
     let mut digest = ShortDigest::default().number(bindings.len() as u64);
     for (prefix, uri) in bindings {
         digest = digest.optional(prefix, ShortDigest::text).text(uri);
     }
-    digest.finish()
+    let attributes = element.into_iter().flat_map(|element| element.attributes());
+    attributes
+        .map(|it| it.value())
+        .filter(|it| is_array_type(it))
+        .fold(digest, ShortDigest::text)
+        .finish()
 }

@@ -170,11 +170,9 @@ impl<'b> EnvelopeBuilder<'b> {
             let namespace = ShortDigest::default().optional(name.namespace(), ShortDigest::text);
             self.add_name(namespace.text(name.name()).finish())?;
             for attribute in node.attributes() {
-                // Some origins give an empty array another type than a full one.
-                let is_empty_array =
-                    node.first_element_child().is_none() && is_array_type(attribute.value());
+                // An array's type goes with its records, and some origins give an empty one another.
                 if attribute.namespace() != Some(SCHEMA_INSTANCE)
-                    && !is_empty_array
+                    && !is_array_type(attribute.value())
                     && attribute.name() != "encodingStyle"
                 {
                     let is_hole = self.has_hole_in(in_reply(attribute.range()));

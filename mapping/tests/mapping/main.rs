@@ -5,11 +5,13 @@ mod callers;
 mod definitions;
 mod digests;
 mod holes;
+mod packing;
 mod replies;
 mod requests;
 mod streams;
 mod stylesheets;
 mod templates;
+mod times;
 mod wsdl;
 
 use std::path::Path;

@@ -128,7 +128,12 @@ impl<'a, 't> Inliner<'a, 't> {
             }
         }
         let is_kept = |it: &Attribute<'_>| !is_referred || local_name(it.name) != "id";
-        self.write_attributes(elements.attributes(value).filter(is_kept))?;
+        let mut attributes: Vec<_> = elements.attributes(value).filter(is_kept).collect();
+        if self.referred.get(&value) == Some(&true) {
+            // Axis declares namespaces in an order that depends on what it wrote before.
+            attributes.sort_by_key(|it| it.name.starts_with("xmlns").then_some(it.value));
+        }
+        self.write_attributes(attributes.into_iter())?;
         if elements.has_end_tag(value) {
             let is_array =
                 ["arrayType", "arraySize"].iter().any(|it| elements.attribute(value, it).is_some());
