@@ -117,7 +117,8 @@ impl Draft {
         let last =
             self.path.last().map(|it| it.split('.').next().unwrap_or(it).to_ascii_lowercase());
         let mut text = format!(
-            "# Learnt from recorded calls.\nname = \"{}\"\norigin = \"{}\"\npath = {}\nttl = \"1m\"  # how old an answer may be\n",
+            "# Learnt from recorded calls.\nname = \"{}\"\norigin = \"{}\"\npath = {}\nttl = \"1m\"  # how old an answer may be\n\
+             target_latency = \"0ms\"  # hot regions are replicated at the routers that clients use\n",
             last.filter(|name| is_valid_name(name)).as_deref().unwrap_or("service"),
             self.origin,
             quoted(&format!("/{}", self.path.join("/"))),

@@ -6,6 +6,8 @@ use std::collections::BTreeSet;
 
 use cellway_space::Value;
 
+use super::document::Values;
+use super::field::Field;
 use super::prober::Prober;
 use super::ranges::Guess;
 use super::scale::{DAY, SECOND, Scale, as_float};
@@ -93,6 +95,68 @@ pub(super) async fn confirm(
         is_rounded,
         magnitude: known.iter().map(|it| as_float(it).abs()).fold(0.0, f64::max),
     })
+}
+
+/// Another field that also decides whether a record is found. Periods that are mostly of no length
+/// look like points, so a record is tried at which two fields that are usually equal differ.
+pub(super) async fn second_position<'o>(
+    prober: &Prober<'_>,
+    observed: &'o Observed,
+    range: &Range,
+) -> Option<&'o Field> {
+    let Guess { low, high, position, scale, .. } = &range.guess;
+    let writer = prober.writer(&range.keys, low, high)?;
+    let read = |field: &Field, record: &Values| scale.position(field.read(record)?);
+    for other in observed.columns.iter().filter(|it| *it != position) {
+        let records = || {
+            observed
+                .calls
+                .iter()
+                .flat_map(|call| call.reply.records.iter().map(move |it| (call, it)))
+        };
+        let differing = || records().filter(|(_, it)| other.read(it) != position.read(it));
+        if 2 * differing().count() > records().count() {
+            continue;
+        }
+        let apart =
+            |(call, record)| Some((call, record, read(position, record)?, read(other, record)?));
+        let distance = |(_, _, a, b): &(_, _, Value, Value)| (as_float(a) - as_float(b)).abs();
+        let Some(found) =
+            differing().filter_map(apart).max_by(|a, b| distance(a).total_cmp(&distance(b)))
+        else {
+            continue;
+        };
+        let third = distance(&found) / 3.0;
+        let (call, record, own, others) = found;
+        // Around its position a point is found, and around the other value it is not.
+        for (centre, is_expected) in [(own, true), (others, false)] {
+            let [low, high] = [-third, third].map(|by| moved(&centre, by, scale));
+            let Some(request) = writer.between(&call.request, &low, &high).filter(|_| low < high)
+            else {
+                continue;
+            };
+            if prober
+                .ask(&request)
+                .await
+                .is_ok_and(|it| it.divided.records.contains(record) != is_expected)
+            {
+                return Some(other);
+            }
+        }
+    }
+    None
+}
+
+/// A value that can be stated on `scale`, no further than `by` from `value`.
+fn moved(value: &Value, by: f64, scale: &Scale) -> Value {
+    match (value, scale) {
+        (&Value::Time(nanos), _) => {
+            let grain = if scale.is_of_dates() { DAY } else { 60 * SECOND };
+            Value::Time(nanos.saturating_add(by as i64 / grain * grain))
+        }
+        (_, Scale::Integer) => Value::Number(as_float(value) + by.trunc()),
+        _ => Value::Number(as_float(value) + by),
+    }
 }
 
 /// Values that name records, in order. The outermost are left out if there are enough, so that a

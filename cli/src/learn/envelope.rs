@@ -14,6 +14,8 @@ const ZEROS: usize = 11;
 pub(super) enum Meaning {
     Returned,
     Matched,
+    /// It is a URL that repeats the query.
+    Link,
     /// It repeats this argument, perhaps as a number in this format.
     Echo(Field, Option<String>),
     /// Each of its numbers is an end of the records' extent: a range's number, and whether the high one.
@@ -42,6 +44,7 @@ pub(super) async fn explain(
         }
         let meaning = match count(&stated) {
             _ if field.key().starts_with("csv:") => None,
+            None if is_link(ranges, &stated) => Some(Meaning::Link),
             None => echo(prober, observed, base, ranges, field, &stated)
                 .await
                 .or_else(|| bounds(ranges, &stated)),
@@ -67,6 +70,17 @@ fn count(stated: &Stated<'_>) -> Option<Meaning> {
         return Some(Meaning::Returned);
     }
     (pairs.iter().all(|(said, count)| said >= count) && exact >= 3).then_some(Meaning::Matched)
+}
+
+fn is_link(ranges: &[Range], stated: &Stated<'_>) -> bool {
+    let names: Option<Vec<_>> =
+        ranges.iter().map(|it| it.guess.low.key().strip_prefix("param:")).collect();
+    let has = |text: &str, name: &str| {
+        ["?", "&"].iter().any(|sign| text.contains(&format!("{sign}{name}=")))
+    };
+    names.is_some_and(|names| {
+        stated.iter().all(|(_, text)| names.iter().all(|name| has(text, name)))
+    })
 }
 
 async fn echo(

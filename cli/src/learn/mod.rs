@@ -108,7 +108,11 @@ impl Learner {
     /// Gives a few sentences on what will become of the operation's calls.
     async fn add(&mut self, operation: &Operation, is_named: bool) -> String {
         let label = operation.label();
-        if !is_named && operation.looks_like_write() {
+        if !operation.may_read() {
+            let note = "Its method changes data, so each call invalidates the service.";
+            self.draft.add_write(operation, note);
+            return note.to_owned();
+        } else if !is_named && operation.looks_like_write() {
             let note = format!(
                 "It looks like a write, so each call invalidates the service. If it only reads, give --read {label:?}."
             );

@@ -215,8 +215,15 @@ impl Operation {
     pub(super) fn is_named_by(&self, read: &str) -> bool {
         let is_its_path = read.trim_end_matches('/') == self.path.trim_end_matches('/');
         let without_prefix = read.rsplit([':', '}']).next().unwrap_or(read);
-        [read, without_prefix].contains(&&self.label()[..])
-            || is_its_path && self.key.named.is_none() && self.key.verbs.is_empty()
+        let is_unnamed = self.key.named.is_none() && self.key.verbs.is_empty();
+        let is_it =
+            [read, without_prefix].contains(&&self.label()[..]) || is_its_path && is_unnamed;
+        is_it && self.may_read()
+    }
+
+    /// Whether its method allows it to be a read. A PUT or a DELETE is never called again.
+    pub(super) fn may_read(&self) -> bool {
+        matches!(self.method(), "GET" | "POST")
     }
 
     pub(super) fn method(&self) -> &str {

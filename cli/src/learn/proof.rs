@@ -57,8 +57,7 @@ impl Proof<'_> {
                 let is_only_size = report.standing.evidence().departures(&service.space).len() == 1
                     && report.standing.evidence().size_limit().is_some()
                     && !report.outcomes.contains_key(&Outcome::Differed);
-                let caveat =
-                    " Very wide replies are cut or thinned, so a router reuses only narrower ones.";
+                let caveat = " Very wide replies are cut or thinned, so a router reuses only narrower ones. That rests on its evidence, so do not set `prove = false`.";
                 return is_only_size
                     .then(|| summary(&report, slicing, query.private) + caveat)
                     .ok_or_else(|| self.explain(slicing, &failure));
@@ -70,6 +69,12 @@ impl Proof<'_> {
     fn explain(&self, slicing: &Slicing, failure: &str) -> anyhow::Error {
         let (cause, _) = failure.split_once("; ").unwrap_or((failure, ""));
         let cause = cause.trim_start_matches("the definition is false: ");
+        let cause = match cause {
+            "nothing was proved" => {
+                "held data could answer no range of the trial, as when positions are coarsely rounded"
+            }
+            cause => cause,
+        };
         match &slicing.unexplained()[..] {
             [] => anyhow::anyhow!("it has ranges, but {cause}"),
             values => anyhow::anyhow!(
@@ -119,8 +124,10 @@ fn summary(report: &Report, slicing: &Slicing, is_private: bool) -> String {
     let mut text = format!(
         "Any range inside held data is answered. In a trial, {agreed} new ranges were answered as the origin does, and none differently."
     );
-    if slicing.id.is_none() || slicing.order.is_empty() && !slicing.changes.is_shuffled {
-        text += " Its records show no id or no order, so each answer comes from a single reply.";
+    if slicing.id.is_none() {
+        text += " Its records show no id, so each answer comes from a single reply.";
+    } else if slicing.order.is_empty() && !slicing.changes.is_shuffled {
+        text += " Its records are in no order that they show, so each answer comes from a single reply.";
     }
     if is_private {
         text += " Its calls have credentials, so callers share nothing.";

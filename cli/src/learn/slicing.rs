@@ -134,6 +134,7 @@ impl Slicing {
         for (field, meaning) in &self.meanings {
             match meaning {
                 Some(Meaning::Returned) => add("returned", field.toml()),
+                Some(Meaning::Link) => add("links", field.toml()),
                 Some(Meaning::Matched) => add("matched", field.toml()),
                 Some(Meaning::Echo(argument, format)) => {
                     add("echo", echo(field, argument, format.as_ref()))

@@ -51,7 +51,9 @@ pub(super) async fn run(
     );
     let replies: Vec<_> = operation.examples.iter().map(|it| &it.reply[..]).collect();
     let shapes = Shape::candidates(&replies, &mut namespaces.borrow_mut());
-    let mut why = anyhow!("its replies have no list of records");
+    let mut why = anyhow!(
+        "none of its replies has a list of two records or more; if it has a range, record wider ones"
+    );
     let mut has_probed = false;
     for shape in shapes.iter().take(MOST_SHAPES) {
         let observed = Observed::new(operation, shape, &mut namespaces.borrow_mut());
@@ -96,6 +98,15 @@ async fn probe(
         bail!(
             "some arguments seem to bound its records, but narrowing them does not leave out just the records beyond"
         );
+    }
+    for range in &ranges {
+        if let Some(other) = edges::second_position(prober, &observed, range).await {
+            bail!(
+                "its records are found by both {} and {}, as periods are; that needs `extent`, in a definition by hand",
+                range.guess.position.whole_toml(),
+                other.whole_toml()
+            );
+        }
     }
     ranges.sort_by_key(|range| range.guess.name());
     observed

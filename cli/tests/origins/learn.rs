@@ -286,3 +286,35 @@ fn a_file_that_is_no_capture_gets_the_ways_to_make_one() {
         shell.run("learn calls.har").expect_failure(words);
     }
 }
+
+/// Events that overlap a range. One in fifty lasts for a while.
+fn events(request: &Request) -> Reply {
+    let query = url::form_urlencoded::parse(request.target.query().unwrap().as_bytes());
+    let ends: Vec<i64> = query.map(|(_, it)| it.parse().unwrap()).collect();
+    let all = (0..400).map(|id| [id * 100, id * 100 + if id % 50 == 25 { 12 } else { 0 }]);
+    let found = all.filter(|[start, end]| *start <= ends[1] && ends[0] <= *end);
+    mocks::ok(
+        "application/json",
+        Value::from_iter(found.map(|[start, end]| json!({"start": start, "end": end}))),
+    )
+}
+
+fn event_requests() -> impl Iterator<Item = Request> {
+    (0..30).map(|it| get(&format!("/events?a={}&b={}", it * 1000 + 50, it * 1100 + 2050)))
+}
+
+#[test]
+fn periods_that_are_mostly_of_no_length_are_not_taken_for_points() {
+    let (_server, shell) = recorded(events, event_requests());
+    shell.run("learn calls.har").expect_failure("as periods are");
+}
+
+#[test]
+fn a_delete_is_not_called_again_even_if_its_path_is_named() {
+    let deletes = event_requests().map(|it| Request { method: http::Method::DELETE, ..it });
+    let (server, shell) = recorded(events, event_requests().chain(deletes));
+    shell
+        .run("learn calls.har --read /events")
+        .expect_success("method = \"DELETE\"\nwrites = true");
+    assert!(server.requests.lock().iter().all(|it| it.method == "GET"));
+}

@@ -46,6 +46,14 @@ fn check_with(records: &str, origin: impl Fn(&[u32]) -> Reply) {
             records
         })
         .collect();
+    // A reply that has lost any one byte is refused or held, and never makes a panic.
+    let (_, sound) = ask(1.0, 3.0);
+    let other = self::service(records);
+    let query = read(&other, &get("/?from=1&to=3"));
+    for lost in 0..sound.body.len() {
+        let body = [&sound.body[..lost], &sound.body[lost + 1..]].concat().into();
+        _ = other.divide(&query, &Reply { body, ..sound.clone() }).map(|it| it.whole());
+    }
     for (from, to) in [(2.0, 4.0), (3.0, 3.0), (4.0, 11.0), (1.0, 12.0), (3.2, 3.8)] {
         let (query, direct) = ask(from, to);
         let all = held.iter().flat_map(|records| (0..records.len()).map(move |it| (records, it)));

@@ -80,14 +80,9 @@ impl<'d, 'a> Draft<'d, 'a> {
 
     /// Those with ranges come first, so that they keep their own tables in a large service.
     fn reads(&mut self, reads: &[&Operation<'a>]) -> String {
-        let with_ranges = |&read: &&'_ Operation<'a>| {
-            (read.name, ranges::find(&Leaf::all(self.declarations, &read.arguments)))
-        };
-        let mut ranged: Vec<_> = reads
-            .iter()
-            .zip(reads.iter().map(with_ranges))
-            .map(|(read, (_, ranges))| (*read, ranges))
-            .collect();
+        let ranges_of =
+            |read: &Operation<'a>| ranges::find(&Leaf::all(self.declarations, &read.arguments));
+        let mut ranged: Vec<_> = reads.iter().map(|&read| (read, ranges_of(read))).collect();
         ranged.sort_by_key(|(_, ranges)| ranges.is_empty());
         let mut text = String::new();
         let mut others = Vec::new();
@@ -149,10 +144,8 @@ impl<'d, 'a> Draft<'d, 'a> {
             return text
                 + "# The WSDL does not show its records. `cellway learn` finds them in recorded calls.\n";
         };
-        let positions: Vec<_> = named
-            .iter()
-            .filter_map(|(name, it)| Some((name, it.axis.position(&columns)?)))
-            .collect();
+        let positions: Vec<_> =
+            named.iter().filter_map(|(name, it)| Some((name, it.position(&columns)?))).collect();
         let at: Vec<_> = positions
             .iter()
             .map(|(name, leaf)| format!("{name} = \"xpath:{}\"", self.path(&leaf.0)))
@@ -160,7 +153,7 @@ impl<'d, 'a> Draft<'d, 'a> {
         _ = write!(
             text,
             "\n[operation.records]  # CONFIRM that replies are never capped, or add `limit`\n\
-             each = \"xpath://{each}\"\nat = {{ {} }}\n",
+             each = \"xpath:{each}\"\nat = {{ {} }}\n",
             at.join(", ")
         );
         let id = columns
@@ -199,23 +192,21 @@ impl<'d, 'a> Draft<'d, 'a> {
         results: &[Field<'a>],
         ranges: &[(String, Range<'a>)],
     ) -> Option<(String, Vec<Leaf<'a>>)> {
-        let mut pending: VecDeque<_> = results.iter().map(|field| (None, *field)).collect();
+        let mut pending: VecDeque<_> =
+            results.iter().map(|field| (None::<Field<'a>>, *field)).collect();
         for _ in 0..MOST_SEARCHED {
             let (parent, field) = pending.pop_front()?;
             let children = self.declarations.children(&field);
             let columns = Leaf::all(self.declarations, &children);
-            if field.repeats && ranges.iter().all(|(_, it)| it.axis.position(&columns).is_some()) {
-                // The items of an encoded array are known only by their parent, whose name they may share.
+            if field.repeats && ranges.iter().all(|(_, it)| it.position(&columns).is_some()) {
+                // The items of an encoded array are known only by their parent, whose name they
+                // may share.
                 let each = match parent.filter(|_| field.name == "*") {
-                    Some(parent) => format!(
-                        "*[local-name() = 'Body']/*/{}/*",
-                        self.path(&[parent])
-                    )
-                    .replace(
-                        "/*/",
-                        if results.iter().any(|it| it.name == parent.name) { "/*/" } else { "//" },
-                    ),
-                    None => self.path(&[field]),
+                    Some(parent) if results.iter().any(|it| it.name == parent.name) => {
+                        format!("/*/*/*/{}/*", self.path(&[parent]))
+                    }
+                    Some(parent) => format!("//{}/*", self.path(&[parent])),
+                    None => format!("//{}", self.path(&[field])),
                 };
                 return Some((each, columns));
             }

@@ -193,21 +193,29 @@ impl Axis {
     pub(super) fn is_time(&self) -> bool {
         matches!(self, Self::Time | Self::Date)
     }
+}
 
+impl<'a> Range<'a> {
     /// The one of a record's `leaves` that is likeliest to be its position.
-    pub(super) fn position<'l, 'a>(&self, leaves: &'l [Leaf<'a>]) -> Option<&'l Leaf<'a>> {
-        let by_name = leaves.iter().find(|leaf| match self {
-            Self::Latitude => is_latitude(&leaf.name()),
-            Self::Longitude => is_longitude(&leaf.name()),
-            Self::Time | Self::Date => {
-                leaf.field().kind == "string"
-                    && ["date", "time"].iter().any(|it| leaf.name().contains(it))
+    pub(super) fn position<'l>(&self, leaves: &'l [Leaf<'a>]) -> Option<&'l Leaf<'a>> {
+        let fits = |leaf: &&Leaf<'a>| match (&self.axis, leaf.name()) {
+            (Axis::Latitude, name) => is_latitude(&name),
+            (Axis::Longitude, name) => is_longitude(&name),
+            // A record with a start and an end of its own is a series or a period, and no point.
+            _ if leaf.name() == self.low.name() || leaf.name() == self.high.name() => false,
+            (Axis::Time | Axis::Date, name) => {
+                let is_named = name.ends_with("date") || name.ends_with("time");
+                let kind = leaf.field().kind;
+                leaf.0.len() == 1 && (kind.starts_with("date") || kind == "string" && is_named)
             }
-            _ => leaf.name().starts_with(self.name()),
-        });
-        let by_type =
-            leaves.iter().find(|leaf| self.is_time() && leaf.field().kind.starts_with("date"));
-        by_type.or(by_name)
+            (axis, name) => name.starts_with(axis.name()),
+        };
+        let asked = words(self.low.field().name);
+        let likeness = |leaf: &&Leaf<'a>| {
+            let shared = words(leaf.field().name).iter().filter(|it| asked.contains(it)).count();
+            (leaf.field().kind.starts_with("date"), shared)
+        };
+        leaves.iter().rev().filter(fits).max_by_key(likeness)
     }
 }
 
