@@ -97,7 +97,9 @@ impl Recorder {
 /// Passes `body` on, and sends `call` with a copy of it when it ends.
 fn copying(body: Body, call: Call, calls: mpsc::SyncSender<Call>) -> Body {
     if let Body::Full(whole) = &body {
-        call.with(whole).map(|call| calls.try_send(call));
+        if let Some(call) = call.with(whole) {
+            _ = calls.try_send(call);
+        }
         return body;
     }
     let length = body.length();
@@ -108,7 +110,9 @@ fn copying(body: Body, call: Call, calls: mpsc::SyncSender<Call>) -> Body {
         // A body of a known length is not read past its last byte.
         let has_ended =
             |call: &mut Call| piece.is_none() || Some(call.reply_body.len() as u64) == length;
-        call.take_if(has_ended).map(|call| calls.try_send(call));
+        if let Some(call) = call.take_if(has_ended) {
+            _ = calls.try_send(call);
+        }
         Ok(piece.map(|piece| (piece, (body, call, calls))))
     });
     Body::streaming(pieces, length)

@@ -210,12 +210,9 @@ impl Node {
         if path.is_empty() {
             return vec![self];
         }
-        let below = |child| Some(Self::find(child, path.strip_prefix(&Self::step(child)[..])?));
-        self.children.iter().filter_map(below).flatten().collect()
-    }
-
-    pub(super) fn step(&self) -> &str {
-        &self.step
+        let below =
+            self.children.iter().filter_map(|it| Some(it.find(path.strip_prefix(&it.step)?)));
+        below.flatten().collect()
     }
 
     pub(super) fn text(&self) -> Option<&str> {
