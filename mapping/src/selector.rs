@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use cellway_xslt::XPath;
 use http::HeaderName;
+use regex_lite::Regex;
 
 use crate::json::JsonPath;
 
@@ -29,9 +30,17 @@ pub(crate) enum Source {
     Method,
 }
 
-/// One member of a list such as `1,2,3,4`.
+/// A part of a text: what a pattern finds in it, a member of a list, or one within the other.
 #[derive(Debug)]
 pub(crate) struct Item {
+    /// It runs in time that is linear in the text.
+    pub(crate) pattern: Option<Regex>,
+    pub(crate) member: Option<Member>,
+}
+
+/// One member of a list such as `1,2,3,4`.
+#[derive(Debug)]
+pub(crate) struct Member {
     /// Counted from 0.
     pub(crate) index: usize,
     /// Pick it again after each run of this many, as in a list of coordinate pairs.
@@ -86,9 +95,13 @@ impl Selector {
         if let Source::Column(name) = &self.source { Some(name) } else { None }
     }
 
-    /// The whole value with the selected part replaced.
+    pub(crate) fn has_pattern(&self) -> bool {
+        self.item.as_ref().is_some_and(|item| item.pattern.is_some())
+    }
+
+    /// The whole value with the selected part replaced, if it has no pattern.
     pub(crate) fn replace(&self, value: &str, part: &str) -> String {
-        let Some(item) = &self.item else { return part.to_owned() };
+        let Some(Item { member: Some(item), .. }) = &self.item else { return part.to_owned() };
         let mut items = item.split(value);
         if let Some(old) = items.get_mut(item.index) {
             *old = part;
@@ -100,10 +113,12 @@ impl Selector {
 impl Item {
     /// The part of `value` that `item` selects; all of it if there is no item.
     pub(crate) fn pick<'a>(item: Option<&Self>, value: &'a str) -> Option<&'a str> {
-        match item {
+        let Some(item) = item else { return Some(value) };
+        let value = item.narrow(value)?;
+        match &item.member {
             None => Some(value),
-            Some(item) if item.separator == " " => value.split_ascii_whitespace().nth(item.index),
-            Some(item) => value.split(item.separator.as_str()).nth(item.index),
+            Some(it) if it.separator == " " => value.split_ascii_whitespace().nth(it.index),
+            Some(it) => value.split(it.separator.as_str()).nth(it.index),
         }
     }
 
@@ -113,8 +128,10 @@ impl Item {
         value: &'a str,
     ) -> impl Iterator<Item = &'a str> {
         let (single, repeated) = match item {
-            Some(&Self { index, every: Some(every), .. }) => {
-                let items = value
+            Some(item @ &Self { member: Some(Member { index, every: Some(every), .. }), .. }) => {
+                let items = item
+                    .narrow(value)
+                    .unwrap_or_default()
                     .split(|c: char| c == ',' || c.is_ascii_whitespace())
                     .filter(|item| !item.is_empty());
                 let is_even = items.clone().count().is_multiple_of(every);
@@ -125,6 +142,15 @@ impl Item {
         single.into_iter().chain(repeated.into_iter().flatten())
     }
 
+    /// What the pattern finds in `value`, at its first match.
+    fn narrow<'a>(&self, value: &'a str) -> Option<&'a str> {
+        let Some(pattern) = &self.pattern else { return Some(value) };
+        let group = usize::from(pattern.captures_len() > 1);
+        Some(pattern.captures(value)?.get(group)?.as_str())
+    }
+}
+
+impl Member {
     fn split<'a>(&self, list: &'a str) -> Vec<&'a str> {
         if self.separator == " " {
             list.split_ascii_whitespace().collect()

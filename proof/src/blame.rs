@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_mapping::{Query, Records, Service};
-use cellway_protocol::evidence::{Cause, Edge, Evidence, Standing};
+use cellway_protocol::evidence::{Cause, Edge, Evidence, Noise, Standing};
 use cellway_replica::Snapshot;
 
 use crate::compare::{Comparison, Difference, compare};
@@ -70,6 +70,12 @@ impl<'a> Findings<'a> {
                 }
                 None => self.refute(Cause::Strays, [reply, reply]),
             }
+        } else if reply.query().has_loose_order() {
+            // An origin that does not sort what it is asked to page has no walk that can be joined.
+            let is_unsorted = records.is_disordered()
+                || records.is_shuffled() && reply.query().page.limit.is_some();
+            self.evidence.note_noise(Noise { ties: is_unsorted, ..Noise::default() });
+            return true;
         } else if records.is_disordered() {
             self.refute(Cause::Order, [reply, reply]);
         }

@@ -56,8 +56,12 @@ pub(crate) fn compare(first: &Snapshot, second: &Snapshot, noise: Noise) -> Comp
             comparison.differences.extend(records.into_iter().filter(is_due).map(differ));
         }
     }
+    let is_unsorted = |it: &Snapshot| it.records().is_shuffled() || it.records().is_disordered();
+    let is_excused = first.query().has_loose_order() && pair.into_iter().any(is_unsorted);
     if !first.query().has_any_order() {
-        comparison.check_order(first.records());
+        if !is_excused {
+            comparison.check_order(first.records());
+        }
         comparison.check_page(first, second);
         comparison.check_page(second, first);
     }
@@ -136,7 +140,13 @@ impl Comparison {
         if found.is_whole() || !held.is_whole() || !self.agrees() {
             return;
         }
-        let Some(expected) = expected_records(page, whole) else { return };
+        if page.query().has_loose_order() && found.is_disordered() {
+            return;
+        }
+        let Some(mut expected) = expected_records(page, whole) else { return };
+        if held.is_shuffled() {
+            held.sort(&mut expected);
+        }
         let due = expected.iter().skip(page.query().page.offset).take(found.len());
         let is_right =
             due.map(|&it| held.identity(it)).eq((0..found.len()).map(|it| found.identity(it)))

@@ -102,6 +102,7 @@ impl<O: Origin + Sync> Inquiry<'_, O> {
         let noise = Noise {
             digits: drift.others.contains(&Difference::Digits),
             ties: drift.others.contains(&Difference::Ties),
+            ..Noise::default()
         };
         if noise == Noise::default() || !drift.records.is_empty() {
             return Verdict::Changed;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_mapping::{Page, Query, Records, Request, Unkept};
-use cellway_protocol::evidence::Verdict;
+use cellway_protocol::evidence::{Noise, Verdict};
 use cellway_replica::Snapshot;
 use cellway_space::Region;
 use futures_util::future::join_all;
@@ -142,7 +142,7 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
         let answers = join_all(probes.iter().map(fetch)).await;
 
         let mut outcomes = Vec::new();
-        for answer in answers {
+        for (probe, answer) in probes.iter().zip(answers) {
             outcomes.push(match answer {
                 Ok(answer) => {
                     self.check(&mut reply, &answer).await?;
@@ -155,11 +155,24 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
                     }
                 }
                 Err(Unanswered::Unaskable(_)) => Outcome::Unaskable,
+                Err(Unanswered::Refused(why))
+                    if why.may_mean_no_records() && self.has_none_for(&reply, probe) =>
+                {
+                    self.findings.evidence.note_noise(Noise { empties: true, ..Noise::default() });
+                    Outcome::Agreed { records: 0 }
+                }
                 Err(_) => Outcome::Failed,
             });
         }
         plan.conclude(&outcomes, &reply, &mut self.findings.evidence);
         Ok(())
+    }
+
+    /// Whether `reply` shows that there are no records where `probe` asks.
+    fn has_none_for(&self, reply: &Snapshot, probe: &Probe) -> bool {
+        let service = self.findings.service;
+        let generated = service.request_page(self.sample, probe.ends.clone(), Page::default());
+        generated.is_ok_and(|(_, query)| reply.within(query.outer()).next().is_none())
     }
 
     /// A reply for a somewhat wider region than that of `reply`, if it is only its size that is in
@@ -208,6 +221,7 @@ impl<'a, O: Origin + Sync> Inquiry<'a, O> {
             return Some(Verdict::False);
         }
         if self.findings.compare(held, fresh).agrees() {
+            self.findings.witness_shapes(fresh, std::slice::from_ref(held));
             return None;
         }
         Some(self.diagnose(held, fresh).await)

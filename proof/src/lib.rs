@@ -56,6 +56,7 @@ mod inquiry;
 mod pieces;
 mod plan;
 mod resolution;
+mod shapes;
 
 use cellway_mapping::Records;
 use cellway_protocol::evidence::Size;

@@ -203,8 +203,9 @@ impl Trial<'_> {
         if findings.evidence().has_departures() {
             return Verdict::False;
         }
-        let is_noise =
-            findings.evidence().noise() != Default::default() || direct.query().has_any_order();
+        let is_noise = findings.evidence().noise() != Default::default()
+            || direct.query().has_any_order()
+            || direct.query().has_loose_order();
         if is_noise && findings.compare(held, direct).agrees() {
             return Verdict::Unsteady;
         }

@@ -6,14 +6,14 @@ const PROVED: &str = "0 differently";
 const REUSED: &str = "will be reused for any range inside held data";
 
 #[test]
-fn a_wfs_gets_its_page_cap_its_alias_and_only_the_layers_that_come_in_order() {
+fn a_wfs_gets_its_page_cap_its_alias_and_its_layers_in_whatever_order_they_come() {
     let server = Server::start(mocks::wfs);
     let shell = Shell::new();
     let said = shell.init(&format!("WFS:{}/wfs?map=towns&request=GetCapabilities", server.url));
     said.expect_success("limit = 500");
     said.expect_success("aliases = [\"maps.example\"]");
-    said.expect_success("equals = [\"t:towns\", \"towns\"]");
-    said.expect_success("\"t:shuffled\" will not be reused");
+    said.expect_success("equals = [\"t:towns\", \"towns\", \"t:shuffled\", \"shuffled\"]");
+    said.expect_success(&format!("\"t:shuffled\" {REUSED}"));
 
     let sample =
         "SERVICE=WFS&VERSION=2.0.0&REQUEST=GetFeature&TYPENAMES=t:towns&BBOX=48.5,2,49.5,3";

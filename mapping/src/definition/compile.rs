@@ -162,6 +162,7 @@ fn inherit(
             table.region = other.region.clone();
         }
         table.records = table.records.or_else(|| other.records.clone());
+        table.ignore = table.ignore.or_else(|| other.ignore.clone());
         table.paging = table.paging.or_else(|| other.paging.clone());
         table.envelope = table.envelope.or_else(|| other.envelope.clone());
     }

@@ -85,7 +85,10 @@ impl Scope<'_> {
                 .values
                 .extend(optional(selectors, |value| Ok((self.field(value)?, meaning.clone())))?);
         }
-        rules.values.extend(optional(&envelope.bounds, |value| self.bounds(value))?);
+        let of_records = |ends, decimals| Meaning::Bounds { ends, decimals };
+        rules.values.extend(optional(&envelope.bounds, |value| self.bounds(value, of_records))?);
+        let of_request = |ends, decimals| Meaning::Asked { ends, decimals };
+        rules.values.extend(optional(&envelope.asked, |value| self.bounds(value, of_request))?);
         let echo = |value: &Value| {
             let echo: schema::Echo = long_form(value)?;
             let decimals = echo.format.as_deref().map(decimals).transpose()?;
@@ -100,7 +103,11 @@ impl Scope<'_> {
         Ok(rules)
     }
 
-    fn bounds(&self, value: &Value) -> Result<(Selector, Meaning), String> {
+    fn bounds(
+        &self,
+        value: &Value,
+        meaning: fn(Vec<(usize, bool)>, Option<usize>) -> Meaning,
+    ) -> Result<(Selector, Meaning), String> {
         let bounds: schema::Bounds = long_form(value)?;
         let end = |name: &String| match name.rsplit_once('.') {
             Some((dimension, end @ ("low" | "high"))) => Ok((
@@ -110,10 +117,7 @@ impl Scope<'_> {
             _ => Err(format!("{name:?} is not an end of a dimension; write one like \"lat.low\"")),
         };
         let ends = bounds.numbers.iter().map(end).collect::<Result<_, _>>()?;
-        Ok((
-            self.field(&bounds.at)?,
-            Meaning::Bounds { ends, decimals: bounds.decimals.map(usize::from) },
-        ))
+        Ok((self.field(&bounds.at)?, meaning(ends, bounds.decimals.map(usize::from))))
     }
 
     fn in_soap_header(

@@ -6,14 +6,18 @@ use std::time::Duration;
 
 use cellway_space::{End, Space};
 use cellway_xslt::{Stylesheet, ValueTemplate};
+use regex_lite::RegexBuilder;
 use toml::{Spanned, Value};
 
 use super::Mistake;
 use super::schema::{self, Loose};
 use crate::reply::Measurement;
-use crate::selector::{Item, Selector, Source};
+use crate::selector::{Item, Member, Selector, Source};
 use crate::service::{Condition, Mapper, Stated, Stepping, Writes};
 use crate::{Operation, Times};
+
+/// A compiled `pattern` may be this large. The time for each byte of a text grows with its size.
+const MOST_PATTERN_BYTES: usize = 16 << 10;
 
 /// What an operation may refer to.
 pub(super) struct Scope<'a> {
@@ -226,14 +230,14 @@ impl Scope<'_> {
                     .into(),
             ),
         };
-        let item = match (long.item, long.separator) {
+        let member = match (long.item, long.separator) {
             (None, None) if long.every.is_none() => None,
             (Some(number @ 1..), separator)
                 if separator.as_deref() != Some("")
                     && long.every.is_none_or(|every| every >= number) =>
             {
                 let separator = separator.unwrap_or_else(|| ",".to_owned());
-                Some(Item { index: number - 1, every: long.every, separator })
+                Some(Member { index: number - 1, every: long.every, separator })
             }
             _ => {
                 let why = "this picks no item; \
@@ -241,6 +245,13 @@ impl Scope<'_> {
                 return Err(why.into());
             }
         };
+        let pattern = long.pattern.as_deref().map(|pattern| {
+            RegexBuilder::new(pattern).size_limit(MOST_PATTERN_BYTES).build().map_err(|why| {
+                format!("the `pattern` is not a usable regular expression: {why}; correct it")
+            })
+        });
+        let pattern = pattern.transpose()?;
+        let item = (pattern.is_some() || member.is_some()).then_some(Item { pattern, member });
         Ok(Selector { item, ..Selector::parse(&long.from, self.namespaces)? })
     }
 

@@ -1,13 +1,16 @@
 //! Checks and compiles an operation's `records`.
 
-use cellway_space::Kind;
+use cellway_space::Value::Number;
+use cellway_space::{Interval, Kind};
 use toml::{Spanned, Value};
 
 use super::Mistake;
 use super::operation::{Scope, each, long_form, one, optional};
 use super::schema::{self, Loose};
 use crate::Times;
-use crate::reply::{Conventions, Extent, Layout, Limit, Order, SortBy, SortKey, XML_ROWS};
+use crate::reply::{
+    Conventions, Extent, Geometry, Layout, Limit, Order, SortBy, SortKey, XML_ROWS,
+};
 use crate::selector::{Selector, Source};
 use crate::service::{Mapper, Stated};
 
@@ -24,10 +27,14 @@ impl Scope<'_> {
         for (name, value) in &table.at {
             at[self.dimension(name)?] = Some(in_record(value)?);
         }
+        let geometry = table.geometry.as_ref().map(|it| self.geometry(it, table)).transpose()?;
+        let is_placed = |axis: &usize| {
+            at[*axis].is_some() || geometry.as_ref().is_some_and(|it| it.axes.contains(axis))
+        };
         if let Mapper::Selectors(stated) = mapper
-            && let Some((unplaced, _)) = stated.iter().find(|(index, stated)| {
-                matches!(stated, Stated::Range { .. }) && at[*index].is_none()
-            })
+            && let Some((unplaced, _)) = stated
+                .iter()
+                .find(|(index, stated)| matches!(stated, Stated::Range { .. }) && !is_placed(index))
         {
             let name = self.space.dimensions()[*unplaced].name();
             let message = format!(
@@ -42,11 +49,16 @@ impl Scope<'_> {
         }
 
         let mut keys = Vec::new();
+        let mut is_order_loose = false;
         let order = match &table.order {
             None => Order::Unknown,
             Some(order) if order.get_ref().as_str() == Some("any") => Order::Any,
             Some(order) => {
-                keys = each(order, |value| self.sort_key(value, table))?;
+                let mut order = order.clone();
+                if let Value::Array(list) = order.get_mut() {
+                    is_order_loose = list.pop_if(|last| last.as_str() == Some("any")).is_some();
+                }
+                keys = each(&order, |value| self.sort_key(value, table))?;
                 Order::Sorted
             }
         };
@@ -65,7 +77,12 @@ impl Scope<'_> {
                 .map(|group| Ok((one(&group.each, |it| self.parts(it))?, in_record(&group.id)?)))
                 .transpose()?,
             // A record that is found everywhere has all of the space as its extent.
-            extent: table.extent.or(table.unplaced.map(|_| Extent::Overlaps)),
+            extent: table
+                .extent
+                .or(table.unplaced.map(|_| Extent::Overlaps))
+                .or(geometry.as_ref().map(|_| Extent::Shape)),
+            geometry,
+            is_order_loose,
             has_unplaced: table.unplaced.is_some(),
             inside: table
                 .inside
@@ -93,6 +110,38 @@ impl Scope<'_> {
             learnt_cap: usize::MAX.into(),
             incomplete: optional(&table.incomplete, |value| self.field(value))?,
         })
+    }
+
+    fn geometry(
+        &self,
+        stated: &schema::Geometry,
+        table: &schema::Records,
+    ) -> Result<Geometry, Mistake> {
+        let mut axes = [0; 2];
+        let mut world = 0.0_f64;
+        for (axis, name) in axes.iter_mut().zip(&stated.axes) {
+            *axis = self.dimension(name)?;
+            let Interval { start: Number(start), end: Number(end) } =
+                self.space.dimensions()[*axis].extent()
+            else {
+                let why = "a geometry's positions are numbers; name a dimension of that type";
+                return Err(Mistake::at(name, why));
+            };
+            if table.at.contains_key(name) {
+                let why = "`geometry` gives the position on this dimension; remove it from `at`";
+                return Err(Mistake::at(name, why));
+            }
+            world = world.max(end - start);
+        }
+        if axes[0] == axes[1] {
+            let why = "`axes` names one dimension twice; write two, like [\"lon\", \"lat\"]";
+            return Err(Mistake::at(&stated.axes[1], why));
+        }
+        if table.unplaced.is_some() {
+            let why = "a record with no geometry lies in no box; remove `unplaced`";
+            return Err(Mistake::at(&stated.from, why));
+        }
+        Ok(Geometry { from: one(&stated.from, |value| self.record_field(value))?, axes, world })
     }
 
     fn sort_key(&self, value: &Value, table: &schema::Records) -> Result<SortKey, String> {

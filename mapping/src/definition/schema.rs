@@ -234,6 +234,9 @@ pub(super) struct Part {
     pub(super) region: BTreeMap<Text, Range>,
     /// How a reply divides into records.
     pub(super) records: Option<Records>,
+    /// Values in a request that cannot change the answer.
+    #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Selector>>"))]
+    pub(super) ignore: Option<Loose>,
     /// How a request asks for a page.
     pub(super) paging: Option<Paging>,
     /// The values around the records that depend on the query.
@@ -304,6 +307,9 @@ pub(super) struct Envelope {
     /// The ends of the returned records' extent.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<Bounds>>"))]
     pub(super) bounds: Option<Loose>,
+    /// The ends of the request's ranges, with no zeros after their last decimal.
+    #[cfg_attr(test, schemars(with = "Option<OneOrMany<Bounds>>"))]
+    pub(super) asked: Option<Loose>,
 }
 
 #[derive(Deserialize)]
@@ -402,12 +408,15 @@ pub(super) struct Records {
     #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
     pub(super) id: Option<Loose>,
     /// The origin's order: "id", a dimension, either after a `-`, "any", or keys to sort by.
+    /// After keys, "any" lets a reply that fits in one page come in another order.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Order>>"))]
     pub(super) order: Option<Loose>,
     /// Each record's position, for each dimension.
     #[serde(default)]
     #[cfg_attr(test, schemars(with = "BTreeMap<String, shape::Selector>"))]
     pub(super) at: BTreeMap<Text, Loose>,
+    /// In place of `at` for two dimensions: each record's point, line or area.
+    pub(super) geometry: Option<Geometry>,
     /// The most records in one reply: a number, or a selector into the request.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Limit>>"))]
     pub(super) limit: Option<Loose>,
@@ -419,6 +428,19 @@ pub(super) struct Records {
     pub(super) incomplete: Option<Loose>,
 }
 
+/// Where a record has its GeoJSON, Esri JSON or GML geometry.
+#[derive(Clone, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub(super) struct Geometry {
+    /// Selects the geometry, or in XML an element that it lies below.
+    #[cfg_attr(test, schemars(with = "shape::Selector"))]
+    pub(super) from: Loose,
+    /// The dimensions of a position's first and second number.
+    #[cfg_attr(test, schemars(with = "[String; 2]"))]
+    pub(super) axes: [Text; 2],
+}
+
 /// A selector in its long form.
 #[derive(Clone, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -428,6 +450,8 @@ pub(super) struct Selector {
     /// Where the value is.
     #[cfg_attr(test, schemars(with = "shape::Source"))]
     pub(super) from: String,
+    /// A regular expression. Only its first group counts, or all that it matches if it has none.
+    pub(super) pattern: Option<String>,
     /// Which item of a list, counted from 1.
     #[cfg_attr(test, schemars(range(min = 1)))]
     pub(super) item: Option<usize>,

@@ -279,7 +279,9 @@ impl<'d> Divider<'d> {
             facts,
             address_holes: None,
         };
-        records.facts.disordered = !records.is_sorted();
+        let is_sorted = records.is_sorted();
+        records.facts.shuffled = !is_sorted && self.query.has_loose_order() && records.is_whole();
+        records.facts.disordered = !is_sorted && !records.facts.shuffled;
         Ok(records)
     }
 

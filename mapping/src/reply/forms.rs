@@ -106,7 +106,8 @@ impl Forms {
         let query = &records.query;
         let facts = records.facts;
         let count = records.len();
-        if facts.disordered {
+        // With a loose order, a page in another order is a matter for the evidence on pages.
+        if facts.disordered && !query.has_loose_order() {
             self.doubted_until = self.doubted_until.max(expires);
         }
         if facts.joined
@@ -287,6 +288,8 @@ impl Forms {
             found.dedup_by_key(|&mut (records, record)| (std::ptr::from_ref(records), record));
             if ends_differ(&found) {
                 merge(query, &mut found)?;
+            } else if found.first().is_some_and(|(records, _)| records.facts.shuffled) {
+                found.sort_by(|a, b| a.0.compare(a.1, b.0, b.1));
             }
         }
         Ok((self.wrap(query, &found, now)?, found.len()))

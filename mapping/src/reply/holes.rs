@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use cellway_space::Value;
+use cellway_space::{End, Value};
 use percent_encoding::percent_decode_str;
 
 use super::Unkept;
@@ -59,7 +59,10 @@ impl<'m> HoleFinder<'m> {
     ) -> Result<(), Unkept> {
         reader.find(selector, root, &mut |part| {
             let span = reader.value_span(&part).ok_or_else(|| misplaced(selector))?;
-            let ends = if let Meaning::Bounds { ends, .. } = meaning { &ends[..] } else { &[] };
+            let ends = match meaning {
+                Meaning::Bounds { ends, .. } | Meaning::Asked { ends, .. } => &ends[..],
+                _ => &[],
+            };
             self.claim.add(2 * span.len() + size_of_val(ends))?;
             let original = String::from(&*reader.text(&part)?);
             if *meaning == Meaning::Matched && number >= self.total.0 {
@@ -150,6 +153,7 @@ impl Hole {
             Meaning::Returned => "returned",
             Meaning::Echo(_) | Meaning::EchoedNumber { .. } => "echo",
             Meaning::Bounds { .. } => "bounds",
+            Meaning::Asked { .. } => "asked",
             Meaning::Link => "links",
             Meaning::Next => "next",
             Meaning::Previous => "previous",
@@ -190,7 +194,10 @@ impl Hole {
                 rewritten(&page.query.echoes[echo].as_ref()?.text, decimals)?
             }
             Meaning::Bounds { ends, decimals } => {
-                bounds(&self.original, ends, *decimals, page.records)?
+                with_numbers(&self.original, ends, |end| bound(page.records, end, *decimals))?
+            }
+            Meaning::Asked { ends, decimals } => {
+                with_numbers(&self.original, ends, |end| asked(page.query, end, *decimals))?
             }
             Meaning::Link => link(&self.original, page.query, offset),
             Meaning::Next => link(&self.original, page.query, offset + page.records.len()),
@@ -236,11 +243,11 @@ fn uuid_like(original: &str) -> String {
     prefix + &new_uuid()
 }
 
-fn bounds(
+/// A list of numbers like `original`, with what `write` gives for each of `ends`.
+fn with_numbers(
     original: &str,
     ends: &[(usize, bool)],
-    decimals: Option<usize>,
-    records: Selection<'_>,
+    write: impl Fn((usize, bool)) -> Option<String>,
 ) -> Option<String> {
     let is_separator = |c: char| c == ',' || c.is_ascii_whitespace();
     let mut ends = ends.iter();
@@ -248,22 +255,41 @@ fn bounds(
     for token in original.split_inclusive(is_separator) {
         let number = token.trim_end_matches(is_separator);
         if !number.is_empty() {
-            let &(axis, is_high) = ends.next()?;
-            let values = records.iter().map(|(records, record)| records.ends(record, axis));
-            let Value::Number(end) = (if is_high {
-                values.map(|ends| ends.1).max()
-            } else {
-                values.map(|ends| ends.0).min()
-            })?
-            else {
-                return None;
-            };
-            written +=
-                &decimals.map_or_else(|| end.to_string(), |decimals| format!("{end:.decimals$}"));
+            written += &write(*ends.next()?)?;
         }
         written += &token[number.len()..];
     }
     Some(written)
+}
+
+/// One end of the extent of `records`.
+fn bound(
+    records: Selection<'_>,
+    (axis, is_high): (usize, bool),
+    decimals: Option<usize>,
+) -> Option<String> {
+    let values = records.iter().map(|(records, record)| records.ends(record, axis));
+    let end =
+        if is_high { values.map(|ends| ends.1).max() } else { values.map(|ends| ends.0).min() };
+    let Value::Number(end) = end? else { return None };
+    Some(decimals.map_or_else(|| end.to_string(), |decimals| format!("{end:.decimals$}")))
+}
+
+/// One end of the range that `query` states.
+fn asked(query: &Query, (axis, is_high): (usize, bool), decimals: Option<usize>) -> Option<String> {
+    let range = &query.region.intervals()[axis];
+    // A region takes in its start, and leaves out its end.
+    let end = match (is_high, &range.start, &range.end, query.ends(axis)) {
+        (false, &Value::Number(start), _, (End::Inclusive, _)) => start,
+        (false, &Value::Number(start), _, _) => start.next_down(),
+        (true, _, &Value::Number(end), (_, End::Inclusive)) => end.next_down(),
+        (true, _, &Value::Number(end), _) => end,
+        _ => return None,
+    };
+    let shortest = (end + 0.0).to_string();
+    let Some(decimals) = decimals.filter(|_| shortest.contains('.')) else { return Some(shortest) };
+    let rounded = rewritten(&shortest, Decimals::Exactly(decimals))?.parse::<f64>().ok()?;
+    Some((rounded + 0.0).to_string())
 }
 
 fn params(url: &str) -> impl Iterator<Item = (&str, &str)> {

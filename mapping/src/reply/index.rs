@@ -2,12 +2,14 @@
 
 use std::cmp::Ordering;
 use std::ops::Range;
+use std::sync::Arc;
 
 use cellway_space::Value;
 
 use super::Unkept;
 use super::columns::{Column, Ranks, Sortable, are_identical};
 use super::digest::{END_OF_TEXT, ShortDigest};
+use super::geometry::Shape;
 use super::layout::Layout;
 use super::memory::{Claim, list_bytes};
 
@@ -21,6 +23,8 @@ pub(super) struct Index {
     lows: Vec<Column>,
     /// For each dimension, if records have extents, the high ends; `None` while they equal the low.
     highs: Vec<Option<Column>>,
+    /// The lines and areas, up to the last record that has one.
+    shapes: Vec<Option<Arc<Shape>>>,
     /// For each sort key.
     ranks: Vec<Ranks>,
     /// A digest of each record's id, if records have one and are not ranked by it.
@@ -77,6 +81,14 @@ impl Index {
         self.lows[axis].push(count, low, claim)
     }
 
+    pub(super) fn set_shape(&mut self, shape: Arc<Shape>, claim: &Claim) -> Result<(), Unkept> {
+        let missing = self.len() + 1 - self.shapes.len();
+        claim.make_space(&mut self.shapes, missing)?;
+        self.shapes.resize(self.len(), None);
+        self.shapes.push(Some(shape));
+        Ok(())
+    }
+
     pub(super) fn set_rank(
         &mut self,
         key: usize,
@@ -118,6 +130,9 @@ impl Index {
         for key in 0..self.ranks.len().min(from.ranks.len()) {
             self.set_rank(key, from.rank(key, record), claim)?;
         }
+        if let Some(shape) = from.shape(record) {
+            self.set_shape(shape.clone(), claim)?;
+        }
         if let Some(id) = from.id(record) {
             self.set_id(id, claim)?;
         }
@@ -139,6 +154,7 @@ impl Index {
             column.shrink(claim)?;
         }
         self.ranks.iter_mut().try_for_each(|ranks| ranks.shrink(claim))?;
+        claim.fit(&mut self.shapes)?;
         claim.fit(&mut self.ids)?;
         claim.fit(&mut self.group_numbers)?;
         claim.fit(&mut self.groups)
@@ -183,6 +199,10 @@ impl Index {
         self.ranks[key].get(record, &self.lows)
     }
 
+    pub(super) fn shape(&self, record: usize) -> Option<&Arc<Shape>> {
+        self.shapes.get(record)?.as_ref()
+    }
+
     pub(super) fn id(&self, record: usize) -> Option<u64> {
         self.ids.get(record).copied()
     }
@@ -198,6 +218,7 @@ impl Index {
             list_bytes(&self.lows),
             list_bytes(&self.highs),
             list_bytes(&self.ranks),
+            list_bytes(&self.shapes),
             list_bytes(&self.ids),
             list_bytes(&self.group_numbers),
             list_bytes(&self.groups),
@@ -206,7 +227,8 @@ impl Index {
         let ranks = self.ranks.iter().map(Ranks::memory);
         let groups =
             self.groups.iter().map(|group| Group::memory(&group.key, &group.head, &group.tail));
-        columns.chain(ranks).chain(groups).chain(lists).sum()
+        let shapes = self.shapes.iter().flatten().map(|shape| shape.memory());
+        columns.chain(shapes).chain(ranks).chain(groups).chain(lists).sum()
     }
 }
 

@@ -6,6 +6,7 @@ use cellway_space::{Space, Value};
 
 use super::Unkept;
 use super::columns::Sortable;
+use super::geometry::{Geometry, Sketch};
 use super::index::{Group, GroupKey, Index, id_digest};
 use super::layout::{Layout, SortBy};
 use super::memory::{Claim, Meter};
@@ -28,6 +29,8 @@ pub(super) struct Indexer<'i> {
     query: &'i Query,
     strays: Strays,
     index: Index,
+    /// The geometry of the latest record.
+    sketch: Sketch<'i>,
     meter: &'i Meter<'i>,
     /// The memory of `index`.
     claim: Claim<'i>,
@@ -50,7 +53,8 @@ impl<'i> Indexer<'i> {
         meter: &'i Meter<'i>,
     ) -> Self {
         let index = Index::new(space.dimensions().len(), query.operation.records.as_ref());
-        Self { space, query, strays, index, meter, claim: meter.empty_claim() }
+        let sketch = Sketch::new(meter.empty_claim());
+        Self { space, query, strays, index, sketch, meter, claim: meter.empty_claim() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -124,7 +128,12 @@ impl<'i> Indexer<'i> {
         let likely = (self.len() as u64 + 1) * reader.reply().len() as u64 / span.end.max(1) as u64;
         self.claim.expect_length((likely + likely / 64) as usize);
 
-        for axis in 0..self.space.dimensions().len() {
+        let geometry = layout.geometry.as_ref();
+        if let Some(geometry) = geometry {
+            self.add_geometry(reader, geometry, record)?;
+        }
+        let is_left = |axis: &usize| geometry.is_none_or(|it| !it.axes.contains(axis));
+        for axis in (0..self.space.dimensions().len()).filter(is_left) {
             let ends = match layout.at[axis].as_ref().filter(|_| self.query.ranges.has(axis)) {
                 Some(at) => {
                     let ends = self.place(reader, layout, axis, at, record)?;
@@ -156,6 +165,24 @@ impl<'i> Indexer<'i> {
             self.index.set_rank(number, rank, &self.claim)?;
         }
         self.index.set_span(span, &self.claim)
+    }
+
+    /// Sets a record's shape, and its extent on the geometry's two dimensions.
+    fn add_geometry(
+        &mut self,
+        reader: &Reader,
+        geometry: &Geometry,
+        record: &Part<'_>,
+    ) -> Result<(), Unkept> {
+        geometry.read(reader, record, &mut self.sketch)?;
+        for (axis, (low, high)) in geometry.axes.into_iter().zip(self.sketch.extent()) {
+            // Adding zero turns a negative zero into the plain one.
+            let ends = (Value::Number(low + 0.0), Value::Number(high + 0.0));
+            self.check_position(axis, &geometry.from, &ends)?;
+            self.index.set_ends(axis, ends, &self.claim)?;
+        }
+        let shape = self.sketch.shape(&self.claim)?;
+        shape.map_or(Ok(()), |shape| self.index.set_shape(shape, &self.claim))
     }
 
     /// Whether a row of a table is a record, as far as its position tells.

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use cellway_space::Kind;
 use serde::Deserialize;
 
-use super::Conventions;
+use super::{Conventions, Geometry};
 use crate::Times;
 use crate::selector::{Selector, Source};
 use crate::service::Condition;
@@ -27,10 +27,14 @@ pub(crate) struct Layout {
     pub(crate) id: Option<Selector>,
     /// By dimension.
     pub(crate) at: Vec<Option<Selector>>,
+    /// It gives the position on two dimensions, in place of `at`.
+    pub(crate) geometry: Option<Geometry>,
     pub(crate) extent: Option<Extent>,
     /// The origin may go either way on a record this near to an edge.
     pub(crate) margin: f64,
     pub(crate) order: Order,
+    /// The origin keeps to `keys` in pages, if at all, and clients need it nowhere else.
+    pub(crate) is_order_loose: bool,
     pub(crate) keys: Vec<SortKey>,
     pub(crate) limits: Vec<Limit>,
     /// Where a request says which page it wants, if pages are not served.
@@ -135,6 +139,11 @@ pub(crate) enum Meaning {
         ends: Vec<(usize, bool)>,
         decimals: Option<usize>,
     },
+    /// The same for the ends of the request's ranges, rounded and with no zeros at the end.
+    Asked {
+        ends: Vec<(usize, bool)>,
+        decimals: Option<usize>,
+    },
     /// A URL that repeats the query, for this page, the next or the previous.
     Link,
     Next,
@@ -158,6 +167,11 @@ impl EnvelopeRules {
 }
 
 impl Layout {
+    /// Whether records have a position on `axis`.
+    pub(crate) fn places(&self, axis: usize) -> bool {
+        self.at[axis].is_some() || self.geometry.as_ref().is_some_and(|it| it.axes.contains(&axis))
+    }
+
     pub(super) fn is_xml(&self) -> bool {
         matches!(self.each.source, Source::XPath(_))
     }

@@ -1,9 +1,7 @@
 //! Tells whether two replies say the same about a record, for comparing them.
 
-use cellway_space::Region;
-
 use super::index::GroupKey;
-use super::layout::{Extent, Order};
+use super::layout::Order;
 use super::{Apart, Records, VolatilePlaces};
 
 /// Sums of floats that were added in another order differ by less than this share.
@@ -43,14 +41,6 @@ impl Records {
         }
     }
 
-    /// Whether a whole reply for `region`, or for more, is sure to have this record.
-    pub fn belongs_in(&self, record: usize, region: &Region) -> bool {
-        match self.query.operation.records.as_ref().and_then(|layout| layout.extent) {
-            Some(Extent::Overlaps) => self.touches(record, region),
-            _ => self.lies_in(record, region),
-        }
-    }
-
     /// Whether the declared order leaves it open which of two of its records comes first.
     pub fn are_tied(&self, record: usize, other_record: usize) -> bool {
         self.query.operation.records.as_ref().is_some_and(|layout| layout.order == Order::Sorted)
@@ -60,6 +50,16 @@ impl Records {
     /// Whether its records are not in the declared order.
     pub fn is_disordered(&self) -> bool {
         self.facts.disordered
+    }
+
+    /// Whether it is whole and not in the declared order, which the definition allows.
+    pub fn is_shuffled(&self) -> bool {
+        self.facts.shuffled
+    }
+
+    /// Puts some of its records in the declared order.
+    pub fn sort(&self, records: &mut [usize]) {
+        records.sort_by(|&a, &b| self.compare(a, self, b));
     }
 
     /// Whether no record of its region comes before or after those that it has.
@@ -94,14 +94,6 @@ impl Records {
         {
             self.frame.envelope.find_volatile(&twin.frame.envelope, apart, self.volatile());
         }
-    }
-
-    /// Whether held data could not have answered its query, for a record on an edge of the region.
-    pub fn has_record_on_the_edge(&self) -> bool {
-        let query = &self.query;
-        let has_extents = query.operation.records.as_ref().is_some_and(|it| it.extent.is_some());
-        (has_extents || query.fringe.is_some())
-            && (0..self.len()).any(|record| self.answers(record, query).is_none())
     }
 
     pub(super) fn volatile(&self) -> &VolatilePlaces {

@@ -13,6 +13,7 @@ mod envelope;
 mod formats;
 mod forms;
 mod frame;
+mod geometry;
 mod held;
 mod holes;
 mod index;
@@ -20,6 +21,7 @@ mod indexer;
 mod layout;
 mod likeness;
 mod measurement;
+mod membership;
 mod memory;
 mod packing;
 mod part;
@@ -32,6 +34,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 pub(crate) use self::digest::local_digest as digest;
 use self::formats::Division;
 pub use self::forms::{Forms, Unanswerable};
+pub(crate) use self::geometry::Geometry;
 pub use self::held::HeldReply;
 use self::indexer::Strays;
 pub(crate) use self::layout::{
@@ -53,6 +56,8 @@ use crate::{MAX_REPLY_BYTES, Query, Reply, Service, headers};
 const FIXED_BYTES: usize = 32 << 10;
 /// The kept headers are in memory twice, in maps that have spare capacity.
 const BYTES_PER_HEADER: usize = 768;
+
+const NO_BODY: &str = "it has no body";
 
 /// The key that lifts a default under which replies are not held, and its risk.
 pub const CACHE_CONTROL_REMEDY: &str = "`ignore_cache_control = true` lifts that, \
@@ -135,6 +140,15 @@ impl Unkept {
         }
     }
 
+    /// Whether this is how some origins say that they found nothing.
+    pub fn may_mean_no_records(&self) -> bool {
+        match self {
+            Self::Status(status) => matches!(status.as_u16(), 204 | 404),
+            Self::Unreadable(why) => why == NO_BODY,
+            _ => false,
+        }
+    }
+
     /// Whether the reply was sound, and only too large to be had whole.
     pub fn depends_on_size(&self) -> bool {
         matches!(self, Self::TooLarge | Self::Incomplete)
@@ -191,6 +205,9 @@ impl Service {
             said: None,
         };
         let mut divided = division.run(reply);
+        if divided.is_err() && reply.body.is_empty() {
+            return Err(Unkept::Unreadable(NO_BODY.to_owned()));
+        }
         if self.rewrite_addresses
             && let Ok(records) = &mut divided
         {

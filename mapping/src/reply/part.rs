@@ -200,8 +200,10 @@ impl<'r> Reader<'r> {
         };
         self.find(selector, record, &mut |part| match (&selector.item, &part) {
             (_, Part::Json("null")) => Ok(()),
-            (Some(item), &Part::Json(array)) if array.starts_with('[') => {
-                self.nth_of_innermost(array, item.index, &mut visit)
+            (Some(Item { pattern: None, member: Some(member) }), &Part::Json(array))
+                if array.starts_with('[') =>
+            {
+                self.nth_of_innermost(array, member.index, &mut visit)
             }
             (item, part) => match self.text(part)? {
                 Cow::Borrowed(text) => {

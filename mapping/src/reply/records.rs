@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cellway_space::{Region, Value};
+use cellway_space::Value;
 use http::{HeaderMap, StatusCode};
 
 use super::Unkept;
@@ -13,7 +13,7 @@ use super::envelope::Envelope;
 use super::frame::Frame;
 use super::held::Excerpt;
 use super::index::{Group, Index, id_digest};
-use super::layout::{Extent, Order};
+use super::layout::Order;
 use super::memory::{Meter, Unlimited};
 use crate::addresses::OriginHosts;
 use crate::{AddressHoles, Query, Reply};
@@ -44,6 +44,8 @@ pub(super) struct Facts {
     pub(super) last: bool,
     /// Its records are not in the declared order.
     pub(super) disordered: bool,
+    /// The same, where the definition allows that: it is whole, and its order is loose.
+    pub(super) shuffled: bool,
     /// It is several pages, so it is no reply that the origin gave.
     pub(super) joined: bool,
     /// The records' texts were [rearranged](Records::rearranged), and the body is only those.
@@ -130,36 +132,6 @@ impl Records {
     /// A record's position, or the low corner of its extent.
     pub fn position(&self, record: usize) -> Vec<Value> {
         (0..self.index.dimensions()).map(|axis| self.low(record, axis)).collect()
-    }
-
-    /// Whether any of the record's extent lies in `region`.
-    pub fn touches(&self, record: usize, region: &Region) -> bool {
-        region.intervals().iter().enumerate().all(|(axis, interval)| {
-            let (low, high) = self.ends(record, axis);
-            low < interval.end && interval.start <= high
-        })
-    }
-
-    pub(super) fn lies_in(&self, record: usize, region: &Region) -> bool {
-        region.intervals().iter().enumerate().all(|(axis, interval)| {
-            let (low, high) = self.ends(record, axis);
-            interval.start <= low && high < interval.end
-        })
-    }
-
-    /// Whether the origin would return this record for `query`; `None` if only it can tell.
-    pub fn answers(&self, record: usize, query: &Query) -> Option<bool> {
-        let (surely, possibly) =
-            match query.operation.records.as_ref().and_then(|layout| layout.extent) {
-                Some(Extent::Overlaps) => {
-                    (self.touches(record, query.inner()), self.touches(record, query.outer()))
-                }
-                Some(Extent::Within) => {
-                    (self.lies_in(record, query.inner()), self.lies_in(record, query.outer()))
-                }
-                _ => (self.lies_in(record, query.inner()), self.touches(record, query.outer())),
-            };
-        (surely == possibly).then_some(surely)
     }
 
     pub(super) fn id(&self, record: usize) -> Option<u64> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cellway_space::{Axes, End, Interval, Notation, Region, Space, Value, Variant};
+use cellway_space::{Axes, End, Interval, Notation, Region, ShapeTest, Space, Value, Variant};
 
 use crate::Operation;
 use crate::reply::{Extent, Order};
@@ -29,6 +29,8 @@ pub struct Query {
     pub(crate) translated_grain: Option<i64>,
     /// By dimension: how near an edge this origin was seen to go either way on a record.
     pub(crate) learnt_margin: Option<Arc<[f64]>>,
+    /// How this origin was seen to test lines and areas.
+    pub(crate) shape_test: Option<ShapeTest>,
     /// A reply with this many records may have been cut short.
     pub(crate) cap: Option<usize>,
     pub(crate) soap: bool,
@@ -134,6 +136,22 @@ impl Query {
         let mut query = Self { learnt_margin: Some(margin.clone()), ..self.clone() };
         query.fringe = Fringe::of(space, &query);
         query
+    }
+
+    /// Says how the origin tests lines and areas. Without that, only the origin can tell about one
+    /// whose envelope meets the box while its shape does not.
+    pub fn set_shape_test(&mut self, test: ShapeTest) {
+        self.shape_test = Some(test);
+    }
+
+    /// Whether its records have a `geometry`.
+    pub fn has_geometry(&self) -> bool {
+        self.operation.records.as_ref().is_some_and(|layout| layout.geometry.is_some())
+    }
+
+    /// Whether the definition lets a reply that fits in one page come in any order.
+    pub fn has_loose_order(&self) -> bool {
+        self.operation.records.as_ref().is_some_and(|layout| layout.is_order_loose)
     }
 
     /// How near an edge on `axis` the origin may go either way on a record, as declared or as

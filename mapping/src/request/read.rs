@@ -99,6 +99,7 @@ impl Service {
             translated_grain: found.translated_grain,
             expires,
             learnt_margin: None,
+            shape_test: None,
             cap,
             soap: view.soap.is_some(),
             step,
@@ -122,7 +123,7 @@ impl Service {
         budget: &mut Budget,
     ) -> Result<Option<usize>, Forward> {
         let Some(layout) = &operation.records else { return Ok(None) };
-        if let Some(unplaced) = found.ranges.iter().find(|&index| layout.at[index].is_none()) {
+        if let Some(unplaced) = found.ranges.iter().find(|&index| !layout.places(index)) {
             let name = self.space.dimensions()[unplaced].name();
             return Err(Reason::NoRegion
                 .because(format!("records have no position on `{name}`; add it to `at`")));

@@ -68,7 +68,7 @@ impl Service {
         let changed =
             message_id.map(|id| (Place::Element(id), String::new())).into_iter().collect();
         let search =
-            Search { service: self, blanks: &Edits { changed, added: Vec::new() }, judges_values };
+            Search { service: self, blanks: &Edits { changed, ..Edits::default() }, judges_values };
         Some(view.soap.is_some_and(Soap::is_secured) || search.in_message(&view))
     }
 }

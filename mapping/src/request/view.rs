@@ -1,6 +1,7 @@
 //! A request taken apart, so that selectors can find values in it.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use bytes::Bytes;
 use cellway_xslt::roxmltree::{self, Document};
@@ -73,6 +74,8 @@ pub(super) struct Edits<'a> {
     pub(super) changed: Vec<(Place<'a>, String)>,
     /// Counts to add as parameters.
     pub(super) added: Vec<(&'a str, usize)>,
+    /// The parts of values that patterns have found, in order, and what stands for each.
+    pub(super) splices: Vec<(Place<'a>, Range<usize>, String)>,
 }
 
 /// Marks a value that is left out of the variant, so that its absence makes no difference either.
@@ -427,10 +430,32 @@ impl<'a> Param<'a> {
 impl<'a> Edits<'a> {
     /// Replaces the part of a value that `selector` found as `slot`.
     pub(super) fn set(&mut self, selector: &Selector, slot: &Slot<'a>, part: &str) {
+        let spliced = selector.has_pattern().then(|| self.splice(selector, slot, part));
+        let edited = |whole: &str| spliced.unwrap_or_else(|| selector.replace(whole, part));
         match self.changed.iter_mut().find(|(place, _)| *place == slot.place) {
-            Some((_, whole)) => *whole = selector.replace(whole, part),
-            None => self.changed.push((slot.place, selector.replace(&slot.whole, part))),
+            Some((_, whole)) => *whole = edited(whole),
+            None => self.changed.push((slot.place, edited(&slot.whole))),
         }
+    }
+
+    /// The value with every part replaced that a pattern has found in it. An edited text may no
+    /// longer match, so each part is looked for in the client's own.
+    fn splice(&mut self, selector: &Selector, slot: &Slot<'a>, part: &str) -> String {
+        if let Some(old) = Item::pick(selector.item.as_ref(), &slot.whole) {
+            let span = json::span_of(old, &slot.whole);
+            self.splices.retain(|(place, other, _)| *place != slot.place || *other != span);
+            self.splices.push((slot.place, span, part.to_owned()));
+            self.splices.sort_by_key(|(_, span, _)| span.start);
+        }
+        let mut whole = String::new();
+        let mut copied = 0;
+        for (place, span, part) in &self.splices {
+            if *place == slot.place && span.start >= copied {
+                whole.extend([&slot.whole[copied..span.start], part]);
+                copied = span.end;
+            }
+        }
+        whole + &slot.whole[copied..]
     }
 
     pub(super) fn omit(&mut self, selector: &Selector, slot: &Slot<'a>) {

@@ -4,6 +4,7 @@
 mod callers;
 mod definitions;
 mod digests;
+mod geometry;
 mod holes;
 mod packing;
 mod replies;

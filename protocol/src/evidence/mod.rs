@@ -8,6 +8,7 @@
 //! - [`Variants`] holds a service's evidence, and decides when calls are worth spending on more.
 
 mod fault;
+mod shapes;
 mod size;
 mod standing;
 mod variants;
@@ -15,11 +16,12 @@ mod variants;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_space::{Notation, Region, Space};
+use cellway_space::{Notation, Region, ShapeTest, Space};
 use serde::{Deserialize, Serialize};
 
 use self::fault::Fault;
 pub use self::fault::{Cause, Edge};
+use self::shapes::Witnesses;
 use self::size::Frontier;
 pub use self::size::{Size, TELLING_RECORDS};
 pub use self::standing::{Doubt, Reuse, Rung, Standing};
@@ -48,6 +50,8 @@ pub struct Evidence {
     paging: Option<Fault>,
     margin: Option<Margin>,
     noise: Noise,
+    #[serde(skip_serializing_if = "Witnesses::is_empty")]
+    shapes: Witnesses,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -70,14 +74,16 @@ struct Margin {
     edge: Option<Edge>,
 }
 
-/// How the origin's replies to one and the same request differ.
+/// How the origin's replies differ where they should be alike.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Noise {
     /// In the last digits of numbers, as when floats are added in no fixed order.
     pub digits: bool,
-    /// In the order of records that rank alike.
+    /// In the order of records that rank alike, or of any records if the order is loose.
     pub ties: bool,
+    /// In the form of a reply with no records, which at times has no body or is an error.
+    pub empties: bool,
 }
 
 impl Evidence {
@@ -116,6 +122,21 @@ impl Evidence {
     pub fn note_noise(&mut self, noise: Noise) {
         self.noise.digits |= noise.digits;
         self.noise.ties |= noise.ties;
+        self.noise.empties |= noise.empties;
+    }
+
+    /// Notes that the record with this identity was found, or not found, as only `test` would have it.
+    pub fn witness(&mut self, test: ShapeTest, identity: u64) {
+        let was_settled = self.shape_test().is_some();
+        self.shapes.add(test, identity);
+        if was_settled && self.shape_test().is_none() {
+            self.withdraw_claims();
+        }
+    }
+
+    /// How the origin tests lines and areas, if that has been shown.
+    pub fn shape_test(&self) -> Option<ShapeTest> {
+        self.shapes.verdict()
     }
 
     pub fn has_edges(&self, notation: Notation) -> bool {
@@ -203,6 +224,7 @@ impl Evidence {
             self.margin.clone_from(&other.margin);
         }
         self.note_noise(other.noise);
+        self.shapes.merge(&other.shapes);
     }
 
     /// Whether it could be about a service with this space. It may have come from elsewhere.

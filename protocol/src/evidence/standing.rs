@@ -61,6 +61,8 @@ pub enum Doubt {
     OverLimit,
     /// The origin's pages were found to differ, or come in no fixed order.
     PagesDiffer,
+    /// The origin has more than one way of saying that it found nothing.
+    EmptiesDiffer,
     UnderReview,
 }
 
@@ -89,6 +91,7 @@ impl Doubt {
             Self::Stopped => "reuse-stopped",
             Self::OverLimit => "over-origin-limit",
             Self::PagesDiffer => "pages-differ",
+            Self::EmptiesDiffer => "empties-differ",
             Self::UnderReview => "under-review",
         }
     }
@@ -155,6 +158,7 @@ impl Standing {
         let do_pages_differ = reuse.is_page && (noise.ties || self.standing(paging).is_some());
         self.finding(reuse.size)
             .or(do_pages_differ.then_some(Doubt::PagesDiffer))
+            .or((noise.empties && reuse.size.records == 0).then_some(Doubt::EmptiesDiffer))
             .or_else(|| self.doubt())
             .or_else(|| self.unless(self.evidence.has_edges(reuse.notation), Doubt::Edges))
             .or_else(|| self.unless(claims.whole.covers_answer(reuse.size), Doubt::Size))

@@ -116,8 +116,8 @@ impl Prover {
     fn compare_now(&self, service: &ServiceState, review: &Review) -> Outcome {
         let Review { fresh, held, .. } = review;
         let query = fresh.query();
-        let evidence = service.evidence().standing(query.variant).evidence().clone();
-        let mut findings = Findings::new(service, evidence, unix_time());
+        let standing = service.evidence().standing(query.variant);
+        let mut findings = Findings::new(service, standing.evidence().clone(), unix_time());
         let is_sound = findings.examine(fresh);
         if is_sound && review.has_false_envelope {
             findings.blame_envelope(fresh);
@@ -129,6 +129,10 @@ impl Prover {
         }
         if let Some(other) = held.iter().find(|held| !findings.compare(held, fresh).agrees()) {
             return Outcome::Disagrees(Box::new(other.clone()));
+        }
+        findings.witness_shapes(fresh, held);
+        if findings.evidence() != standing.evidence() {
+            self.weigh(service, query, Event::Learnt(Arc::new(findings.evidence().clone())));
         }
         let is_telling =
             |held: &&Snapshot| held.query().region != query.region && !held.records().is_empty();

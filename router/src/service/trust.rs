@@ -31,14 +31,17 @@ pub(crate) struct Hurried<'a> {
 
 impl<'a> Proved<'a> {
     pub(super) fn new(service: &Service, standing: Standing, query: &'a Query) -> Self {
-        let query = match standing.evidence().margin() {
+        let mut query = match standing.evidence().margin() {
             Some(margin) => Cow::Owned(query.with_margin(&service.space, margin)),
             None => Cow::Borrowed(query),
         };
+        if let Some(test) = standing.evidence().shape_test() {
+            query.to_mut().set_shape_test(test);
+        }
         Self { standing, query, doubt: Cell::new(None) }
     }
 
-    /// The query, with any margin that has been learnt.
+    /// The query, with any margin and test of shapes that have been learnt.
     pub(crate) fn query(&self) -> &Query {
         &self.query
     }
