@@ -64,7 +64,13 @@ pub(crate) async fn explain(
     let request = load_request(&service, request_file)?;
     let line = |label: &str, text: &dyn std::fmt::Display| say(format!("{label:<10} {text}"));
     line("service", &service.name);
-    match service.map(&request) {
+    let mapped = service.map(&request);
+    let is_unsliced = match &mapped {
+        Mapped::Read(query) => !query.is_divisible(),
+        Mapped::Write { .. } => false,
+        Mapped::Forward(forward) => forward.reason == Reason::NoOperation,
+    };
+    match mapped {
         Mapped::Read(query) => {
             let cell =
                 service.grid(&query).enclosing(&query.region, service.placement.tree.max_depth);
@@ -94,6 +100,10 @@ pub(crate) async fn explain(
                 bail!("the stylesheet failed: {}", forward.explanation);
             }
         }
+    }
+    if let Some(miss) = service.nearest_operation(&request).filter(|_| is_unsliced) {
+        let failures = miss.failures.join(", and ");
+        line("nearest", &format!("to be sliced as {:?}, {failures}", miss.operation.name));
     }
     Ok(())
 }

@@ -74,7 +74,7 @@ pub use reply::{
     Allowance, Apart, CACHE_CONTROL_REMEDY, COOKIE_REMEDY, DivideOptions, Forms, HeldReply,
     Likeness, Records, TOLERANCE, Unanswerable, Unkept,
 };
-pub use request::{Forward, Mapped, MappedBy, Page, Query, Reason};
+pub use request::{Forward, Mapped, MappedBy, NearMiss, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};
 pub use soap::SoapVersion;
 pub use times::Times;

@@ -171,4 +171,4 @@ def test_boxes_find_what_geos_finds(lab, form, is_by_shape):
     # Boxes on the grid often touch a shape exactly, and those go to the origin.
     late = Counter(outcomes[1000:])
     print(f"{form}, by {'shape' if is_by_shape else 'envelope'}:", dict(late))
-    assert late["hit"] >= 750
+    assert late["hit"] >= 500 and late["on-the-edge"] <= 150

@@ -60,6 +60,15 @@ def gdal(server, layer, w, s, e, n):
     return f"{GET}&VERSION=2.0.0&TYPENAMES={layer}&STARTINDEX=0&COUNT=100&FILTER={quote(box)}"
 
 
+def in_a_grid(server, layer, w, s, e, n):
+    """QGIS again, with a project in the layer's own CRS. The view is roughly the same."""
+    corners = [(571_000 + (x - 10) * 70_500, 5_539_000 + (y - 50) * 111_000) for x, y in [(w, s), (e, n)]]
+    crs = "EPSG:25832" if server == "qgis" else "urn:ogc:def:crs:EPSG::25832"
+    box = ",".join(f"{x},{y}" for x, y in corners)
+    asked = "1.1.0&TYPENAME" if server == "qgis" else "2.0.0&COUNT=1000&TYPENAMES"
+    return f"{GET}&VERSION={asked}={layer}&SRSNAME={crs}&BBOX={box},{crs}"
+
+
 CLIENTS = [openlayers, leaflet, qgis, gdal]
 
 
@@ -90,7 +99,7 @@ def replay(session, origin, entry, targets, is_ordered):
     missed = Counter()
     for target in targets:
         direct, ours = session.get(origin + target), session.get(entry + target)
-        assert direct.ok, direct.text
+        assert direct.ok and "Exception" not in direct.text, direct.text
         status = ours.headers["Cache-Status"]
         theirs = direct.text.replace(origin, entry)
         if content(ours.text, is_ordered) != content(theirs, is_ordered):
@@ -111,7 +120,8 @@ def test_pans_are_answered_as_the_origin_would(lab, server):
     rows = [("areas", openlayers), ("lines", leaflet), ("areas_gpkg", qgis), ("lines_gpkg", gdal)]
     if IS_FULL:
         layers = [kind + store for store in ["", "_gpkg"] for kind in ["points", "lines", "areas"]]
-        rows = [(layer, client) for layer in [*layers, "grid"] for client in CLIENTS]
+        rows = [(layer, client) for layer in layers for client in CLIENTS]
+        rows += [("grid", client) for client in [openlayers, qgis, in_a_grid]]
     results = []
     for layer, client in rows:
         targets = (client(server, layer, *box) for box in pans())

@@ -88,9 +88,14 @@ def mapserver(folder: Path, port: int) -> str:
             source = f'CONNECTIONTYPE OGR CONNECTION "{file}" DATA "{name}"'
         layer = LAYER.format(name=name, source=source)
         layer = layer.replace("POINT", TYPES.get(name.removesuffix("_gpkg"), "POLYGON"))
-        layers += layer.replace("epsg:4326", "epsg:25832") if name == "grid" else layer
+        own = "25832" if name == "grid" else "4326"
+        offered = f'METADATA "wfs_srs" "EPSG:{own} EPSG:4326 EPSG:3857"'
+        layers += layer.replace("4326", own).replace("METADATA", offered)
     text = MAP.format(layers=layers, extra="").replace('"geojson"', '"application/json"')
-    (folder / "layers.map").write_text(text.replace("EPSG:3857", "EPSG:3857 EPSG:25832"))
+    # The map's own CRS would hide those of the layers.
+    text = text.replace('"wfs_srs" "EPSG:4326 EPSG:3857"', "")
+    text = text.replace('PROJECTION "init=epsg:4326" END', "", 1)
+    (folder / "layers.map").write_text(text.replace("; subtype=geojson", ""))
     (folder / "mapserver.conf").write_text(
         f'CONFIG\n ENV\n  MS_MAP_NO_PATH "1"\n  MS_MAPFILE "{folder}/layers.map"\n END\nEND\n'
     )

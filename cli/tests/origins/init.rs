@@ -72,3 +72,23 @@ fn any_other_server_gets_a_plain_proxy_and_a_warning() {
     said.expect_success("path = \"/shop\"");
     assert!(shell.run("check service.toml").has_succeeded);
 }
+
+#[test]
+fn a_box_in_a_cql_filter_is_sliced_only_where_the_server_reads_it() {
+    let asked = |server: &Server, filter: &str| {
+        let start =
+            "REQUEST=GetFeature&VERSION=2.0.0&TYPENAMES=t:towns&OUTPUTFORMAT=application/json";
+        format!("service.toml {}/wfs?{start}&CQL_FILTER={filter}", server.url)
+    };
+    let one_box = "BBOX(where,+48.5,+2,+49.5,+3)";
+    let shell = Shell::new();
+    let server = Server::start(mocks::wfs_with_cql);
+    shell.init(&format!("{}/wfs", server.url));
+    shell.run(&format!("verify {} --count 10", asked(&server, one_box))).expect_success(PROVED);
+    let either = asked(&server, &format!("{one_box}+AND+a=1+or+b=2"));
+    shell.run(&format!("explain {either}")).expect_success("Other CQL_FILTER");
+
+    let deaf = Server::start(mocks::wfs);
+    shell.init(&format!("{}/wfs", deaf.url));
+    shell.run(&format!("explain {}", asked(&deaf, one_box))).expect_success("Other CQL_FILTER");
+}

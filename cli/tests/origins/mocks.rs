@@ -276,3 +276,15 @@ pub(crate) fn find_places_call(namespace: &str, [south, west, north, east]: [f64
          <north>{north}</north><east>{east}</east></FindPlaces></Body></Envelope>"
     )
 }
+
+/// The same WFS, which also takes a box in `CQL_FILTER`, in the order in which it takes `BBOX`.
+pub(crate) fn wfs_with_cql(request: &Request) -> Reply {
+    let params = Params::of(request);
+    let in_brackets = params.text("cql_filter").split([',', ')']).skip(1).take(4);
+    let edges: Vec<_> = in_brackets.map(str::trim).collect();
+    if edges.is_empty() {
+        return wfs(request);
+    }
+    let target = format!("{}&bbox={}", request.target, edges.join(",")).parse().unwrap();
+    wfs(&Request { target, ..request.clone() })
+}

@@ -2,6 +2,7 @@
 
 mod generate;
 mod model;
+mod nearest;
 mod query;
 mod read;
 mod region;
@@ -20,6 +21,7 @@ use cellway_xslt::Budget;
 use http::header::{CONTENT_ENCODING, REFERER};
 use http::{HeaderName, HeaderValue, Method};
 
+pub use self::nearest::NearMiss;
 pub use self::query::{Page, Query};
 pub(crate) use self::renew::new_uuid;
 pub(crate) use self::template::Templates;

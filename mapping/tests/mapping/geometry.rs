@@ -193,7 +193,7 @@ fn mistakes_in_a_geometry_or_a_pattern_name_their_remedy() {
         ("item = 1", "pattern = '(a{999}){999}'", "regular expression"),
     ] {
         let text = definition(JSON).replace(old, new);
-        let mistake = Definition::new("test.toml", text).compile().unwrap_err().to_string();
+        let mistake = Definition::new("test.toml", &text).compile().unwrap_err().to_string();
         assert!(mistake.contains(remedy), "{mistake}");
     }
 }

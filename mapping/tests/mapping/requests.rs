@@ -198,3 +198,13 @@ fn the_ready_definitions_forward_what_they_cannot_vouch_for() {
         assert_eq!(features(more), "lat=-90..90,lon=-180..180", "{more}");
     }
 }
+
+#[test]
+fn a_request_that_is_not_sliced_is_told_which_condition_it_fails() {
+    let wfs = shipped("wfs.toml");
+    let sliced = "/wfs?request=GetFeature&version=2.0.0&typenames=a&bbox=1,2,3,4";
+    assert!(wfs.nearest_operation(&get(sliced)).is_none());
+    let miss = wfs.nearest_operation(&get(&format!("{sliced}&sortby=name"))).unwrap();
+    assert_eq!(miss.operation.name, "2.0 BBOX as GML");
+    assert_eq!(miss.failures, ["param:sortby must not be found"]);
+}

@@ -214,19 +214,19 @@ impl Operation {
     fn add_envelope(&self, definition: &mut Blocks) -> Option<String> {
         let Envelope { is_uncounted, stated_box } =
             Some(self.reading.envelope).filter(|it| *it != Envelope::default())?;
-        let [east, north] = self.axes(false);
+        let [first, second] = self.axes(self.reading.is_reply_north_first);
         let (key, decimals, about) = match stated_box {
             StatedBox::Usual => ("", "", String::new()),
             StatedBox::Asked => {
-                ("asked", ", decimals = 8", format!(" with the box in {east}-{north}"))
+                ("asked", ", decimals = 8", format!(" with the box in {first}-{second}"))
             }
-            StatedBox::Extent => ("bounds", "", format!(" with an extent in {east}-{north}")),
+            StatedBox::Extent => ("bounds", "", format!(" with an extent in {first}-{second}")),
         };
         let place = |at: &str, ends: &[String]| {
             let ends: Vec<_> = ends.iter().map(|it| quoted(it)).collect();
             format!("  {{ at = \"{at}\", numbers = [{}]{decimals} }},\n", ends.join(", "))
         };
-        let ends = ["low", "high"].map(|end| [&east, &north].map(|axis| format!("{axis}.{end}")));
+        let ends = ["low", "high"].map(|end| [&first, &second].map(|axis| format!("{axis}.{end}")));
         let ends = ends.as_flattened();
         let (ready, places) = match (self.dialect.format, self.dialect.version) {
             (Format::GeoJson, _) => {

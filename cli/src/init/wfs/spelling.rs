@@ -78,7 +78,7 @@ pub(super) enum StatedBox {
     /// As in the ready definition: the features' extent in GML, and none in GeoJSON.
     #[default]
     Usual,
-    /// The request's own, with the easting first, as QGIS Server gives it.
+    /// The request's own, as QGIS Server gives it.
     Asked,
     /// The features' extent, in GeoJSON.
     Extent,

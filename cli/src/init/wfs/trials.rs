@@ -153,8 +153,10 @@ pub(super) async fn glimpse(origin: &Origin, spelling: Spelling, subject: &Subje
 /// What stands around the features in the reply to a request for `area`.
 fn envelope_of(reply: &Reply, spelling: Spelling, area: [f64; 4]) -> Envelope {
     let text = String::from_utf8_lossy(&reply.body);
+    let [west, south, east, north] = area;
     let is_asked = |stated: &[f64]| {
-        stated.len() == 4 && stated.iter().zip(area).all(|(it, asked)| (it - asked).abs() < 1e-6)
+        let is_near = |asked: [f64; 4]| stated.iter().zip(asked).all(|(a, b)| (a - b).abs() < 1e-6);
+        stated.len() == 4 && (is_near(area) || is_near([south, west, north, east]))
     };
     if spelling.dialect.format == Format::Gml {
         let stated = cellway_xslt::parse(&text).ok().and_then(|document| {
