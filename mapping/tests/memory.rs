@@ -85,7 +85,9 @@ fn ordinary_replies_need_less_than_their_size_beside_the_body() {
     for (name, sample) in ordinary(20_000).iter().filter(|(name, _)| !same_format.contains(name)) {
         let outcome = measure(name, sample, usize::MAX, true);
         assert_eq!(outcome.records, Ok(20_000), "{name}");
-        assert!(outcome.reserved < outcome.body + MIB / 4, "{name}");
+        // Its records are lines, each of which keeps a shape with two vertices.
+        let shapes = if *name == "wfs 2.0" { 20_000 * (104 + 2 * 16) } else { 0 };
+        assert!(outcome.reserved < outcome.body + shapes + MIB / 4, "{name}");
     }
 }
 

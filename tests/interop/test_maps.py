@@ -62,7 +62,9 @@ def gdal(server, layer, w, s, e, n):
 
 def in_a_grid(server, layer, w, s, e, n):
     """QGIS again, with a project in the layer's own CRS. The view is roughly the same."""
-    corners = [(571_000 + (x - 10) * 70_500, 5_539_000 + (y - 50) * 111_000) for x, y in [(w, s), (e, n)]]
+    corners = [
+        (571_000 + (x - 10) * 70_500, 5_539_000 + (y - 50) * 111_000) for x, y in [(w, s), (e, n)]
+    ]
     crs = "EPSG:25832" if server == "qgis" else "urn:ogc:def:crs:EPSG::25832"
     box = ",".join(f"{x},{y}" for x, y in corners)
     asked = "1.1.0&TYPENAME" if server == "qgis" else "2.0.0&COUNT=1000&TYPENAMES"

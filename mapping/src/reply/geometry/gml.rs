@@ -91,7 +91,7 @@ fn path(element: Node<'_, '_>, kind: Path, sketch: &mut Sketch<'_>) -> Result<()
 
 fn add_positions(element: Node<'_, '_>, sketch: &mut Sketch<'_>) -> Result<(), Unread> {
     match element.tag_name().name() {
-        "pos" => add(plain_text(element)?.split_ascii_whitespace(), sketch),
+        "pos" => add(words(plain_text(element)?), sketch),
         "posList" => add_list(element, sketch),
         "coordinates" => add_tuples(element, sketch),
         "coord" => add(children(element).filter_map(|it| it.text()), sketch),
@@ -104,7 +104,7 @@ fn add_positions(element: Node<'_, '_>, sketch: &mut Sketch<'_>) -> Result<(), U
 fn add_list(list: Node<'_, '_>, sketch: &mut Sketch<'_>) -> Result<(), Unread> {
     let stated = list.ancestors().find_map(|it| it.attribute("srsDimension"));
     let size = stated.or(list.attribute("dimension")).map_or(Ok(2), |it| it.trim().parse());
-    let mut numbers = plain_text(list)?.split_ascii_whitespace().peekable();
+    let mut numbers = words(plain_text(list)?).peekable();
     let count = numbers.clone().count();
     let Some(size) = size.ok().filter(|&size: &usize| size >= 2 && count.is_multiple_of(size))
     else {
@@ -135,6 +135,11 @@ fn add<'t>(
 ) -> Result<(), Unread> {
     let mut next = || number(numbers.next().unwrap_or_default());
     Ok(sketch.add([next()?, next()?])?)
+}
+
+/// The standard has only white space between numbers, but some servers write commas.
+fn words(list: &str) -> impl Iterator<Item = &str> + Clone {
+    list.split(|it: char| it == ',' || it.is_ascii_whitespace()).filter(|it| !it.is_empty())
 }
 
 fn plain_text<'a>(element: Node<'a, '_>) -> Result<&'a str, Unread> {
