@@ -141,7 +141,9 @@ impl Candidates<'_> {
         trust: &dyn Trust,
     ) -> Option<Vec<Region>> {
         // A client that wants one page should not wait for all of them.
-        if !query.can_merge() || !self.forms.are_reusable(query, now) || self.forms.is_paged(query)
+        if !query.can_merge()
+            || !self.forms.are_reusable(query, now)
+            || self.forms.is_likely_paged(query)
         {
             return None;
         }

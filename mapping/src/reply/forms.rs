@@ -24,6 +24,8 @@ const LARGEST_FRAME: usize = 64 << 10;
 /// Times are durations since a start of the caller's choosing.
 #[derive(Clone, Debug, Default)]
 pub struct Forms {
+    /// The most records in a page that was full.
+    fullest_page: usize,
     known: BTreeMap<Kind, Form>,
     /// For requests without a limit, and with one.
     sizes: [PageSizes; 2],
@@ -106,6 +108,9 @@ impl Forms {
         let query = &records.query;
         let facts = records.facts;
         let count = records.len();
+        if facts.full {
+            self.fullest_page = self.fullest_page.max(count);
+        }
         // With a loose order, a page in another order is a matter for the evidence on pages.
         if facts.disordered && !query.has_loose_order() {
             self.doubted_until = self.doubted_until.max(expires);
@@ -234,6 +239,12 @@ impl Forms {
     /// Whether the origin has been seen to cut pages short for requests like this.
     pub fn is_paged(&self, query: &Query) -> bool {
         self.page_size(query).is_some() || query.page.offset > 0
+    }
+
+    /// Whether its answer is likely to be one page of several. Many clients send a limit that is
+    /// far above what any of their requests finds.
+    pub fn is_likely_paged(&self, query: &Query) -> bool {
+        query.page.offset > 0 || self.page_size(query).is_some_and(|size| size <= self.fullest_page)
     }
 
     /// The origin's reply for a region with no records, if it has been seen. It has holes unless
