@@ -41,7 +41,9 @@ class Pair:
         direct, status = direct.result(), ours.headers["Cache-Status"]
         assert self.origin not in ours.text
         theirs = direct.text.replace(self.origin, self.entry)
-        same = (ours.status_code, plain(ours.text)) == (direct.status_code, plain(theirs))
+        # A GeoPackage gives its features in no fixed order, and WFS promises none.
+        read = in_any_order if "_gpkg" in target else plain
+        same = (ours.status_code, read(ours.text)) == (direct.status_code, read(theirs))
         assert same, f"{target} {data}\n{status}\n{ours.text[:2500]}\n{theirs[:2500]}"
         return status
 
@@ -66,6 +68,10 @@ def plain(text):
     """Without timestamps and insignificant white space."""
     text = re.sub(r'(timeStamp"?[=:])"[^"]*"', r'\1""', text)
     return json.loads(text) if text.startswith("{") else re.sub(r">\s+<", "><", text)
+
+
+def in_any_order(text):
+    return sorted(re.split("</?wfs:member>", plain(text)))
 
 
 def boxes(seed, largest=0.3):
