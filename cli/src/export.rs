@@ -17,6 +17,8 @@ pub(crate) enum File {
     Grafana,
     /// Manifests for a root and edge routers
     Kubernetes,
+    /// The definition that `base = "wfs"` stands for
+    Wfs,
 }
 
 pub(crate) fn file(file: File) -> anyhow::Result<()> {
@@ -26,6 +28,7 @@ pub(crate) fn file(file: File) -> anyhow::Result<()> {
         File::Systemd => include_str!("../../deploy/cellway.service"),
         File::Grafana => include_str!("../../deploy/grafana.json"),
         File::Kubernetes => include_str!("../../deploy/kubernetes.yaml"),
+        File::Wfs => cellway_mapping::base_text("wfs").unwrap_or_default(),
     };
     say(text.trim_end());
     Ok(())

@@ -55,6 +55,15 @@ fn progress(text: &str) {
     }
 }
 
+/// Like [`progress`], for a step that is worth a line of its own in a log.
+fn announce(text: &str) {
+    if std::io::stderr().is_terminal() {
+        progress(text);
+    } else {
+        eprintln!("{text}");
+    }
+}
+
 fn run(cli: Cli) -> anyhow::Result<()> {
     let server = match &cli.command {
         Command::Router(router) => Some(&router.server),

@@ -68,11 +68,11 @@ mod zstd;
 pub use addresses::{
     AddressHoles, Addresses, FoundAddress, OwnedAddresses, RewriteError, Rewriter, find_addresses,
 };
-pub use definition::{Definition, DefinitionError, is_valid_name};
+pub use definition::{Definition, DefinitionError, base_text, is_valid_name};
 pub use message::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 pub use reply::{
     Allowance, Apart, CACHE_CONTROL_REMEDY, COOKIE_REMEDY, DivideOptions, Forms, HeldReply,
-    Likeness, Records, TOLERANCE, Unanswerable, Unkept,
+    LargeRecords, Likeness, Receipt, Records, TOLERANCE, Unanswerable, Unkept,
 };
 pub use request::{Forward, Mapped, MappedBy, NearMiss, Page, Query, Reason};
 pub use service::{Cutoff, Limits, Operation, PlacementSettings, Service, Writes};

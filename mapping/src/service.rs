@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use cellway_space::{End, Space, TreeRules};
+use cellway_space::{Axes, End, Space, TreeRules};
 use cellway_xslt::{Stylesheet, ValueTemplate};
 use http::header::HOST;
 use http::uri::Authority;
@@ -50,7 +50,7 @@ pub struct Service {
     pub operations: Vec<Arc<Operation>>,
     pub definition: Definition,
     /// A digest of `definition`, the same in every release: the BLAKE3 hash of the BLAKE3 hashes
-    /// of its TOML and of each stylesheet, in the order of their names.
+    /// of its TOML, of each stylesheet in the order of their names, and of any base.
     pub revision: blake3::Hash,
     pub ignored_headers: Vec<HeaderName>,
     pub separating_headers: Vec<HeaderName>,
@@ -123,6 +123,8 @@ pub struct Operation {
     pub(crate) settling: Vec<(usize, i64)>,
     /// For each dimension, how it is written if it is a time.
     pub(crate) times: Arc<[Option<Times>]>,
+    /// The dimensions past whose limits the origin has nothing.
+    pub(crate) bounded: Axes,
     pub(crate) records: Option<Layout>,
     pub(crate) measurement: Option<Measurement>,
     pub(crate) paging: Option<Paging>,

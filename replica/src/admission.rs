@@ -62,8 +62,13 @@ impl Store {
         trust: &dyn Trust,
         is_bought: bool,
     ) -> Result<(), Refusal> {
-        let holding = Holding { is_bought, ..Holding::here(fetched, None, records.clone()) };
-        if holding.bytes > self.ledger().budget() / 4 {
+        let largest = self.ledger().budget() / 4;
+        if records.memory() as u64 > largest {
+            return Err(Refusal::NoRoom);
+        }
+        let shared = self.share(fetched.service, &records);
+        let holding = Holding { is_bought, ..Holding::here(fetched, None, shared) };
+        if holding.bytes > largest {
             return Err(Refusal::NoRoom);
         }
         self.insert(fetched, &records.query, holding, trust.in_reply(&records), |forms| {
@@ -80,7 +85,7 @@ impl Store {
         fill: &Filling,
         vouched: bool,
     ) -> Result<u64, Refusal> {
-        let holding = Holding::here(fetched, Some(id), fill.records.clone());
+        let holding = Holding::here(fetched, Some(id), self.share(fetched.service, &fill.records));
         let bytes = holding.bytes;
         self.insert(fetched, &fill.records.query, holding, true, |forms| {
             forms.vouched |= vouched;

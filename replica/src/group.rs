@@ -122,11 +122,11 @@ impl Group {
                         && cover(part, together).is_some()
             })
         };
+        let wording = |it: &Query| (it.page, it.notation, it.ends_digest());
         let is_needless = |old: &Holding| {
             let asked = old.indexed().map(|old| &old.records.query);
-            let is_same = old.region == new.region
-                && asked
-                    .is_some_and(|old| (old.page, old.notation) == (query.page, query.notation));
+            let is_same =
+                old.region == new.region && asked.is_some_and(|old| wording(old) == wording(query));
             // A replica answers first, and is kept fresh.
             let is_outlasted = old.expires <= new.expires || new.replica.is_some();
             new.indexed().is_some()

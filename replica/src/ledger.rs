@@ -1,5 +1,6 @@
 //! Counts what the whole store holds, so that its budget is kept without visiting anything.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::holding::{Content, Holding};
@@ -114,6 +115,15 @@ impl Ledger {
         add_signed(&self.loaded_bytes, delta.loaded_bytes);
         add_signed(&self.past_answers, delta.past_answers);
         add_signed(&self.on_disk, delta.on_disk);
+    }
+}
+
+/// Bytes that have been reserved. Dropping it gives them back.
+pub(crate) struct Reserved(pub(crate) Arc<Ledger>, pub(crate) u64);
+
+impl Drop for Reserved {
+    fn drop(&mut self) {
+        self.0.release(self.1);
     }
 }
 

@@ -118,7 +118,7 @@ impl Store {
     ) -> Result<(), Refusal> {
         let query = &fill.records.query;
         let key = Key::of(query);
-        let indexed = Arc::new(Indexed::for_replica(fill.records.clone()));
+        let indexed = Arc::new(Indexed::for_replica(self.share(service, &fill.records)));
         let bytes = overhead(&query.region) + indexed.bytes();
         let partition = self.partition(service);
         let find = |writer: &Writer<'_>| {
@@ -157,7 +157,7 @@ impl Store {
         Ok(())
     }
 
-    fn reserve(&self, service: &str, bytes: u64) -> Result<(), Refusal> {
+    pub(crate) fn reserve(&self, service: &str, bytes: u64) -> Result<(), Refusal> {
         for _ in 0..MOST_ATTEMPTS {
             if self.ledger().reserve(bytes) {
                 return Ok(());

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_mapping::{Forms, Query, Records};
+use cellway_mapping::{Forms, LargeRecords, Query, Receipt, Records};
 use cellway_space::{Region, Variant};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
@@ -17,7 +17,7 @@ use crate::eviction::Eviction;
 use crate::group::Key;
 use crate::history::{History, Scope, Ticket};
 use crate::holding::{Fetched, Holding};
-use crate::ledger::{Ledger, Usage};
+use crate::ledger::{Ledger, Reserved, Usage};
 use crate::partition::{Owners, Partition, Writer};
 use crate::trust::{FullTrust, Snapshot, Trust};
 use crate::{Lookup, Refusal, ServiceStore, Wanted};
@@ -32,6 +32,7 @@ pub struct Store {
     ledger: Arc<Ledger>,
     owners: Arc<Owners>,
     history: History,
+    large_records: LargeRecords,
     /// Held during eviction, so that two writers do not both free the same excess.
     evicting: Mutex<()>,
 }
@@ -43,6 +44,7 @@ impl Store {
             ledger: Arc::new(Ledger::new(budget)),
             owners: Arc::default(),
             history: History::default(),
+            large_records: LargeRecords::default(),
             evicting: Mutex::default(),
         }
     }
@@ -175,6 +177,15 @@ impl Store {
 
     pub(crate) fn ledger(&self) -> &Ledger {
         &self.ledger
+    }
+
+    /// The same records, sharing their very large ones with all other holdings.
+    pub(crate) fn share(&self, service: &str, records: &Arc<Records>) -> Arc<Records> {
+        let reserve = |bytes: usize| {
+            self.reserve(service, bytes as u64).ok()?;
+            Some(Box::new(Reserved(self.ledger.clone(), bytes as u64)) as Receipt)
+        };
+        self.large_records.share(records, reserve).map_or_else(|| records.clone(), Arc::new)
     }
 
     pub(crate) fn history(&self) -> &History {

@@ -167,6 +167,7 @@ impl Fetcher {
             _ => None,
         };
         let examined = lenient.as_ref().or(divided.as_ref().ok()).map(|it| it.records.clone());
+        let examined = examined.filter(|records| !records.is_undivided());
         if let Some((records, held)) = examined.zip(held_before) {
             let has_false_envelope =
                 matches!(kept, Err(Reason::Refused(Refusal::Unkept(Unkept::Mismatch(_)))));

@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use serde::{Deserialize, Serialize};
 
 use crate::dimension::DAY;
-use crate::{Dimension, End, Interval, Kind, Region, TimeFormat, Value};
+use crate::{Axes, Dimension, End, Interval, Kind, Region, TimeFormat, Value};
 
 /// The dimensions of one service.
 #[derive(Clone, Debug)]
@@ -234,6 +234,11 @@ impl Space {
     /// A region in one line: `lat=1..2,lon=3..<4`, where `<` marks an exclusive end.
     /// Text is quoted as in JSON, and left out where it has no limit.
     pub fn describe(&self, region: &Region) -> String {
+        self.describe_along(region, (0..self.dimensions.len()).collect())
+    }
+
+    /// Like [`Self::describe`], for some of the dimensions only.
+    pub fn describe_along(&self, region: &Region, axes: Axes) -> String {
         let describe = |(dimension, bounds): (&Dimension, Bounds)| {
             let show = |text: &str| match dimension.kind() {
                 Kind::Text
@@ -254,7 +259,9 @@ impl Space {
                 false => format!("{name}={low}..<{high}"),
             }
         };
-        let parts: Vec<_> = self.dimensions.iter().zip(self.bounds(region)).map(describe).collect();
+        let all = self.dimensions.iter().zip(self.bounds(region)).enumerate();
+        let parts: Vec<_> =
+            all.filter(|(axis, _)| axes.has(*axis)).map(|(_, it)| describe(it)).collect();
         if parts.is_empty() { "everything".to_owned() } else { parts.join(",") }
     }
 }

@@ -1,6 +1,6 @@
-"""Web and desktop clients pan over points, lines and areas, with `init`'s definition unedited.
+"""Web and desktop clients pan over real towns, borders and counties, `init`'s definition.
 
-With MAPS=all, it replays every layer on MapServer and on QGIS Server, and prints a table.
+With MAPS=all, it replays every layer on MapServer, QGIS Server and pygeoapi, and prints a table.
 """
 
 import json
@@ -9,10 +9,11 @@ import os
 import random
 import re
 from collections import Counter
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import pytest
 import requests
+from tap import Tap
 
 from support import BINARIES, run
 
@@ -21,6 +22,10 @@ PANS = 200
 URN = "urn:ogc:def:crs:EPSG::4326"
 GET = "/wfs?SERVICE=WFS&REQUEST=GetFeature"
 JSON = "outputFormat=application/json"
+
+
+def items(layer, limit, *box):
+    return f"/collections/{layer}/items?limit={limit}&bbox={','.join(map(str, box))}"
 
 
 def openlayers(_server, layer, w, s, e, n):
@@ -38,6 +43,8 @@ def leaflet(_server, layer, w, s, e, n):
 
 
 def qgis(server, layer, w, s, e, n):
+    if server == "pygeoapi":
+        return items(layer, 1000, w, s, e, n)
     if server == "qgis":
         return f"{GET}&VERSION=1.1.0&TYPENAME={layer}&SRSNAME=EPSG:4326&BBOX={w},{s},{e},{n}"
     page = "STARTINDEX=0&COUNT=1000"
@@ -45,6 +52,8 @@ def qgis(server, layer, w, s, e, n):
 
 
 def gdal(server, layer, w, s, e, n):
+    if server == "pygeoapi":
+        return items(layer, 10, w, s, e, n)
     if server == "qgis":
         box = (
             '<Filter xmlns="http://www.opengis.net/ogc" xmlns:gml="http://www.opengis.net/gml">'
@@ -63,9 +72,9 @@ def gdal(server, layer, w, s, e, n):
 def in_a_grid(server, layer, w, s, e, n):
     """QGIS again, with a project in the layer's own CRS. The view is roughly the same."""
     corners = [
-        (571_000 + (x - 10) * 70_500, 5_539_000 + (y - 50) * 111_000) for x, y in [(w, s), (e, n)]
+        (500_000 + (x + 87) * 89_200, 4_095_000 + (y - 37) * 111_000) for x, y in [(w, s), (e, n)]
     ]
-    crs = "EPSG:25832" if server == "qgis" else "urn:ogc:def:crs:EPSG::25832"
+    crs = "EPSG:32616" if server == "qgis" else "urn:ogc:def:crs:EPSG::32616"
     box = ",".join(f"{x},{y}" for x, y in corners)
     asked = "1.1.0&TYPENAME" if server == "qgis" else "2.0.0&COUNT=1000&TYPENAMES"
     return f"{GET}&VERSION={asked}={layer}&SRSNAME={crs}&BBOX={box},{crs}"
@@ -76,11 +85,11 @@ CLIENTS = [openlayers, leaflet, qgis, gdal]
 
 def pans():
     """Views at three scales, each near the one before."""
-    chance, x, y = random.Random(1), 10.5, 50.5
+    chance, x, y = random.Random(1), -85.5, 36.8
     for _ in range(PANS):
-        width = chance.choice([0.04, 0.08, 0.16])
-        x = min(max(x + chance.uniform(-width, width) / 2, 10.3), 10.7)
-        y = min(max(y + chance.uniform(-width, width) / 3, 50.3), 50.7)
+        width = chance.choice([0.25, 0.5, 1.0])
+        x = min(max(x + chance.uniform(-width, width) / 2, -86.75), -84.25)
+        y = min(max(y + chance.uniform(-width, width) / 3, 35.8), 37.8)
         yield x - width / 2, y - width / 3, x + width / 2, y + width / 3
 
 
@@ -96,40 +105,69 @@ def content(text, is_ordered):
     return collection, features if is_ordered else sorted(features)
 
 
+def next_page(text):
+    """The target of the link that GDAL would follow, if there is one."""
+    if text.startswith("{"):
+        links = [it["href"] for it in json.loads(text).get("links", []) if it["rel"] == "next"]
+    else:
+        links = [it.replace("&amp;", "&") for it in re.findall(r' next="([^"]*)"', text)]
+    return next((f"{it.path}?{it.query}" for it in map(urlsplit, links)), None)
+
+
 def replay(session, origin, entry, targets, is_ordered):
-    """Gives the reason for each miss, and counts a wrong answer as one."""
-    missed = Counter()
+    """Counts each request under "hit", "WRONG", or the reason for its miss."""
+    outcomes = Counter()
     for target in targets:
-        direct, ours = session.get(origin + target), session.get(entry + target)
-        assert direct.ok and "Exception" not in direct.text, direct.text
-        status = ours.headers["Cache-Status"]
-        theirs = direct.text.replace(origin, entry)
-        if content(ours.text, is_ordered) != content(theirs, is_ordered):
-            print("wrong:", target, status)
-            missed["WRONG"] += 1
-        elif "; hit" not in status:
-            missed[re.findall(r"detail=([\w-]+)", status)[-1]] += 1
-    return missed
+        while target:
+            direct, ours = session.get(origin + target), session.get(entry + target)
+            assert direct.ok and "Exception" not in direct.text, direct.text
+            status = ours.headers["Cache-Status"]
+            texts = (re.sub(r"127\.0\.0\.1:\d+", "", it.text) for it in [direct, ours])
+            expected, found = (content(text, is_ordered) for text in texts)
+            if found != expected:
+                print("wrong:", target, status)
+                outcomes["WRONG"] += 1
+            else:
+                outcomes["hit" if "; hit" in status else status.split("detail=")[-1]] += 1
+            target = next_page(ours.text)
+    return outcomes
 
 
-@pytest.mark.parametrize("server", ["mapserver", "qgis"] if IS_FULL else ["mapserver"])
+def rows(server):
+    """Each is a layer and a client."""
+    if not IS_FULL:
+        layers = ["counties", "borders", "counties_gpkg", "towns_gpkg"]
+        return zip(layers, CLIENTS, strict=True)
+    kinds = ["towns", "borders", "counties"]
+    if server == "pygeoapi":
+        return [(layer, client) for layer in kinds for client in [qgis, gdal]]
+    stores = ["", "_gpkg", "_postgis"] if server == "mapserver" else ["", "_gpkg"]
+    in_degrees = [(kind + store, it) for store in stores for kind in kinds for it in CLIENTS]
+    return in_degrees + [("grid", client) for client in [openlayers, qgis, in_a_grid]]
+
+
+@pytest.mark.parametrize("server", ["mapserver", "qgis", "pygeoapi"] if IS_FULL else ["mapserver"])
 def test_pans_are_answered_as_the_origin_would(lab, server):
-    origin = lab.server("wfs_layers.py", server)
+    if server == "pygeoapi":
+        tap, path = Tap(lab.server("ogcapi_cities.py", "--layers")), "/"
+    else:
+        tap, path = Tap(lab.server("wfs_layers.py", server, *["--postgis"] * IS_FULL)), "/wfs"
     definition = lab.folder / "service.toml"
-    definition.write_text(run(BINARIES / "cellway", "init", f"{origin}/wfs"))
-    entry, session = lab.chain(definition, names=["root"]), requests.Session()
+    definition.write_text(run(BINARIES / "cellway", "init", tap.url + path))
 
-    rows = [("areas", openlayers), ("lines", leaflet), ("areas_gpkg", qgis), ("lines_gpkg", gdal)]
-    if IS_FULL:
-        layers = [kind + store for store in ["", "_gpkg"] for kind in ["points", "lines", "areas"]]
-        rows = [(layer, client) for layer in layers for client in CLIENTS]
-        rows += [("grid", client) for client in [openlayers, qgis, in_a_grid]]
-    results = []
-    for layer, client in rows:
+    results, session = [], requests.Session()
+    for number, (layer, client) in enumerate(rows(server)):
+        router = lab.router(f"cold-{number}", "--service", definition)
+        tap.take()
         targets = (client(server, layer, *box) for box in pans())
-        missed = replay(session, origin, entry, targets, is_ordered="gpkg" not in layer)
-        share = 1 - missed.total() / PANS
-        print(f"{server:10} {layer:12} {client.__name__:11} {share:4.0%} hits", dict(missed))
-        results.append((share, missed["WRONG"]))
-    assert not any(wrong for _, wrong in results)
-    assert IS_FULL or min(share for share, _ in results) >= 0.5
+        outcomes = replay(session, tap.url, router.listen, targets, is_ordered="_" not in layer)
+        router.process.terminate()
+        counts = tap.take()
+        hits = outcomes.pop("hit", 0)
+        share = hits / (hits + outcomes.total())
+        calls, size = (counts["router", it] / counts["direct", it] for it in ["calls", "size"])
+        figures = f"{share:4.0%} hits, {calls:.2f} of the calls, {size:.2f} of the bytes"
+        print(f"{server:10} {layer:17} {client.__name__:11} {figures}", dict(outcomes))
+        results.append((share, size, outcomes["WRONG"]))
+    assert not any(wrong for _, _, wrong in results)
+    assert IS_FULL or all(share >= 0.6 and size <= 1 for share, size, _ in results)

@@ -1,28 +1,28 @@
-"""MapServer or QGIS Server, serving made-up points, lines and areas as WFS.
+"""MapServer or QGIS Server, serving real towns, borders and counties as WFS.
 
 Endpoint: http://127.0.0.1:PORT/wfs
-Each kind is published from a shapefile and from a GeoPackage, as points, points_gpkg and so on.
-The layer `grid` has the areas again, kept in EPSG:25832. All lie in lon 10..11, lat 50..51.
+Each is published from a shapefile and from a GeoPackage, as towns, towns_gpkg and so on, and with
+--postgis also as towns_postgis. The layer `grid` has the counties again, kept in EPSG:32616.
 """
 
 import argparse
+import contextlib
 import json
-import math
 import os
-import random
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import shapely
 from launching import attend
+from real_layers import write_geojson
 from wfs_cities import COUNT, LAYER, LIGHTTPD, MAP
 
-TYPES = {"points": "POINT", "lines": "LINE", "areas": "POLYGON"}
+TYPES = {"towns": "POINT", "borders": "LINE", "counties": "POLYGON", "grid": "POLYGON"}
+GRID = "32616"
 QGIS_PROJECT = """
 import json, os, sys
 from qgis.core import *
@@ -40,57 +40,64 @@ os._exit(0)
 """
 
 
-def shapes(kind: str) -> list[Any]:
-    """The areas touch each other, and the lines wind."""
-    chance = random.Random(1)
-    points = [(chance.uniform(10, 11), chance.uniform(50, 51)) for _ in range(1500)]
-    if kind == "points":
-        return list(shapely.points(points))
-    if kind == "areas":
-        cells = shapely.voronoi_polygons(shapely.multipoints(points))
-        return list(shapely.intersection(shapely.get_parts(cells), shapely.box(10, 50, 11, 51)))
-    lines = []
-    for x, y in points[:400]:
-        course, line = chance.uniform(0, 2 * math.pi), []
-        for _ in range(30):
-            course += chance.uniform(-0.5, 0.5)
-            x, y = x + 0.003 * math.cos(course), y + 0.003 * math.sin(course)
-            line.append((x, y))
-        lines.append(shapely.LineString(line))
-    return lines
-
-
 def write_layers(folder: Path) -> dict[str, Path]:
     """Gives the file of each layer."""
     files = {}
-    for kind in TYPES:
-        features = [
-            {"type": "Feature", "properties": {"id": id}, "geometry": shapely.geometry.mapping(it)}
-            for id, it in enumerate(shapes(kind), 1)
-        ]
-        source = folder / f"{kind}.json"
-        source.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    for kind, source in write_geojson(folder).items():
         stores = {kind: [".shp"], f"{kind}_gpkg": [".gpkg", "-lco", "FID=fid"]}
-        if kind == "areas":
-            stores["grid"] = [".shp", "-t_srs", "EPSG:25832"]
+        if kind == "counties":
+            stores["grid"] = [".shp", "-t_srs", f"EPSG:{GRID}"]
         for name, (suffix, *options) in stores.items():
             files[name] = folder / (name + suffix)
             subprocess.run(["ogr2ogr", files[name], source, "-nln", name, *options], check=True)
     return files
 
 
-def mapserver(folder: Path, port: int) -> str:
+@contextlib.contextmanager
+def postgis() -> Iterator[str]:
+    """Runs a database that listens only in its own folder, and gives its connection string."""
+    programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
+    # PostgreSQL refuses to run as root.
+    user = "postgres" if os.geteuid() == 0 else None
+    with tempfile.TemporaryDirectory(prefix="postgis-") as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program: str, *arguments: str) -> None:
+            command = [str(programs / program), *arguments]
+            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+        run("initdb", "--no-sync", "--auth=trust", "--username=postgres", "data")
+        run("pg_ctl", "start", "-D", "data", "-l", "log", "-o", f"-h '' -k {folder} -F")
+        try:
+            run("psql", "-h", folder, "-U", "postgres", "-c", "CREATE EXTENSION postgis")
+            yield f"host={folder} user=postgres dbname=postgres"
+        finally:
+            run("pg_ctl", "stop", "-D", "data", "-m", "immediate")
+
+
+def mapserver(folder: Path, port: int, database: str | None) -> str:
     """Gives lighttpd's settings."""
-    layers = ""
+    sources = {}
     for name, file in write_layers(folder).items():
-        source = f'DATA "{file}"'
         if file.suffix == ".gpkg":
-            source = f'CONNECTIONTYPE OGR CONNECTION "{file}" DATA "{name}"'
-        layer = LAYER.format(name=name, source=source)
-        layer = layer.replace("POINT", TYPES.get(name.removesuffix("_gpkg"), "POLYGON"))
-        own = "25832" if name == "grid" else "4326"
+            sources[name] = f'CONNECTIONTYPE OGR CONNECTION "{file}" DATA "{name}"'
+            continue
+        sources[name] = f'DATA "{file}"'
+        if database and name != "grid":
+            options = ["-lco", "GEOMETRY_NAME=geom", "-nlt", "GEOMETRY"]
+            subprocess.run(["ogr2ogr", f"PG:{database}", file, *options], check=True)
+            sources[f"{name}_postgis"] = (
+                f'CONNECTIONTYPE POSTGIS CONNECTION "{database}" '
+                f'DATA "geom from {name} using unique id using srid=4326" '
+                'PROCESSING "CLOSE_CONNECTION=DEFER"'
+            )
+    layers = ""
+    for name, source in sources.items():
+        layer = LAYER.format(name=name, source=source).replace("POINT", TYPES[name.split("_")[0]])
+        own = GRID if name == "grid" else "4326"
         offered = f'METADATA "wfs_srs" "EPSG:{own} EPSG:4326 EPSG:3857"'
-        layers += layer.replace("4326", own).replace("METADATA", offered)
+        layers += layer.replace("epsg:4326", f"epsg:{own}").replace("METADATA", offered)
     text = MAP.format(layers=layers, extra="").replace('"geojson"', '"application/json"')
     # The map's own CRS would hide those of the layers.
     text = text.replace('"wfs_srs" "EPSG:4326 EPSG:3857"', "")
@@ -115,12 +122,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("port", type=int)
     parser.add_argument("server", choices=["mapserver", "qgis"])
+    parser.add_argument("--postgis", action="store_true")
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with tempfile.TemporaryDirectory(prefix="wfs-") as temporary:
-        folder = Path(temporary)
-        prepare = mapserver if args.server == "mapserver" else qgis_server
-        (folder / "lighttpd.conf").write_text(prepare(folder, args.port))
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wfs-")))
+        if args.server == "mapserver":
+            database = stack.enter_context(postgis()) if args.postgis else None
+            settings = mapserver(folder, args.port, database)
+        else:
+            settings = qgis_server(folder, args.port)
+        (folder / "lighttpd.conf").write_text(settings)
         (folder / "count.lua").write_text(COUNT)
         (folder / "www").mkdir()
         lighttpd = shutil.which("lighttpd") or "/usr/sbin/lighttpd"

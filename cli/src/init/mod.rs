@@ -1,28 +1,28 @@
 //! `cellway init`: looks at a server and prints a definition for it.
 
+mod features;
 mod forecast;
+mod overhang;
+mod series;
 mod wfs;
 mod wsdl;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::SystemTime;
 
 use anyhow::{Context, anyhow};
-use cellway_mapping::{BaseUrl, Definition};
+use cellway_mapping::{BaseUrl, Definition, Mapped, Records, Reply, Request, Service};
 use http::Uri;
 use http::uri::Authority;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 
-use self::forecast::Offer;
+use self::forecast::{Offer, Reuse};
 use self::wsdl::Wsdl;
 use crate::args::OriginAccess;
 use crate::client::Proxies;
 use crate::drafting::quoted;
 use crate::origin::Origin;
 use crate::say;
-
-const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b':');
 
 pub(crate) async fn run(given: Option<&str>, access: OriginAccess) -> anyhow::Result<()> {
     let Some(given) = given.map(str::trim) else {
@@ -48,7 +48,9 @@ pub(crate) async fn run(given: Option<&str>, access: OriginAccess) -> anyhow::Re
         .compile()
         .context("the server's own description makes no usable definition")?;
     say(text.trim_end());
-    forecast::tell(&service, &origin, &offers, |line| eprintln!("{line}")).await;
+    if !offers.is_empty() {
+        eprintln!("{}", forecast::tell(&service, &origin, &offers).await);
+    }
     Ok(())
 }
 
@@ -94,10 +96,10 @@ async fn propose(origin: Origin, url: &Uri) -> anyhow::Result<Proposal> {
         let wsdl = Wsdl::fetch(&origin, url).await;
         return Ok(of_wsdl(wsdl.map_err(|why| anyhow!("there is no WSDL at {url}: {why}"))?).await);
     }
-    if let Some(proposal) = prometheus(&origin, url).await? {
+    if let Some(proposal) = series::propose(&origin, url).await? {
         return Ok(proposal);
     }
-    if let Some(proposal) = ogc_api(&origin, url).await? {
+    if let Some(proposal) = features::propose(&origin, url).await? {
         return Ok(proposal);
     }
     if let Some(proposal) = wfs::propose(&origin, url).await? {
@@ -125,61 +127,14 @@ async fn propose(origin: Origin, url: &Uri) -> anyhow::Result<Proposal> {
     Ok(Proposal { origin, text, offers: Vec::new() })
 }
 
-async fn prometheus(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>> {
-    let base = before(url.path(), &["/api/v1", "/graph", "/query"]);
-    let Some(probe) = origin.probe(&format!("{base}/api/v1/query?query=1")).await? else {
-        return Ok(None);
-    };
-    if probe.json()["data"]["resultType"] != "scalar" {
-        return Ok(None);
+/// The records of a trial's reply, or why it has none.
+fn divide(service: &Service, request: &Request, reply: &Reply) -> Result<Records, String> {
+    match service.map(request) {
+        Mapped::Read(query) if query.is_divisible() => {
+            service.divide(&query, reply).map_err(|why| why.to_string())
+        }
+        _ => Err("its extent is not usable".to_owned()),
     }
-    let base = before(probe.url.path(), &["/api/v1"]);
-    // This has a point at every step whatever the server holds, and reads no series.
-    let end = SystemTime::UNIX_EPOCH.elapsed()?.as_secs() / 60 * 60 - 86_400;
-    let start = end - 600;
-    let sample = format!("{base}/api/v1/query_range?query=time()&start={start}&end={end}&step=60");
-    let offers = vec![
-        Offer { name: "query_range".to_owned(), sample: Ok(sample) },
-        Offer {
-            name: "query".to_owned(),
-            sample: Err(
-                "instant and label queries about the past are reused for exact repeats".to_owned()
-            ),
-        },
-    ];
-    let text = fit(include_str!("../../../services/prometheus.toml"), &probe.origin, base, None);
-    Ok(Some(Proposal { origin: probe.origin, text, offers }))
-}
-
-async fn ogc_api(origin: &Origin, url: &Uri) -> anyhow::Result<Option<Proposal>> {
-    let base = before(url.path(), &["/collections", "/conformance"]);
-    let Some(probe) = origin.probe(&format!("{base}/conformance?f=json")).await? else {
-        return Ok(None);
-    };
-    if !probe.json()["conformsTo"].to_string().contains("ogcapi-features") {
-        return Ok(None);
-    }
-    let origin = &probe.origin;
-    let base = before(probe.url.path(), &["/conformance"]);
-    let landing = origin.fetch(&format!("{base}/?f=json")).await?.json();
-    let own = landing["links"].as_array().into_iter().flatten().find(|link| link["rel"] == "self");
-    let advertised = own.and_then(|link| link["href"].as_str());
-    let text = fit(include_str!("../../../services/ogcapi.toml"), origin, base, advertised);
-
-    let listed = origin.fetch(&format!("{base}/collections?f=json")).await?.json();
-    let names =
-        listed["collections"].as_array().into_iter().flatten().filter_map(|it| it["id"].as_str());
-    let mut offers = Vec::new();
-    for name in names.take(forecast::MAX_TRIED) {
-        let items =
-            format!("{base}/collections/{}/items?f=json", utf8_percent_encode(name, IN_SEGMENT));
-        let [lon, lat] = first_position(&origin.fetch(&format!("{items}&limit=1")).await?.json());
-        let [west, east] = [-0.25, 0.25].map(|by| (lon + by).clamp(-180.0, 180.0));
-        let [south, north] = [-0.25, 0.25].map(|by| (lat + by).clamp(-90.0, 90.0));
-        let sample = format!("{items}&limit=1000&bbox={west:.3},{south:.3},{east:.3},{north:.3}");
-        offers.push(Offer { name: name.to_owned(), sample: Ok(sample) });
-    }
-    Ok(Some(Proposal { origin: probe.origin, text, offers }))
 }
 
 /// Where the first feature of a GeoJSON collection starts.

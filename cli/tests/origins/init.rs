@@ -3,7 +3,6 @@
 use super::*;
 
 const PROVED: &str = "0 differently";
-const REUSED: &str = "will be reused for any range inside held data";
 
 #[test]
 fn a_wfs_gets_its_page_cap_its_alias_and_its_layers_in_whatever_order_they_come() {
@@ -13,7 +12,7 @@ fn a_wfs_gets_its_page_cap_its_alias_and_its_layers_in_whatever_order_they_come(
     said.expect_success("limit = 500");
     said.expect_success("aliases = [\"maps.example\"]");
     said.expect_success("equals = [\"t:towns\", \"towns\", \"t:shuffled\", \"shuffled\"]");
-    said.expect_success(&format!("\"t:shuffled\" {REUSED}"));
+    said.expect_success("t:shuffled  any range");
 
     let sample =
         "SERVICE=WFS&VERSION=2.0.0&REQUEST=GetFeature&TYPENAMES=t:towns&BBOX=48.5,2,49.5,3";
@@ -29,7 +28,7 @@ fn an_ogc_api_is_found_from_any_of_its_pages_and_each_collection_is_tried() {
     let items = format!("{}/geo/collections/towns/items", server.url);
     let said = shell.init(&items);
     said.expect_success("path = \"/geo\"");
-    said.expect_success(&format!("\"towns\" {REUSED}"));
+    said.expect_success("towns  any range");
 
     let sample = format!("{items}?bbox=2,48.5,3,49.5&limit=1000");
     shell.run(&format!("verify service.toml {sample} --count 10")).expect_success(PROVED);
@@ -41,7 +40,7 @@ fn a_prometheus_is_found_from_the_url_in_a_browser() {
     let shell = Shell::new();
     let said = shell.init(&format!("{}/prom/graph?g0.expr=up", server.url));
     said.expect_success("path = \"/prom\"");
-    said.expect_success(&format!("\"query_range\" {REUSED}"));
+    said.expect_success("query_range  any range");
 
     let range = "query_range?query=load&start=1700000040&end=1700003640&step=60";
     let sample = format!("{}/prom/api/v1/{range}", server.url);
@@ -91,4 +90,35 @@ fn a_box_in_a_cql_filter_is_sliced_only_where_the_server_reads_it() {
     let deaf = Server::start(mocks::wfs);
     shell.init(&format!("{}/wfs", deaf.url));
     shell.run(&format!("explain {}", asked(&deaf, one_box))).expect_success("Other CQL_FILTER");
+}
+
+#[test]
+fn a_box_may_pass_the_edge_of_the_world_unless_the_server_wraps_it() {
+    let shell = Shell::new();
+    for (mock, outcome) in
+        [(mocks::ogc_api as fn(&_) -> _, "lon=-180..3"), (mocks::wrapping_ogc_api, "outside-space")]
+    {
+        let server = Server::start(mock);
+        shell.init(&format!("{}/geo", server.url));
+        let zoomed_out = format!("{}/geo/collections/towns/items?bbox=-400,-120,3,50", server.url);
+        let said = shell.run(&format!("explain service.toml {zoomed_out}"));
+        assert!((said.stdout + &said.stderr).contains(outcome), "{outcome}");
+    }
+}
+
+#[test]
+fn an_arcgis_service_gets_the_name_of_its_id_field() {
+    let server = Server::start(mocks::arcgis);
+    let shell = Shell::new();
+    let said = shell.init(&format!("{}/arcgis/rest/services/Towns/FeatureServer/0", server.url));
+    said.expect_success("path = \"/arcgis/rest/services/Towns/FeatureServer\"");
+    said.expect_success("Towns  any range");
+}
+
+#[test]
+fn a_stac_api_is_told_from_the_ogc_api_that_it_also_is() {
+    let standards =
+        r#"{"conformsTo": ["ogcapi-features", "https://api.stacspec.org/v1.0.0/item-search"]}"#;
+    let server = Server::start(move |_| mocks::ok("application/json", standards));
+    Shell::new().init(&format!("{}/search", server.url)).expect_success("name = \"stac\"");
 }

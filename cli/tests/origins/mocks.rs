@@ -288,3 +288,34 @@ pub(crate) fn wfs_with_cql(request: &Request) -> Reply {
     let target = format!("{}&bbox={}", request.target, edges.join(",")).parse().unwrap();
     wfs(&Request { target, ..request.clone() })
 }
+
+/// The same OGC API, which also gives what lies a turn of the globe to the west of a box.
+pub(crate) fn wrapping_ogc_api(request: &Request) -> Reply {
+    let params = Params::of(request);
+    let edges: Vec<f64> = params.text("bbox").split(',').filter_map(|it| it.parse().ok()).collect();
+    let [west, south, east @ (360.0..), north] = edges[..] else { return ogc_api(request) };
+    let wrapped =
+        format!("{}&bbox={},{south},{},{north}", request.target, west - 360.0, east - 360.0);
+    ogc_api(&Request { target: wrapped.parse().unwrap(), ..request.clone() })
+}
+
+/// An ArcGIS feature service with one layer, whose ids are in the field `FID`.
+pub(crate) fn arcgis(request: &Request) -> Reply {
+    let mut params = Params::of(request);
+    params.0.insert("bbox".to_owned(), params.text("geometry").to_owned());
+    let feature =
+        |it: Town| json!({"attributes": {"FID": it.id}, "geometry": {"x": it.lon, "y": it.lat}});
+    let body = match request.target.path().strip_prefix("/arcgis/rest/services/Towns/FeatureServer")
+    {
+        Some("") => json!({"currentVersion": 11.1, "layers": [{"id": 0, "name": "Towns"}]}),
+        Some("/0") => json!({"fields": [{"name": "FID", "type": "esriFieldTypeOID"}]}),
+        Some("/0/query") if params.text("f") == "geojson" => {
+            json!({"features": geojson(&params.towns(true))})
+        }
+        Some("/0/query") => {
+            json!({"features": params.towns(true).into_iter().map(feature).collect::<Vec<_>>()})
+        }
+        _ => return not_found(),
+    };
+    ok("application/json", body)
+}

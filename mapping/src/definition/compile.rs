@@ -1,6 +1,5 @@
 //! Checks and compiles a definition's service-wide keys.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -12,8 +11,9 @@ use toml::Spanned;
 
 use super::dimensions::Dimensions;
 use super::operation::{Scope, each};
+use super::parts::inherit;
 use super::schema::{self, Loose};
-use super::{Definition, DefinitionError, Mistake, is_valid_name, running};
+use super::{Definition, DefinitionError, Mistake, base_text, is_valid_name, running};
 use crate::request::Templates;
 use crate::{Operation, Service};
 
@@ -64,9 +64,11 @@ pub(super) fn service(
             format!("{:?} cannot name a service; {rule}", file.name.get_ref()),
         ));
     }
-    let Dimensions { space, times, settling } = Dimensions::compile(&file.dimension)?;
+    let Dimensions { space, times, settling, bounded, margins } =
+        Dimensions::compile(&file.dimension)?;
     let space = Arc::new(space);
-    let scope = Scope { space: &space, namespaces: &file.namespaces, settling, times };
+    let scope =
+        Scope { space: &space, namespaces: &file.namespaces, settling, times, bounded, margins };
     let paths = paths(&file.path)?;
     let mut operations = Vec::<Arc<Operation>>::new();
     for (operation, stylesheet) in file.operation.iter().map(Spanned::get_ref).zip(stylesheets) {
@@ -91,7 +93,9 @@ pub(super) fn service(
         .extend(operations.iter().any(|it| it.measurement.is_some()).then_some(crate::TOLERANCE));
 
     let mut revision = blake3::Hasher::new();
-    for text in [&definition.toml].into_iter().chain(definition.stylesheets.values()) {
+    let base = file.base.as_ref().and_then(|name| base_text(name.get_ref()));
+    let texts = [&definition.toml].into_iter().chain(definition.stylesheets.values());
+    for text in texts.map(String::as_str).chain(base) {
         revision.update(blake3::hash(text.as_bytes()).as_bytes());
     }
     // With no operations, the origin's own headers say how long its replies last.
@@ -141,32 +145,6 @@ pub(super) fn service(
         verify: within(&file.verify, 0.0..=1.0)?.unwrap_or(if prove { USUAL_VERIFY } else { 0.0 }),
         prove,
     })
-}
-
-/// Adds each part's conditions, and those of its tables that the operation still lacks.
-fn inherit(
-    mut table: schema::Operation,
-    parts: &BTreeMap<String, schema::Part>,
-) -> Result<schema::Operation, Mistake> {
-    let mut pending = VecDeque::from(table.like.clone());
-    let mut seen = BTreeSet::new();
-    while let Some(name) = pending.pop_front() {
-        let other = parts.get(name.get_ref()).ok_or_else(|| {
-            Mistake::at(&name, "no [part.NAME] has this name; correct it, or add the part")
-        })?;
-        if seen.insert(name.into_inner()) {
-            pending.extend(other.like.iter().cloned());
-            table.also_when.extend(other.when.clone());
-        }
-        if table.region.is_empty() && table.stylesheet.is_none() {
-            table.region = other.region.clone();
-        }
-        table.records = table.records.or_else(|| other.records.clone());
-        table.ignore = table.ignore.or_else(|| other.ignore.clone());
-        table.paging = table.paging.or_else(|| other.paging.clone());
-        table.envelope = table.envelope.or_else(|| other.envelope.clone());
-    }
-    Ok(table)
 }
 
 fn alias(text: &Spanned<String>) -> Result<http::uri::Authority, Mistake> {

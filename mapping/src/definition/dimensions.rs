@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_space::{Dimension, Kind, Space, TimeFormat, Value};
+use cellway_space::{Axes, Dimension, Kind, Space, TimeFormat, Value};
 use toml::Spanned;
 
 use super::Mistake;
-use super::compile::duration;
+use super::compile::{duration, within};
 use super::schema::{self, HighDate, Loose};
 use crate::Times;
 
@@ -17,12 +17,22 @@ pub(super) struct Dimensions {
     pub(super) times: Arc<[Option<Times>]>,
     /// For each time dimension, how many nanoseconds late a record may arrive.
     pub(super) settling: Vec<(usize, i64)>,
+    /// Those past whose limits the origin has nothing.
+    pub(super) bounded: Axes,
+    /// For each dimension, its `margin` or else 0.
+    pub(super) margins: Vec<f64>,
 }
 
 impl Dimensions {
     pub(super) fn compile(tables: &[Spanned<schema::Dimension>]) -> Result<Self, Mistake> {
         let times = tables.iter().map(|it| times(it.get_ref())).collect::<Result<Arc<[_]>, _>>()?;
-        Ok(Self { space: space(tables, &times)?, settling: settling(tables, &times)?, times })
+        let space = space(tables, &times)?;
+        let bounded =
+            (0..tables.len()).filter(|&it| tables[it].get_ref().beyond.is_some()).collect();
+        let margin = |it: &Spanned<schema::Dimension>| within(&it.get_ref().margin, 0.0..=1e9);
+        let margins =
+            tables.iter().map(|it| Ok(margin(it)?.unwrap_or(0.0))).collect::<Result<_, _>>()?;
+        Ok(Self { space, settling: settling(tables, &times)?, times, bounded, margins })
     }
 }
 

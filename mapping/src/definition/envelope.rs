@@ -100,6 +100,9 @@ impl Scope<'_> {
             rules.values.push((at, decimals.map_or(Meaning::Echo(echo), as_number)));
             rules.echoes.push(from);
         }
+        let callbacks = optional(&envelope.callback, |value| self.place(value))?;
+        rules.callbacks = rules.echoes.len()..rules.echoes.len() + callbacks.len();
+        rules.echoes.extend(callbacks);
         Ok(rules)
     }
 

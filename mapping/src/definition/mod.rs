@@ -1,11 +1,13 @@
 //! Service definitions as text: read from files, passed between routers, and compiled.
 
+mod base;
 mod compile;
 mod dimensions;
 mod envelope;
 #[cfg(test)]
 mod json_schema;
 mod operation;
+mod parts;
 mod records;
 mod running;
 mod schema;
@@ -17,6 +19,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::base::base_text;
 use crate::{Service, charset};
 
 const MAX_FILE_BYTES: u64 = 256 << 10;
@@ -107,7 +110,8 @@ impl Definition {
     }
 
     pub fn compile(self) -> Result<Service, DefinitionError> {
-        let file = self.parse()?;
+        let mut file = self.parse()?;
+        base::extend(&mut file, self.toml.len()).map_err(|mistake| self.locate(mistake))?;
         let stylesheets = compile::stylesheets(&self, &file)?;
         compile::service(&self, &file, stylesheets).map_err(|mistake| self.locate(mistake))
     }
@@ -149,6 +153,10 @@ impl Definition {
     }
 
     fn locate(&self, mistake: Mistake) -> DefinitionError {
+        if mistake.at > self.toml.len() {
+            let message = format!("in its base, {}", mistake.message);
+            return DefinitionError { file: self.file.clone(), line: None, message };
+        }
         let line = Some(line_at(self.toml.as_bytes(), mistake.at));
         DefinitionError { file: self.file.clone(), line, message: mistake.message }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_space::{End, Space};
+use cellway_space::{Axes, End, Space};
 use cellway_xslt::{Stylesheet, ValueTemplate};
 use regex_lite::RegexBuilder;
 use toml::{Spanned, Value};
@@ -25,6 +25,8 @@ pub(super) struct Scope<'a> {
     pub(super) namespaces: &'a BTreeMap<String, String>,
     pub(super) settling: Vec<(usize, i64)>,
     pub(super) times: Arc<[Option<Times>]>,
+    pub(super) bounded: Axes,
+    pub(super) margins: Vec<f64>,
 }
 
 impl Scope<'_> {
@@ -74,6 +76,7 @@ impl Scope<'_> {
             timestamp: [self.in_timestamp(table, "Created")?, self.in_timestamp(table, "Expires")?],
             settling: self.settling.clone(),
             times: self.times.clone(),
+            bounded: self.bounded,
             paging: self.paging(table)?,
             envelope: self.envelope(table)?,
         })

@@ -69,6 +69,7 @@ impl Scope<'_> {
             }
             _ => self.selector(value).map(Limit::Requested),
         };
+        let margin = super::compile::within(&table.margin, 0.0..=1e9)?.unwrap_or(0.0);
         Ok(Layout {
             each: each_record,
             group: table
@@ -79,8 +80,8 @@ impl Scope<'_> {
             // A record that is found everywhere has all of the space as its extent.
             extent: table
                 .extent
-                .or(table.unplaced.map(|_| Extent::Overlaps))
-                .or(geometry.as_ref().map(|_| Extent::Shape)),
+                .or(geometry.as_ref().map(|_| Extent::Shape))
+                .or(table.unplaced.map(|_| Extent::Overlaps)),
             geometry,
             is_order_loose,
             has_unplaced: table.unplaced.is_some(),
@@ -91,7 +92,7 @@ impl Scope<'_> {
                 .transpose()?,
             arrays,
             conventions: Conventions::default(),
-            margin: super::compile::within(&table.margin, 0.0..=1e9)?.unwrap_or(0.0),
+            margins: self.margins.iter().map(|own| own.max(margin)).collect(),
             id: table.id.as_ref().map(in_record).transpose()?,
             at,
             order,
@@ -108,6 +109,7 @@ impl Scope<'_> {
                 .map(|offset| one(offset, |value| self.selector(value)))
                 .transpose()?,
             learnt_cap: usize::MAX.into(),
+            repeat_only: optional(&table.repeat_only, |value| self.condition(value))?,
             incomplete: optional(&table.incomplete, |value| self.field(value))?,
         })
     }
@@ -136,10 +138,6 @@ impl Scope<'_> {
         if axes[0] == axes[1] {
             let why = "`axes` names one dimension twice; write two, like [\"lon\", \"lat\"]";
             return Err(Mistake::at(&stated.axes[1], why));
-        }
-        if table.unplaced.is_some() {
-            let why = "a record with no geometry lies in no box; remove `unplaced`";
-            return Err(Mistake::at(&stated.from, why));
         }
         Ok(Geometry { from: one(&stated.from, |value| self.record_field(value))?, axes, world })
     }

@@ -29,6 +29,9 @@ pub(super) struct File {
     /// Requests at or under this path, or any of a list, belong to the service. The longest wins.
     #[cfg_attr(test, schemars(with = "OneOrMany<shape::Path>"))]
     pub(super) path: Loose,
+    /// A built-in definition whose namespaces, dimensions, parts and operations this one gains.
+    #[cfg_attr(test, schemars(with = "Option<String>"))]
+    pub(super) base: Option<Text>,
     /// How old held data may be.
     #[cfg_attr(test, schemars(with = "Option<shape::Duration>"))]
     pub(super) ttl: Option<Loose>,
@@ -129,6 +132,11 @@ pub(super) struct Dimension {
     /// The greatest value. A request that goes above it is forwarded.
     #[cfg_attr(test, schemars(with = "Option<shape::Bound>"))]
     pub(super) max: Option<Loose>,
+    /// How near an edge on this dimension the origin may go either way on a record.
+    #[cfg_attr(test, schemars(with = "Option<f64>", range(min = 0, max = 1e9)))]
+    pub(super) margin: Option<Spanned<f64>>,
+    /// "nothing" says that the origin has no records past the limits. A range may then reach past them.
+    pub(super) beyond: Option<Beyond>,
     /// For times: how late a record may arrive, or "none".
     #[cfg_attr(test, schemars(with = "Option<String>"))]
     pub(super) settle: Option<Loose>,
@@ -158,6 +166,13 @@ pub(super) enum HighDate {
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Unplaced {
     Everywhere,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Beyond {
+    Nothing,
 }
 
 /// One kind of request.
@@ -245,6 +260,12 @@ pub(super) struct Part {
     #[serde(default)]
     #[cfg_attr(test, schemars(with = "Vec<String>"))]
     pub(super) like: Vec<Text>,
+    /// For each dimension that those parts name, the one that stands in its place.
+    #[serde(default)]
+    pub(super) rename: BTreeMap<String, String>,
+    /// The `when` of the base's part of the same name.
+    #[serde(skip)]
+    pub(super) base_when: Option<Loose>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -304,6 +325,9 @@ pub(super) struct Envelope {
     /// Values that the reply repeats from the request.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<Echo>>"))]
     pub(super) echo: Option<Loose>,
+    /// Where a request names the function that a JSONP reply calls.
+    #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Selector>>"))]
+    pub(super) callback: Option<Loose>,
     /// The ends of the returned records' extent.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<Bounds>>"))]
     pub(super) bounds: Option<Loose>,
@@ -426,6 +450,9 @@ pub(super) struct Records {
     /// Finds something in a reply that is partial.
     #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Selector>>"))]
     pub(super) incomplete: Option<Loose>,
+    /// A reply with a value that meets one of these conditions is reused for exact repeats only.
+    #[cfg_attr(test, schemars(with = "Option<OneOrMany<shape::Condition>>"))]
+    pub(super) repeat_only: Option<Loose>,
 }
 
 /// Where a record has its GeoJSON, Esri JSON or GML geometry.

@@ -64,6 +64,7 @@ enum Check {
     NoError,
     Expect(usize),
     Complete(usize),
+    Divisible,
     Run,
     Record,
     Hole(usize),
@@ -143,6 +144,9 @@ impl<'d> Divider<'d> {
                     if it.reader.finds(flag, root)? { Err(Unkept::Incomplete) } else { Ok(()) }
                 });
             }
+            for condition in &layout.repeat_only {
+                self.check(Check::Divisible, |it| it.read_repeat_only(condition, root));
+            }
             self.check(Check::Run, |it| match it.inside {
                 Some(inside) => it.read_string(inside, root),
                 None => it.read_records(layout, root),
@@ -186,6 +190,14 @@ impl<'d> Divider<'d> {
                 *met = Some(is_met || *met == Some(true));
             }
             Ok(())
+        })
+    }
+
+    fn read_repeat_only(&self, condition: &Condition, root: &Part<'_>) -> Result<(), Unkept> {
+        self.reader.find(&condition.selector, root, &mut |part| {
+            let is_null = matches!(part, Part::Json("null"));
+            let is_met = !is_null && condition.holds([self.reader.text(&part)?].iter());
+            if is_met { Err(Unkept::repeat_only()) } else { Ok(()) }
         })
     }
 
@@ -278,6 +290,7 @@ impl<'d> Divider<'d> {
             index,
             facts,
             address_holes: None,
+            large: Vec::new(),
         };
         let is_sorted = records.is_sorted();
         records.facts.shuffled = !is_sorted && self.query.has_loose_order() && records.is_whole();

@@ -11,6 +11,7 @@ use http::HeaderMap;
 use super::batches::{self, Batches};
 use super::csv::Table;
 use super::divide::{Divider, Said};
+use super::indexer::Strays;
 use super::memory::{Claim, Meter};
 use super::packing::{Outer, Packing};
 use super::part::Part;
@@ -62,8 +63,12 @@ impl<'d> Division<'d> {
         if is_page && !self.query.operation.envelope.is_html {
             return Err(Unkept::Fault);
         }
-        let format = if is_page { Format::Opaque } else { self.format(&body.bytes) };
         let mut packing = Packing::default();
+        packing.open_padding(self.query, &mut body.bytes)?;
+        let format = if is_page { Format::Opaque } else { self.format(&body.bytes) };
+        if packing.has_padding() && format != Format::Json {
+            return Err(Unkept::Unreadable("its callback's argument is not JSON".to_owned()));
+        }
         if format == Format::Xml && open_multipart(&media, &mut body, &mut packing)? {
             media.charset = Some("utf-8".to_owned());
         }
@@ -76,11 +81,21 @@ impl<'d> Division<'d> {
             body.claim = Some(self.meter.claim(body.bytes.len())?);
             body.bytes = Bytes::copy_from_slice(&body.bytes);
         }
-        let mut records = match format {
-            Format::Xml => self.divide_xml(body.text()?, &body.bytes)?,
-            Format::Json => self.divide_json(body.text()?, &body.bytes)?,
-            Format::Csv => self.divide_csv(body.text()?, &body.bytes)?,
+        let divided = match format {
+            Format::Xml => self.divide_xml(body.text()?, &body.bytes),
+            Format::Json => self.divide_json(body.text()?, &body.bytes),
+            Format::Csv => self.divide_csv(body.text()?, &body.bytes),
             Format::Opaque => return Ok(Records::opaque(self.query, self.headers, body.bytes)),
+        };
+        // With no hole for an echo, the reply would be given again with another caller's id.
+        let can_be_repeated = self.options.strays == Strays::Refuse
+            && packing.is_plain(self.query)
+            && self.query.echoes.iter().all(Option::is_none);
+        let mut records = match divided {
+            Err(why) if why == Unkept::repeat_only() && can_be_repeated => {
+                return Ok(Records::undivided(self.query, self.headers, body.bytes));
+            }
+            divided => divided?,
         };
         if let Some(frame) = Arc::get_mut(&mut records.frame) {
             frame.set_packing(packing);

@@ -400,6 +400,7 @@ impl Records {
         if self.facts.joined
             || (&asked.region, asked.page, asked.spelling, asked.notation)
                 != (&query.region, query.page, query.spelling, query.notation)
+            || asked.ends_digest() != query.ends_digest()
         {
             return None;
         } else if !self.frame.has_holes() && self.is_verbatim() {

@@ -181,7 +181,9 @@ impl Frame {
     }
 
     pub(super) fn has_holes(&self) -> bool {
-        self.head.len() + self.tail.len() > 2 || self.outer().is_some_and(Self::has_holes)
+        self.head.len() + self.tail.len() > 2
+            || self.packing.has_padding()
+            || self.outer().is_some_and(Self::has_holes)
     }
 
     pub(super) fn shares_body(&self) -> bool {

@@ -149,6 +149,7 @@ impl Hole {
     pub(super) fn check(&self, page: &Page<'_>) -> Result<(), Unkept> {
         let key = match self.meaning {
             Meaning::Now | Meaning::Uuid | Meaning::Arbitrary => return Ok(()),
+            Meaning::Asked { .. } if page.query.overhang.is_some() => return Ok(()),
             Meaning::Matched => "matched",
             Meaning::Returned => "returned",
             Meaning::Echo(_) | Meaning::EchoedNumber { .. } => "echo",
@@ -196,6 +197,7 @@ impl Hole {
             Meaning::Bounds { ends, decimals } => {
                 with_numbers(&self.original, ends, |end| bound(page.records, end, *decimals))?
             }
+            Meaning::Asked { .. } if page.query.overhang.is_some() => return None,
             Meaning::Asked { ends, decimals } => {
                 with_numbers(&self.original, ends, |end| asked(page.query, end, *decimals))?
             }

@@ -148,6 +148,12 @@ impl Index {
         self.spans[record] = span.start as u32..span.end as u32;
     }
 
+    pub(super) fn replace_shape(&mut self, record: usize, shape: Option<Arc<Shape>>) {
+        if let Some(own) = self.shapes.get_mut(record) {
+            *own = shape;
+        }
+    }
+
     pub(super) fn shrink(&mut self, claim: &Claim) -> Result<(), Unkept> {
         claim.fit(&mut self.spans)?;
         for column in self.lows.iter_mut().chain(self.highs.iter_mut().flatten()) {

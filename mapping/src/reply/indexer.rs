@@ -6,7 +6,7 @@ use cellway_space::{Space, Value};
 
 use super::Unkept;
 use super::columns::Sortable;
-use super::geometry::{Geometry, Sketch};
+use super::geometry::{Geometry, Shape, Sketch};
 use super::index::{Group, GroupKey, Index, id_digest};
 use super::layout::{Layout, SortBy};
 use super::memory::{Claim, Meter};
@@ -130,7 +130,12 @@ impl<'i> Indexer<'i> {
 
         let geometry = layout.geometry.as_ref();
         if let Some(geometry) = geometry {
-            self.add_geometry(reader, geometry, record)?;
+            geometry.read(reader, record, &mut self.sketch)?;
+            if self.sketch.is_empty() {
+                self.add_null_geometry(layout, geometry)?;
+            } else {
+                self.add_geometry(geometry)?;
+            }
         }
         let is_left = |axis: &usize| geometry.is_none_or(|it| !it.axes.contains(axis));
         for axis in (0..self.space.dimensions().len()).filter(is_left) {
@@ -168,13 +173,7 @@ impl<'i> Indexer<'i> {
     }
 
     /// Sets a record's shape, and its extent on the geometry's two dimensions.
-    fn add_geometry(
-        &mut self,
-        reader: &Reader,
-        geometry: &Geometry,
-        record: &Part<'_>,
-    ) -> Result<(), Unkept> {
-        geometry.read(reader, record, &mut self.sketch)?;
+    fn add_geometry(&mut self, geometry: &Geometry) -> Result<(), Unkept> {
         for (axis, (low, high)) in geometry.axes.into_iter().zip(self.sketch.extent()) {
             // Adding zero turns a negative zero into the plain one.
             let ends = (Value::Number(low + 0.0), Value::Number(high + 0.0));
@@ -183,6 +182,22 @@ impl<'i> Indexer<'i> {
         }
         let shape = self.sketch.shape(&self.claim)?;
         shape.map_or(Ok(()), |shape| self.index.set_shape(shape, &self.claim))
+    }
+
+    fn add_null_geometry(&mut self, layout: &Layout, geometry: &Geometry) -> Result<(), Unkept> {
+        if !layout.has_unplaced {
+            let why = "a record has no geometry; \
+                set `unplaced = \"everywhere\"` if every reply has the records with none";
+            return Err(mismatch(&geometry.from, why));
+        }
+        for axis in geometry.axes {
+            let dimension = &self.space.dimensions()[axis];
+            let ends = dimension.stated(&dimension.extent(), Default::default());
+            self.index.set_ends(axis, ends, &self.claim)?;
+        }
+        let shape = Shape::everywhere();
+        self.claim.add(shape.memory())?;
+        self.index.set_shape(shape.into(), &self.claim)
     }
 
     /// Whether a row of a table is a record, as far as its position tells.

@@ -30,8 +30,8 @@ pub(crate) struct Layout {
     /// It gives the position on two dimensions, in place of `at`.
     pub(crate) geometry: Option<Geometry>,
     pub(crate) extent: Option<Extent>,
-    /// The origin may go either way on a record this near to an edge.
-    pub(crate) margin: f64,
+    /// By dimension: the origin may go either way on a record this near to an edge.
+    pub(crate) margins: Vec<f64>,
     pub(crate) order: Order,
     /// The origin keeps to `keys` in pages, if at all, and clients need it nowhere else.
     pub(crate) is_order_loose: bool,
@@ -41,6 +41,8 @@ pub(crate) struct Layout {
     pub(crate) offset: Option<Selector>,
     pub(crate) learnt_cap: AtomicUsize,
     pub(crate) incomplete: Vec<Selector>,
+    /// Each is tested on every value that it finds.
+    pub(crate) repeat_only: Vec<Condition>,
 }
 
 /// When the origin finds a record that has more than one position.
@@ -111,6 +113,8 @@ pub(crate) struct EnvelopeRules {
     pub(crate) values: Vec<(Selector, Meaning)>,
     /// The request's values that the reply repeats.
     pub(crate) echoes: Vec<Selector>,
+    /// Those of `echoes` that name a JSONP function.
+    pub(crate) callbacks: std::ops::Range<usize>,
     /// Where values were found to change with every reply, though that was not declared.
     pub(crate) volatile: super::VolatilePlaces,
 }

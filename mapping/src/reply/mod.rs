@@ -18,6 +18,7 @@ mod held;
 mod holes;
 mod index;
 mod indexer;
+mod large;
 mod layout;
 mod likeness;
 mod measurement;
@@ -37,6 +38,7 @@ pub use self::forms::{Forms, Unanswerable};
 pub(crate) use self::geometry::Geometry;
 pub use self::held::HeldReply;
 use self::indexer::Strays;
+pub use self::large::{LargeRecords, Receipt};
 pub(crate) use self::layout::{
     Decimals, EnvelopeRules, Extent, Layout, Limit, Meaning, Order, Paging, SortBy, SortKey,
 };
@@ -130,6 +132,10 @@ pub enum Unkept {
 }
 
 impl Unkept {
+    fn repeat_only() -> Self {
+        Self::Mismatch("it has what `repeat_only` names".to_owned())
+    }
+
     /// Whether a request for a smaller region might have been answered. SOAP faults come with 400
     /// or 500, and a router's timeout with 504.
     pub fn may_be_about_size(&self) -> bool {

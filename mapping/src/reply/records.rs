@@ -13,6 +13,7 @@ use super::envelope::Envelope;
 use super::frame::Frame;
 use super::held::Excerpt;
 use super::index::{Group, Index, id_digest};
+use super::large::LargeRecord;
 use super::layout::Order;
 use super::memory::{Meter, Unlimited};
 use crate::addresses::OriginHosts;
@@ -29,6 +30,8 @@ pub struct Records {
     pub(super) facts: Facts,
     /// Where the body may name the origin, if it has been searched.
     pub(super) address_holes: Option<Box<AddressHoles>>,
+    /// The records that are shared with other replies and not in the body, in order of number.
+    pub(super) large: Vec<(usize, Arc<LargeRecord>)>,
 }
 
 /// What a reply shows about the rest of its region.
@@ -50,6 +53,8 @@ pub(super) struct Facts {
     pub(super) joined: bool,
     /// The records' texts were [rearranged](Records::rearranged), and the body is only those.
     pub(super) moved: bool,
+    /// It has records, which `repeat_only` kept from being read.
+    pub(super) undivided: bool,
 }
 
 impl Records {
@@ -64,7 +69,21 @@ impl Records {
             index: Index::default(),
             facts,
             address_holes: None,
+            large: Vec::new(),
         }
+    }
+
+    /// A reply that `repeat_only` keeps in one piece. It shows nothing about its region.
+    pub(super) fn undivided(query: &Query, headers: HeaderMap, body: Bytes) -> Self {
+        Self {
+            facts: Facts { undivided: true, ..Facts::default() },
+            ..Self::opaque(query, headers, body)
+        }
+    }
+
+    /// Whether the definition keeps it in one piece, though other replies of its kind are divided.
+    pub fn is_undivided(&self) -> bool {
+        self.facts.undivided
     }
 
     /// Searches a reply that has just been divided, so that its answers need no search.
@@ -91,6 +110,9 @@ impl Records {
 
     /// Why it does not prove that these are all of its region's records, in their order.
     pub fn flaw(&self) -> Option<Unkept> {
+        if self.facts.undivided {
+            return Some(Unkept::repeat_only());
+        }
         if self.facts.disordered {
             return Some(Unkept::Mismatch(
                 "its records are not in the declared `order`".to_owned(),
@@ -180,7 +202,13 @@ impl Records {
 
     #[inline]
     pub fn text(&self, record: usize) -> &[u8] {
-        self.run(record, record)
+        self.large_text(record).unwrap_or_else(|| self.run(record, record))
+    }
+
+    #[inline]
+    fn large_text(&self, record: usize) -> Option<&[u8]> {
+        let at = self.large.binary_search_by_key(&record, |(number, _)| *number).ok()?;
+        Some(&self.large[at].1.text)
     }
 
     /// The text from one record to a later one, with all that lies between.
@@ -191,6 +219,9 @@ impl Records {
 
     /// The same as [`Self::run`], with what is known of its addresses.
     pub(super) fn excerpt(&self, first: usize, last: usize) -> Excerpt<'_> {
+        if let Some(text) = self.large_text(first) {
+            return Excerpt::unsearched(text);
+        }
         let source =
             self.address_holes.as_deref().map(|holes| (holes, self.index.span(first).start));
         Excerpt { text: self.run(first, last), source }
@@ -213,34 +244,48 @@ impl Records {
     /// The same records, with their texts lying in memory in `order`, which has each of them once.
     /// `None` if the reply could not be made again from them.
     pub fn rearranged(&self, order: impl Iterator<Item = usize>) -> Option<Self> {
+        self.can_be_moved().then(|| self.moved(order, Vec::new()))
+    }
+
+    pub(super) fn can_be_moved(&self) -> bool {
         let separator = self.frame.separator.as_bytes();
-        let is_regular = self.facts.joined
-            || (1..self.len()).all(|next| self.is_followed_by(next - 1, separator));
-        if !is_regular || self.index.has_groups() {
-            return None;
-        }
-        let mut body = Vec::with_capacity(self.record_bytes());
+        let is_regular = || (1..self.len()).all(|next| self.is_followed_by(next - 1, separator));
+        !self.facts.moved && !self.index.has_groups() && (self.facts.joined || is_regular())
+    }
+
+    /// Copies the records' texts into a new body in `order`, except for those in `large`.
+    pub(super) fn moved(
+        &self,
+        order: impl Iterator<Item = usize>,
+        large: Vec<(usize, Arc<LargeRecord>)>,
+    ) -> Self {
+        let left_out: usize = large.iter().map(|(_, it)| it.text.len()).sum();
+        let mut body = Vec::with_capacity(self.record_bytes() - left_out);
         let mut index = self.index.clone();
         let mut address_holes = self.address_holes.as_ref().map(|_| AddressHoles::default());
         for record in order {
             let start = body.len();
-            self.copy_text(record, &mut body, &mut address_holes);
+            match large.binary_search_by_key(&record, |(number, _)| *number) {
+                Ok(at) => index.replace_shape(record, large[at].1.shape.clone()),
+                Err(_) => self.copy_text(record, &mut body, &mut address_holes),
+            }
             index.move_record(record, start..body.len());
         }
-        Some(Self {
+        Self {
             query: self.query.clone(),
             frame: self.frame.clone(),
             body: body.into(),
             index,
             facts: Facts { moved: true, ..self.facts },
             address_holes: address_holes.map(Box::new),
-        })
+            large,
+        }
     }
 
     /// Has the processor fetch the rearranged texts from one record to another. It does that much
     /// faster in the order in which they lie than in the order in which they are wanted.
     pub fn fetch_ahead(&self, first: usize, last: usize) {
-        if self.facts.moved {
+        if self.facts.moved && self.large.is_empty() {
             std::hint::black_box(
                 self.run(first, last).iter().step_by(64).fold(0, |all, byte| all ^ byte),
             );
@@ -254,28 +299,31 @@ impl Records {
 
     /// The size of the records alone.
     pub fn record_bytes(&self) -> usize {
-        (0..self.len()).map(|record| self.index.span(record).len()).sum()
+        (0..self.len()).map(|record| self.text(record).len()).sum()
     }
 
     /// The size of the reply's text.
     pub fn reply_bytes(&self) -> usize {
-        self.body.len()
+        self.body.len() + self.large.iter().map(|(_, it)| it.text.len()).sum::<usize>()
     }
 
-    /// The memory that it keeps alive, with spare capacity, apart from its query.
+    /// The memory that it keeps alive, with spare capacity, apart from its query and any
+    /// [large records](super::LargeRecords) that it shares.
     pub fn memory(&self) -> usize {
         let is_in_frame = self.frame.shares_body() && self.is_verbatim();
         let body = if is_in_frame { 0 } else { self.body.len() };
         let holes =
             self.address_holes.as_deref().map_or(0, |holes| size_of_val(holes) + holes.memory());
-        body + self.frame.memory() + self.index.memory() + holes
+        let shared = self.large.iter().filter_map(|(_, it)| it.shape.as_ref());
+        let index = self.index.memory() - shared.map(|shape| shape.memory()).sum::<usize>();
+        body + self.frame.memory() + index + holes + size_of_val(&self.large[..])
     }
 
     /// Roughly the size of all the records in its region, on this page or not.
     pub fn region_bytes(&self) -> usize {
         let all = match self.len().checked_sub(1) {
             Some(last) if self.is_verbatim() => self.run(0, last).len(),
-            Some(_) => self.body.len(),
+            Some(_) => self.reply_bytes(),
             None => 0,
         };
         (all / self.len().max(1)).saturating_mul(self.total())
@@ -340,6 +388,7 @@ impl Records {
             index,
             facts: Facts { total: Some(count), last: true, joined: true, ..Facts::default() },
             address_holes: address_holes.map(Box::new),
+            large: Vec::new(),
         })
     }
 

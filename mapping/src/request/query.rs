@@ -42,6 +42,8 @@ pub struct Query {
     pub(crate) params: Vec<(String, String)>,
     /// A digest of what shapes a reply's links and echoes, but not its records.
     pub(crate) spelling: u64,
+    /// A digest of the ends that it states past the limits of the space, if it states any.
+    pub(crate) overhang: Option<u64>,
 }
 
 /// Which of the region's records are wanted.
@@ -121,13 +123,19 @@ impl Query {
             |query: &Self| (query.variant, query.page, query.spelling, query.cap, query.step);
         self.region == other.region
             && rest(self) == rest(other)
+            && self.ends_digest() == other.ends_digest()
             && self.is_plain()
             && other.is_plain()
     }
 
+    /// A digest of what its ends say beyond its region. Queries for one region may differ in it.
+    pub fn ends_digest(&self) -> Option<u64> {
+        self.overhang
+    }
+
     /// The same query for all of `region`, as a provider's replica holds it.
     pub fn over(&self, region: Region) -> Self {
-        Self { region, fringe: None, ..self.clone() }
+        Self { region, fringe: None, overhang: None, ..self.clone() }
     }
 
     /// The same query, for an origin that may go either way on a record within `margin` of an edge.
@@ -160,7 +168,7 @@ impl Query {
         let is_number = matches!(self.region.intervals()[axis].start, Value::Number(_));
         let layout = self.operation.records.as_ref().filter(|_| is_number);
         let learnt = self.learnt_margin.as_ref().and_then(|margin| margin.get(axis));
-        layout.map_or(0.0, |layout| layout.margin).max(learnt.copied().unwrap_or(0.0))
+        layout.map_or(0.0, |layout| layout.margins[axis]).max(learnt.copied().unwrap_or(0.0))
     }
 
     /// Whether the low and the high end of the range on `axis` belong to it.

@@ -107,6 +107,7 @@ impl Service {
                 names.collect::<Vec<_>>(),
                 echoes.iter().map(Option::is_some).collect::<Vec<_>>(),
             )),
+            overhang: (!found.overhang.is_empty()).then(|| digest(&found.overhang)),
             echoes,
             params,
         };

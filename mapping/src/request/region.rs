@@ -1,5 +1,7 @@
 //! Reads the region that a request states, and states another in its place.
 
+use std::cmp::Ordering;
+
 use cellway_space::{Axes, End, Interval, Notation, Region, Space, Value};
 use cellway_xslt::roxmltree::{Document, NodeId};
 use cellway_xslt::{Budget, Element, Stylesheet};
@@ -22,6 +24,8 @@ pub(super) struct Found<'a> {
     pub(super) notation: Notation,
     /// See [`Query::time_grain`](super::Query::time_grain).
     pub(super) translated_grain: Option<i64>,
+    /// The ends that lie past the limits of the space, as they were written.
+    pub(super) overhang: Vec<String>,
     /// Blanks out the values that state the region.
     pub(super) blanks: Edits<'a>,
 }
@@ -63,7 +67,37 @@ pub(super) fn find<'a>(
         }
     }
     let Taker { blanks, translated_grain, .. } = taker;
-    Ok(Found { blanks, translated_grain, ..assemble(space, &stated)? })
+    let overhang = clamp(space, operation, &mut stated);
+    Ok(Found { blanks, translated_grain, overhang, ..assemble(space, &stated)? })
+}
+
+/// Moves each end that is open, or lies where the origin has nothing, to the limit of its
+/// dimension. Gives the texts of those ends.
+fn clamp(
+    space: &Space,
+    operation: &Operation,
+    stated: &mut [(usize, Stated<String>)],
+) -> Vec<String> {
+    let mut overhang = Vec::new();
+    for (axis, stated) in stated {
+        let Stated::Range { low, high } = stated else { continue };
+        if !operation.bounded.has(*axis) || !operation.has_records() {
+            continue;
+        }
+        let dimension = &space.dimensions()[*axis];
+        let (min, max) = dimension.stated(&dimension.extent(), Default::default());
+        for (end, limit, past) in [(low, min, Ordering::Less), (high, max, Ordering::Greater)] {
+            let is_past = match dimension.kind().parse(&end.0) {
+                Some(value) => value.cmp(&limit) == past,
+                None => matches!(end.0.trim(), ".." | ""),
+            };
+            if is_past {
+                let at_limit = (dimension.kind().format(&limit), End::Inclusive);
+                overhang.push(std::mem::replace(end, at_limit).0);
+            }
+        }
+    }
+    overhang
 }
 
 impl<'a> Taker<'_, 'a> {
@@ -134,6 +168,7 @@ pub(super) fn assemble<'a>(
         points: axes(true),
         notation,
         translated_grain: None,
+        overhang: Vec::new(),
         blanks: Edits::default(),
     })
 }

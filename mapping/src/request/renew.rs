@@ -38,7 +38,10 @@ pub(super) fn values<'a>(
             edits.set(selector, &slot, &RFC_3339.format_like(&Value::Time(time), &slot.value));
         }
     }
-    for selector in operation.envelope.echoes.iter().chain(&operation.ignore) {
+    let envelope = &operation.envelope;
+    let echoes = envelope.echoes.iter().enumerate();
+    let ids = echoes.filter(|(at, _)| !envelope.callbacks.contains(at)).map(|(_, echo)| echo);
+    for selector in ids.chain(&operation.ignore) {
         if let Some(slot) = find(selector).filter(|slot| region.get(slot.place).is_none())
             && let Some(new) = renewed(selector, &slot.value, now)
         {

@@ -236,6 +236,7 @@ impl Service {
         let budget = &mut Budget::default();
         if document.input_text().as_bytes() != view.request.body
             || query.step.is_some()
+            || query.overhang.is_some()
             || query.translated_grain.is_some()
             || query.operation.times.iter().flatten().any(|it| !it.takes_standard_form())
             || query.ranges.is_empty()

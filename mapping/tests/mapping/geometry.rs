@@ -129,14 +129,12 @@ fn what_only_the_origin_can_test_is_left_to_it() {
 
     let deep = r#"{"geometries":["#.repeat(30) + &"]}".repeat(30);
     for (geometry, why) in [
-        (
-            "<g:Curve><g:segments><g:Arc><g:posList>0 0 1 1 2 0</g:posList></g:Arc></g:segments></g:Curve>",
-            "a curve",
-        ),
-        (r#"{"curveRings":[]}"#, "a curve"),
+        ("<g:Curve><g:segments><g:Bezier/></g:segments></g:Curve>", "kind of curve"),
+        (r#"{"curveRings":[]}"#, "kind of curve"),
         ("<g:LineString><g:posList>0 0 1</g:posList></g:LineString>", "srsDimension"),
         (r#"{"type":"Point","coordinates":[1,"NaN"]}"#, "not a number"),
-        ("null", "finds no GeoJSON"),
+        ("null", "has no geometry"),
+        ("{}", "finds no GeoJSON"),
         (&deep, "nested more than"),
     ] {
         let refusal = found(None, geometry, IN_THE_RIM).unwrap_err().to_string();
@@ -196,4 +194,44 @@ fn mistakes_in_a_geometry_or_a_pattern_name_their_remedy() {
         let mistake = Definition::new("test.toml", &text).compile().unwrap_err().to_string();
         assert!(mistake.contains(remedy), "{mistake}");
     }
+}
+
+#[test]
+fn only_a_box_that_cuts_the_extent_of_an_arc_is_left_to_the_origin() {
+    // This is the upper half of the circle around 0,0, with no stated point at its top.
+    let arc = |kind| {
+        format!(
+            "<g:Curve><g:segments><g:{kind}><g:posList>-5 0 3 4 5 0</g:posList></g:{kind}></g:segments></g:Curve>"
+        )
+    };
+    let in_boxes =
+        |kind| ["-6,-1,6,6", "-1,4.5,1,6", "-1,-6,1,-4.5"].map(|it| by_shape(&arc(kind), it));
+    assert_eq!(in_boxes("Arc"), [Some(true), None, Some(false)]);
+    assert_eq!(in_boxes("Circle"), [None; 3]);
+}
+
+#[test]
+fn a_feature_with_no_geometry_is_in_every_box_if_the_definition_says_so() {
+    let service = compile(&definition(&format!("{JSON}\nunplaced = 'everywhere'")));
+    let body = r#"{"f":[{"id":1,"g":null},{"id":2,"g":{"type":"Point","coordinates":[5,5]}}]}"#;
+    let records = divide(&service, body.to_owned()).unwrap();
+    let elsewhere = asked(&service, IN_THE_RIM);
+    assert_eq!([0, 1].map(|it| records.answers(it, &elsewhere)), [Some(true), Some(false)]);
+}
+
+#[test]
+fn a_box_may_reach_past_the_limits_where_the_origin_has_nothing() {
+    let strict = definition(JSON);
+    let lenient = compile(&strict.replace("max = 180", "max = 180, beyond = 'nothing'"));
+    let around = get("/?box=-200,1,400,2");
+    assert_eq!(outcome(&compile(&strict), &around), "outside-space");
+    assert_eq!(outcome(&lenient, &around), "x=-180..180,y=1..2");
+    assert_eq!(outcome(&lenient, &get("/?box=..,1,,2")), "x=-180..180,y=1..2");
+    assert_eq!(outcome(&lenient, &get("/?box=190,1,200,2")), "empty-range");
+    assert_eq!(outcome(&lenient, &get("/?box=1,-100,2,2")), "outside-space");
+
+    // The origin might state the box in its reply, so another overhang is no exact repeat.
+    let records = lenient.divide(&read(&lenient, &around), &reply(r#"{"f":[]}"#)).unwrap();
+    let repeats = |area| records.repeat(&asked(&lenient, area), Duration::ZERO).is_some();
+    assert_eq!(["-200,1,400,2", "-210,1,400,2"].map(repeats), [true, false]);
 }

@@ -1,6 +1,7 @@
 //! Definitions, requests and replies, through the crate's public interface.
 #![allow(clippy::unwrap_used)]
 
+mod bases;
 mod callers;
 mod definitions;
 mod digests;

@@ -267,10 +267,11 @@ impl<'a> Buyer<'a> {
             let again = held_in(&cell, notes(), ranges) - held_in(miss.needed, notes(), ranges);
             again / self.bytes_per_call
         };
-        // No cell adds more than a call's worth. A larger one would save little more, and its
-        // client would wait over twice as long.
+        // No cell adds more than a call's worth, or than the read itself has. A larger one would
+        // save little more, and its client would wait over twice as long as with no proxy.
+        let own_bytes = bytes * volume(miss.region, ranges) / cell_volume;
         let is_worth_it = rent >= 1.0
-            && added <= self.bytes_per_call
+            && added <= self.bytes_per_call.max(own_bytes)
             && calls_worth_again(true) <= MOST_OF_CELLS_AGAIN
             && calls_worth_again(false) <= MOST_OF_MISSES_AGAIN
             && bytes <= Limit::standing(self.purchases.largest_reply, now) / 2.0;

@@ -109,7 +109,10 @@ fn placed(router: &TreeRouter, service: &ServiceState, machine: &Placement<Arc<S
     let describe_cell = |variant: Variant, cell: CellId, region: &Region| match machine
         .sample(&Key { service: name.clone(), variant, cell })
     {
-        Some(sample) => service.space.describe(&sample.narrow(region)),
+        Some(sample) => {
+            let asked = sample.query.ranges.iter().chain(sample.query.points.iter()).collect();
+            service.space.describe_along(&sample.narrow(region), asked)
+        }
         None => service.space.describe(region),
     };
     let mut leaves: Vec<_> = machine

@@ -16,7 +16,7 @@ use crate::service::{Hopeful, Read, ServiceState};
 /// A reply that overlaps more held ones than this is compared with the replicas and the newest.
 const MOST_COMPARED: usize = 32;
 /// A proof with headroom fetches about four times its reply, which is too dear for a larger one.
-const LARGEST_TO_WIDEN: usize = 16 << 10;
+const LARGEST_TO_WIDEN: usize = 256 << 10;
 const SMALL_PART: f64 = 0.25;
 /// More records than this are compared off the async threads.
 const MOST_INLINE_RECORDS: usize = 4096;

@@ -13,6 +13,7 @@ use super::partial::{self, Completion};
 use super::read::Answered;
 use super::{Parts, Served, Verdict};
 use crate::buyer::{Buyer, Purchase};
+use crate::dividing::Divided;
 use crate::fetcher::{Fetch, Fetcher};
 use crate::proving::Trial;
 use crate::reason::Reason;
@@ -152,7 +153,9 @@ impl Answered {
     fn fetched(fetch: Fetch<'_>, why: Reason) -> Self {
         let Fetch { response, age, is_vouched, divided, kept, size, .. } = fetch;
         let is_saveable = match (&divided, &kept) {
-            (Some(divided), _) => !divided.records.has_record_on_the_edge(),
+            (Some(Divided { records, .. }), _) => {
+                !records.has_record_on_the_edge() && !records.is_undivided()
+            }
             (None, Err(Reason::Unkept(why))) => why.depends_on_size(),
             (None, _) => true,
         };

@@ -12,6 +12,7 @@ mod formats;
 mod holding;
 mod holes;
 mod joining;
+mod maps;
 mod measurements;
 mod mesh;
 mod observing;

@@ -14,7 +14,7 @@ use crate::world::*;
 pub(crate) struct Scripted {
     pub(crate) root: Router,
     pub(crate) definition: Definition,
-    origin: SocketAddr,
+    pub(crate) origin: SocketAddr,
     /// The query string of each call that came through the router.
     calls: Arc<Mutex<Vec<String>>>,
 }
@@ -92,12 +92,15 @@ impl Scripted {
     }
 
     pub(crate) async fn get_from(&self, router: &Router, query: &str) -> String {
-        let target = format!("/?{query}");
-        let answer = get(router.listen, &target, &[]).await;
+        self.get_target(router, &format!("/?{query}")).await
+    }
+
+    pub(crate) async fn get_target(&self, router: &Router, target: &str) -> String {
+        let answer = get(router.listen, target, &[]).await;
         assert_eq!(
             answer.body,
-            get(self.origin, &target, &[]).await.body,
-            "{query}: {}",
+            get(self.origin, target, &[]).await.body,
+            "{target}: {}",
             answer.cache_status()
         );
         answer.cache_status()

@@ -67,6 +67,14 @@ impl Layer {
         })
     }
 
+    /// Some layers count longitudes up to 360.
+    pub(super) fn is_in_the_world(&self) -> bool {
+        self.extent
+            .iter()
+            .zip([180.001, 90.001].iter().cycle())
+            .all(|(edge, most)| edge.abs() < *most)
+    }
+
     /// Most of its extent. For all of it, a server might not use its index.
     pub(super) fn inner_box(&self) -> [f64; 4] {
         let [west, south, east, north] = self.extent;

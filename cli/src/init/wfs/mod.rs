@@ -1,10 +1,10 @@
-//! Fits the ready WFS definition to a server: its paths, its page cap, the layers that it is true
+//! Extends the built-in WFS definition for a server: its paths, its page cap, the layers that it is true
 //! of, and the order of the axes in each spelling of a request.
 
 mod capabilities;
+mod draft;
 mod operations;
 mod spelling;
-mod text;
 mod trials;
 
 use std::time::{Duration, Instant};
@@ -13,20 +13,23 @@ use cellway_space::Value;
 use http::Uri;
 
 use self::capabilities::{Capabilities, Layer};
-use self::operations::Finding;
-use self::spelling::{Carrier, DEGREES, Dialect, Format, Naming, Spelling, Subject, Version};
-use self::text::Blocks;
+use self::draft::Draft;
+use self::operations::{Finding, MERCATOR_EDGE};
+use self::spelling::{
+    Carrier, DEGREES, Dialect, Format, Naming, Spelling, Subject, Version, WEB_MERCATOR,
+};
 use self::trials::{Trials, Working, glimpse};
-use super::{Offer, Proposal, fit};
+use super::overhang::World;
+use super::{Offer, Proposal, Reuse, fit};
 use crate::drafting::quoted;
 use crate::origin::Origin;
-use crate::progress;
+use crate::{announce, progress};
 
 const READY: &str = include_str!("../../../../services/wfs.toml");
-const MAX_LAYERS: usize = 100;
+/// The names of more would not fit in a definition.
+const MAX_LAYERS: usize = 1000;
 /// Each projected CRS takes two dimensions. Web Mercator is tried, and this many of the layers' own.
 const MOST_GRIDS: usize = 2;
-const WEB_MERCATOR: u32 = 3857;
 /// No more spellings are tried after this long.
 const SPELLINGS_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -69,38 +72,28 @@ pub(super) async fn propose(origin: &Origin, url: &Uri) -> anyhow::Result<Option
     let survey = Survey { origin, base: base_target(url.path(), url), capabilities: &capabilities };
 
     let advertised = capabilities.addresses.first().map(String::as_str);
-    let mut definition = Blocks::new(&fit(READY, origin, url.path(), advertised));
+    let mut definition = Draft::new(&fit(READY, origin, url.path(), advertised));
     if let Some(cap) = capabilities.page_cap {
-        definition.replace(
-            "# limit = 1000            # the server's page cap, if it has one",
-            &format!("limit = {cap}  # the server's page cap"),
-        );
+        for part in ["gml-2", "gml-1.1", "gml-1.0", "geojson"] {
+            definition.add_part(part.to_owned(), &format!("records.limit = {cap}  # its page cap"));
+        }
     }
-    let paths = survey.paths(url).await;
-    if paths.len() > 1 {
-        definition
-            .replace(&format!("path = {}", paths[0]), &format!("path = [{}]", paths.join(", ")));
-    }
+    definition.set_paths(&survey.paths(url).await);
 
     let (passed, offers) = survey.try_layers(&definition).await?;
     if let Some(first) = passed.first() {
         let as_json = survey.plain_spelling(Format::GeoJson);
         if glimpse(origin, as_json, &survey.subject(first.layer)).await.has_own_id {
-            definition.replace(
-                "id = \"json:@.properties.id\"  # or \"json:@.id\", if features have one",
-                "id = \"json:@.id\"",
-            );
+            definition.add_part("geojson".to_owned(), "records.id = \"json:@.id\"");
         }
     }
-    let findings = survey.try_spellings(&definition, &passed).await?;
+    let (findings, worlds) = survey.try_spellings(&definition, &passed).await?;
     progress("");
+    keep_to_layers(&mut definition, &passed, &offers, capabilities.version);
     for operation in operations::gather(&findings) {
         operation.add_to(&mut definition);
     }
-    for unspoken in Version::ALL.into_iter().filter(|it| *it > capabilities.version) {
-        definition.remove_operations(unspoken.label());
-    }
-    let text = keep_to_layers(&definition.text(), &passed, &offers);
+    let text = worlds.iter().fold(definition.text(), |text, world| world.declare(&text));
     Ok(Some(Proposal { origin: origin.clone(), text, offers }))
 }
 
@@ -139,7 +132,7 @@ impl<'s> Survey<'s> {
 
     async fn try_layers(
         &self,
-        definition: &Blocks,
+        definition: &Draft,
     ) -> anyhow::Result<(Vec<Passed<'s>>, Vec<Offer>)> {
         let trials = Trials::new(self.origin, definition)?;
         let layers = &self.capabilities.layers;
@@ -147,14 +140,18 @@ impl<'s> Survey<'s> {
         let mut passed = Vec::new();
         let mut offers = Vec::new();
         for (number, layer) in layers.iter().take(MAX_LAYERS).enumerate() {
-            progress(&format!("trying layer {} of {}", number + 1, layers.len().min(MAX_LAYERS)));
+            announce(&format!("trying layer {} of {}", number + 1, layers.len().min(MAX_LAYERS)));
             let outcome = self.try_layer(&trials, &mut working, layer).await?;
             passed.extend(outcome.iter().map(|&(spot, _)| Passed { layer, spot }));
-            offers.push(Offer {
-                name: layer.name.clone(),
-                sample: outcome.map(|(_, target)| target),
+            offers.push(match outcome {
+                Ok((_, target)) => Offer::to_try(&layer.name, target),
+                Err(why) => Offer::known(&layer.name, Reuse::None, why),
             });
         }
+        let why = format!("only the first {MAX_LAYERS} layers are tried");
+        offers.extend(
+            layers.iter().skip(MAX_LAYERS).map(|it| Offer::known(&it.name, Reuse::None, &why)),
+        );
         Ok((passed, offers))
     }
 
@@ -232,13 +229,15 @@ impl<'s> Survey<'s> {
         Ok((spot, target))
     }
 
-    /// Tries each spelling in each CRS, on one layer that has it.
+    /// Tries each spelling in each CRS, on one layer that has it. Also gives the worlds past whose
+    /// edge a box may reach.
     async fn try_spellings(
         &self,
-        definition: &Blocks,
+        definition: &Draft,
         passed: &[Passed<'_>],
-    ) -> anyhow::Result<Vec<(Spelling, Finding)>> {
-        let Some(first) = passed.first() else { return Ok(Vec::new()) };
+    ) -> anyhow::Result<(Vec<(Spelling, Finding)>, Vec<World>)> {
+        let Some(first) = passed.first() else { return Ok(Default::default()) };
+        let is_in_world = passed.iter().all(|it| it.layer.is_in_the_world());
         let in_degrees = passed.iter().find(|it| it.layer.crs == Some(DEGREES)).unwrap_or(first);
         let mut systems = vec![(DEGREES, in_degrees), (WEB_MERCATOR, first)];
         for (crs, passed) in passed.iter().filter_map(|it| Some((it.layer.crs?, it))) {
@@ -249,6 +248,7 @@ impl<'s> Survey<'s> {
         let trials = Trials::new(self.origin, definition)?;
         let started = Instant::now();
         let mut findings = Vec::new();
+        let mut worlds = Vec::new();
         for (crs, passed) in systems {
             let mut subject = self.subject(passed.layer);
             let plain = self.plain_spelling(Format::Gml);
@@ -265,8 +265,21 @@ impl<'s> Survey<'s> {
                     findings.push((spelling, trials.find(spelling, &subject, area).await?));
                 }
             }
+            let world = match crs {
+                DEGREES => World::in_degrees(),
+                WEB_MERCATOR => World::with_edge("x3857", MERCATOR_EDGE),
+                _ => continue,
+            };
+            let in_crs = findings.iter().filter(|(spelling, _)| spelling.dialect.crs == crs);
+            let working = trials.one_of_each_dialect(in_crs)?;
+            let mut is_allowed = is_in_world && !working.is_empty();
+            for one in working {
+                is_allowed =
+                    is_allowed && one.allows_overhang(self.origin, &subject, &world, area).await;
+            }
+            worlds.extend(is_allowed.then_some(world));
         }
-        Ok(findings)
+        Ok((findings, worlds))
     }
 
     fn dialects(&self, crs: u32) -> impl Iterator<Item = Dialect> {
@@ -299,8 +312,14 @@ impl<'s> Survey<'s> {
     }
 }
 
-/// Limits the definition to the layers that passed, and says why each other one is relayed.
-fn keep_to_layers(definition: &str, passed: &[Passed<'_>], offers: &[Offer]) -> String {
+/// Limits the definition to the layers that passed, in the versions up to `latest`, and says why
+/// each other layer is relayed.
+fn keep_to_layers(
+    definition: &mut Draft,
+    passed: &[Passed<'_>],
+    offers: &[Offer],
+    latest: Version,
+) {
     // Older versions name layers without their prefix.
     let spellings = |it: &Passed<'_>| {
         let name = it.layer.name.as_str();
@@ -309,28 +328,23 @@ fn keep_to_layers(definition: &str, passed: &[Passed<'_>], offers: &[Offer]) -> 
     let names: Vec<_> = passed.iter().flat_map(spellings).flatten().collect();
     let layers =
         if names.is_empty() { quoted("(no layer passed its trial)") } else { names.join(", ") };
-    let note = |Offer { name, sample }: &Offer| {
-        let (name, why) = (quoted(name), quoted(sample.as_ref().err()?));
-        Some(format!("# The layer {name} is relayed, because of its reply to a trial: {why}.\n"))
-    };
-    let line = |line: &str| match line.trim_start() {
-        start if start.starts_with("# To keep to some layers: { from = \"param") => {
-            let condition = |param| {
-                format!("  {{ from = \"param:{param}\", equals = [{layers}], optional = true }},\n")
-            };
-            ["typenames", "typename"].map(condition).concat()
-        }
-        start if start.starts_with("# To keep to some layers") => {
-            format!(
-                "  {{ from = \"xpath:/*/*/@typeNames | /*/*/@typeName\", equals = [{layers}] }},\n"
-            )
-        }
-        start if start.starts_with("# `cellway init URL`") => {
-            offers.iter().filter_map(note).collect()
-        }
-        _ => format!("{line}\n"),
-    };
-    definition.lines().map(line).collect()
+    let named = |it| format!("{{ from = \"param:{it}\", equals = [{layers}], optional = true }}");
+    let mut when = ["typenames", "typename"].map(named).to_vec();
+    let unspoken = Version::ALL.into_iter().filter(|it| *it > latest).map(Version::label);
+    when.extend(
+        unspoken.map(|it| format!("{{ from = \"param:version\", pattern = '^{it}', not = true }}")),
+    );
+    definition.add_part("any-get".to_owned(), &format!("when = [{}]", when.join(", ")));
+    let in_post =
+        format!("{{ from = \"xpath:/*/*/@typeNames | /*/*/@typeName\", equals = [{layers}] }}");
+    definition.add_part("post".to_owned(), &format!("when = {in_post}"));
+
+    for (name, why) in offers.iter().take(MAX_LAYERS).filter_map(Offer::refusal) {
+        let (name, why) = (quoted(name), quoted(why));
+        definition.add_comment(&format!(
+            "The layer {name} is relayed, because of its reply to a trial: {why}."
+        ));
+    }
 }
 
 fn capabilities_target(path: &str, url: &Uri) -> String {

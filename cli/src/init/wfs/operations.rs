@@ -2,14 +2,17 @@
 
 use std::collections::BTreeSet;
 
+use super::draft::Draft;
 use super::spelling::{
     Carrier, DEGREES, Dialect, Envelope, Format, Naming, Reading, Spelling, StatedBox, Version,
+    WEB_MERCATOR,
 };
-use super::text::Blocks;
 use crate::drafting::quoted;
 
 /// No projected CRS reaches further from its origin, in metres. It is twice Mercator's reach.
-const FURTHEST: &str = "4.1e7";
+const FURTHEST: f64 = 4.1e7;
+/// Where Web Mercator has the date line. A server may wrap a box that reaches past it.
+pub(super) const MERCATOR_EDGE: f64 = 20_037_508.342_789_244;
 
 /// What stands between the brackets of a CQL filter that is one box, alone or before an `AND`,
 /// after the property's name.
@@ -76,13 +79,14 @@ impl Operation {
     }
 
     /// Adds it to a definition, with the dimensions and parts that it needs.
-    pub(super) fn add_to(&self, definition: &mut Blocks) {
+    pub(super) fn add_to(&self, definition: &mut Draft) {
         let Dialect { version, format, crs, .. } = self.dialect;
         if crs != DEGREES {
-            for name in self.axes(false) {
-                definition.add_dimension(format!(
-                    "[[dimension]]\nname = \"{name}\"\nmin = -{FURTHEST}\nmax = {FURTHEST}"
-                ));
+            let east = if crs == WEB_MERCATOR { MERCATOR_EDGE } else { FURTHEST };
+            for (name, limit) in self.axes(false).iter().zip([east, FURTHEST]) {
+                // Coordinates in metres are printed with fewer decimals than degrees are.
+                definition
+                    .add_dimension(name, format!("min = -{limit}\nmax = {limit}\nmargin = 1e-3"));
             }
         }
         let pages = match (version, format) {
@@ -153,13 +157,13 @@ impl Operation {
         format!("{{ {selector}, equals = [{}]{optional} }}", names.join(", "))
     }
 
-    fn add_reply_crs(&self, definition: &mut Blocks) -> String {
+    fn add_reply_crs(&self, definition: &mut Draft) -> String {
         let name = format!("reply in {}", self.describe(&self.reply_crs));
         let when = self.naming("from = \"param:srsname\"", &self.reply_crs);
         definition.add_part(name, &format!("when = {when}"))
     }
 
-    fn add_box_crs(&self, definition: &mut Blocks) -> String {
+    fn add_box_crs(&self, definition: &mut Draft) -> String {
         let carrier = self.dialect.carrier;
         let naming = |selector| self.naming(selector, &self.box_crs);
         let when = match carrier {
@@ -185,7 +189,7 @@ impl Operation {
         definition.add_part(name, &format!("when = [{}]", when.join(", ")))
     }
 
-    fn add_box(&self, definition: &mut Blocks) -> String {
+    fn add_box(&self, definition: &mut Draft) -> String {
         let carrier = self.dialect.carrier;
         let number = |place: usize| match carrier {
             Carrier::Bbox => format!("{{ from = \"param:bbox\", item = {place} }}"),
@@ -204,6 +208,8 @@ impl Operation {
         };
         let ranges: Vec<_> = axes.iter().zip(1..).map(range).collect();
         let name = match carrier {
+            // The base has these.
+            Carrier::Bbox if self.dialect.crs == DEGREES => return axes.join("-"),
             Carrier::Bbox => axes.join("-"),
             _ => format!("{} {}", parameter(carrier), axes.join("-")),
         };
@@ -211,7 +217,7 @@ impl Operation {
     }
 
     /// A part with the envelope, unless that of the ready definition is true.
-    fn add_envelope(&self, definition: &mut Blocks) -> Option<String> {
+    fn add_envelope(&self, definition: &mut Draft) -> Option<String> {
         let Envelope { is_uncounted, stated_box } =
             Some(self.reading.envelope).filter(|it| *it != Envelope::default())?;
         let [first, second] = self.axes(self.reading.is_reply_north_first);
@@ -255,11 +261,11 @@ impl Operation {
         };
         let name =
             format!("{ready} {}envelope{about}", if is_uncounted { "uncounted " } else { "" });
-        Some(definition.copy_part(ready, name, &[".envelope"], edit))
+        Some(definition.copy_envelope(ready, name, edit))
     }
 
-    /// A ready part, or else a copy of it with other axes.
-    fn add_reply(&self, definition: &mut Blocks) -> String {
+    /// A ready part, or else one like it with other axes.
+    fn add_reply(&self, definition: &mut Draft) -> String {
         let (ready, ready_axes) = match (self.dialect.format, self.dialect.version) {
             (Format::GeoJson, _) => ("geojson", ["lon", "lat"]),
             (Format::Gml, Version::V1_0) => ("gml-1.0", ["lon", "lat"]),
@@ -270,23 +276,12 @@ impl Operation {
         if axes == ready_axes {
             return ready.to_owned();
         }
-        // Coordinates in metres are printed with fewer decimals.
-        let margin = if self.dialect.crs == DEGREES { "margin = 1e-6" } else { "margin = 1e-3" };
-        let with_axes = |text: &str| {
-            let [first, second] = ready_axes.map(|name| format!("\"{name}"));
-            let swapped =
-                text.split(&first).map(|it| it.replace(&second, &format!("\"{}", axes[1])));
-            swapped
-                .collect::<Vec<_>>()
-                .join(&format!("\"{}", axes[0]))
-                .replace("margin = 1e-6", margin)
-        };
-        definition.copy_part(
-            ready,
-            format!("{ready} {}", axes.join("-")),
-            &["", ".records", ".envelope"],
-            with_axes,
-        )
+        let [old, new] = [ready_axes, axes.each_ref().map(String::as_str)];
+        let keys = format!(
+            "like = [\"{ready}\"]\nrename = {{ {} = \"{}\", {} = \"{}\" }}",
+            old[0], new[0], old[1], new[1]
+        );
+        definition.add_part(format!("{ready} {}", axes.join("-")), &keys)
     }
 }
 

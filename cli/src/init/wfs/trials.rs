@@ -1,12 +1,14 @@
 //! Asks a WFS for a few features, to find what each spelling of a request means to it.
 
-use cellway_mapping::{Definition, Mapped, Records, Reply, Request, Service};
+use cellway_mapping::{Definition, Records, Reply, Service};
 use cellway_space::Value;
 use cellway_xslt::roxmltree::Node;
 
+use super::draft::Draft;
 use super::operations::{Finding, Operation};
 use super::spelling::{Envelope, Format, Reading, Spelling, StatedBox, Subject, Version};
-use super::text::Blocks;
+use crate::init::divide;
+use crate::init::overhang::World;
 use crate::origin::{Origin, get};
 
 /// A trial of a spelling asks for no more features than this.
@@ -31,12 +33,12 @@ pub(super) struct Glimpse {
 
 pub(super) struct Trials<'t> {
     origin: &'t Origin,
-    ready: Blocks,
+    ready: Draft,
     service: Service,
 }
 
 impl<'t> Trials<'t> {
-    pub(super) fn new(origin: &'t Origin, ready: &Blocks) -> anyhow::Result<Self> {
+    pub(super) fn new(origin: &'t Origin, ready: &Draft) -> anyhow::Result<Self> {
         Ok(Self { origin, ready: ready.clone(), service: compile(ready)? })
     }
 
@@ -86,11 +88,27 @@ impl<'t> Trials<'t> {
         finding: Finding,
     ) -> anyhow::Result<Option<Working>> {
         let (is_box_north_first, service) = match finding {
-            Finding::Ready { is_box_north_first } => (is_box_north_first, compile(&self.ready)?),
+            Finding::Ready { is_box_north_first } => {
+                (is_box_north_first, self.service.definition.clone().compile()?)
+            }
             Finding::Needs(reading) => (reading.is_box_north_first, self.with(spelling, reading)?),
             Finding::Fails => return Ok(None),
         };
         Ok(Some(Working { spelling, is_box_north_first, service }))
+    }
+
+    /// The first spelling that works, for each dialect that has one.
+    pub(super) fn one_of_each_dialect<'f>(
+        &self,
+        findings: impl Iterator<Item = &'f (Spelling, Finding)>,
+    ) -> anyhow::Result<Vec<Working>> {
+        let mut all = Vec::<Working>::new();
+        for &(spelling, finding) in findings {
+            if all.iter().all(|it| it.spelling.dialect != spelling.dialect) {
+                all.extend(self.working(spelling, finding)?);
+            }
+        }
+        Ok(all)
     }
 
     fn with(&self, spelling: Spelling, reading: Reading) -> anyhow::Result<Service> {
@@ -110,6 +128,18 @@ impl Working {
     ) -> String {
         let bounds = self.spelling.bounds(subject, area, self.is_box_north_first);
         self.spelling.unbounded(subject, limit) + &bounds.unwrap_or_default()
+    }
+
+    /// Whether the server takes a box that reaches past the edge of the world to end there.
+    pub(super) async fn allows_overhang(
+        &self,
+        origin: &Origin,
+        subject: &Subject<'_>,
+        world: &World,
+        spot: [f64; 4],
+    ) -> bool {
+        let target = |area| self.target(subject, area, Some(FEW));
+        world.allows_overhang(origin, &self.service.definition.toml, spot, target).await
     }
 
     /// The features, or why the reply cannot be divided into any.
@@ -191,15 +221,6 @@ fn numbers(list: &str) -> impl Iterator<Item = f64> {
     list.split(|it: char| it == ',' || it.is_whitespace()).filter_map(|it| it.parse().ok())
 }
 
-fn compile(definition: &Blocks) -> anyhow::Result<Service> {
+fn compile(definition: &Draft) -> anyhow::Result<Service> {
     Ok(Definition::new("the definition", &definition.text()).compile()?)
-}
-
-fn divide(service: &Service, request: &Request, reply: &Reply) -> Result<Records, String> {
-    match service.map(request) {
-        Mapped::Read(query) if query.is_divisible() => {
-            service.divide(&query, reply).map_err(|why| why.to_string())
-        }
-        _ => Err("its extent is not usable".to_owned()),
-    }
 }

@@ -50,6 +50,10 @@ fn draw_part(
         "Point" | "LineString" | "LineStringSegment" => return path(element, within, sketch),
         "LinearRing" if within == Path::Open => return path(element, within, sketch),
         "LinearRing" => return path(element, Path::Ring, sketch),
+        name @ ("Arc" | "ArcString" | "Circle") => {
+            children(element).try_for_each(|child| add_positions(child, sketch))?;
+            return Ok(sketch.end_arcs(name == "Circle")?);
+        }
         "Polygon" | "PolygonPatch" | "Triangle" | "Rectangle" => {
             sketch.start_area();
             Path::Border

@@ -3,6 +3,7 @@
 //! `json` reads GeoJSON and Esri JSON, and `gml` reads GML 2 to 3.2. Each draws into a [`Sketch`],
 //! from which a record's extent and its [`Shape`] are taken.
 
+mod arcs;
 mod gml;
 mod json;
 mod shape;
@@ -44,7 +45,7 @@ impl From<Unkept> for Unread {
 }
 
 impl Geometry {
-    /// Draws the geometry of `record`, in place of what `sketch` had.
+    /// Draws the geometry of `record`, in place of what `sketch` had. A null leaves it empty.
     pub(super) fn read(
         &self,
         reader: &Reader,
@@ -52,7 +53,9 @@ impl Geometry {
         sketch: &mut Sketch<'_>,
     ) -> Result<(), Unkept> {
         sketch.clear();
+        let mut is_null = false;
         reader.find(&self.from, record, &mut |part| {
+            is_null = matches!(part, Part::Json("null"));
             let drawn = match part {
                 Part::Json(value) => json::draw(value, sketch),
                 Part::Xml(Node::Tree(element)) => gml::draw(element, sketch),
@@ -63,7 +66,7 @@ impl Geometry {
                 Unread::Unkept(why) => why,
             })
         })?;
-        if sketch.is_empty() {
+        if sketch.is_empty() && !is_null {
             let why = "it finds no GeoJSON, Esri JSON or GML geometry in a record; check its names";
             return Err(mismatch(&self.from, why));
         }
@@ -109,8 +112,9 @@ fn too_deep() -> Unread {
     Unread::Because(format!("a geometry is nested more than {DEEPEST} deep"))
 }
 
-/// A curve may bulge far beyond the positions that state it, so not even its extent is known.
+/// Only the extent of an arc is worked out. Another curve may bulge far beyond its positions.
 fn not_straight() -> Unread {
-    let why = "a geometry has a curve or a kind that is not known, which only the origin can test";
+    let why =
+        "a geometry has a kind of curve or part that is not known, which only the origin can test";
     Unread::Because(why.into())
 }

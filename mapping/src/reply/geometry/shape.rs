@@ -39,6 +39,11 @@ impl Shape {
         Self { points: points.into(), runs: runs.into() }
     }
 
+    /// Stands for the lack of a geometry, in a record that is found in every box.
+    pub(in crate::reply) fn everywhere() -> Self {
+        Self::new(&[], &[])
+    }
+
     /// Its memory behind a shared pointer.
     pub(in crate::reply) fn memory(&self) -> usize {
         Self::memory_for(&self.points, &self.runs)
@@ -50,6 +55,9 @@ impl Shape {
 
     /// Yes if it meets `inner`, and no if it misses `outer`, however its edges [bend](BEND).
     pub(super) fn meets(&self, inner: Rectangle, outer: Rectangle, world: f64) -> Option<bool> {
+        if self.points.is_empty() {
+            return Some(true);
+        }
         let bend = |it: Rectangle| BEND * it.squared_diagonal() / world;
         // The most that an edge near the box may bend, if there is such an edge.
         let mut doubt: Option<f64> = None;
@@ -141,7 +149,7 @@ impl Rectangle {
 }
 
 /// Positive if `point` lies to the left of the edge, and zero if it lies on its line.
-fn side([from, to]: [Point; 2], point: Point) -> f64 {
+pub(super) fn side([from, to]: [Point; 2], point: Point) -> f64 {
     let [from, to, point] = [from, to, point].map(|[x, y]| Coord { x, y });
     orient2d(from, to, point)
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::arcs;
 use super::shape::{Point, Rectangle, Run, Shape};
 use crate::reply::Unkept;
 use crate::reply::memory::Claim;
@@ -18,6 +19,8 @@ pub(in crate::reply) struct Sketch<'c> {
     areas: u32,
     /// How many geometries the record has. An origin tests only one, and does not say which.
     geometries: usize,
+    /// It has an arc, so only its extent is known.
+    is_curved: bool,
     /// The memory of the two lists.
     claim: Claim<'c>,
 }
@@ -35,7 +38,15 @@ pub(super) enum Path {
 
 impl<'c> Sketch<'c> {
     pub(in crate::reply) fn new(claim: Claim<'c>) -> Self {
-        Self { points: Vec::new(), runs: Vec::new(), path_start: 0, areas: 0, geometries: 0, claim }
+        Self {
+            points: Vec::new(),
+            runs: Vec::new(),
+            path_start: 0,
+            areas: 0,
+            geometries: 0,
+            is_curved: false,
+            claim,
+        }
     }
 
     pub(super) fn clear(&mut self) {
@@ -44,9 +55,10 @@ impl<'c> Sketch<'c> {
         self.path_start = 0;
         self.areas = 0;
         self.geometries = 0;
+        self.is_curved = false;
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(in crate::reply) fn is_empty(&self) -> bool {
         self.points.is_empty()
     }
 
@@ -83,6 +95,16 @@ impl<'c> Sketch<'c> {
         Ok(())
     }
 
+    /// Like [`Self::end_path`], for points of which each three in a row state an arc.
+    pub(super) fn end_arcs(&mut self, is_circle: bool) -> Result<(), Unkept> {
+        self.is_curved = true;
+        for start in (self.path_start..self.points.len().saturating_sub(2)).step_by(2) {
+            let arc = [0, 1, 2].map(|at| self.points[start + at]);
+            arcs::extremes(arc, is_circle).into_iter().try_for_each(|point| self.add(point))?;
+        }
+        self.end_path(Path::Open)
+    }
+
     /// The least and the greatest of the positions' first numbers, and of their second.
     pub(in crate::reply) fn extent(&self) -> [(f64, f64); 2] {
         let Rectangle { low, high } = Rectangle::around(&self.points);
@@ -91,7 +113,7 @@ impl<'c> Sketch<'c> {
 
     /// `None` if it says no more than the extent does. Its memory goes under `claim`.
     pub(in crate::reply) fn shape(&self, claim: &Claim) -> Result<Option<Arc<Shape>>, Unkept> {
-        if self.points.len() == 1 || self.geometries > 1 {
+        if self.points.len() == 1 || self.geometries > 1 || self.is_curved {
             return Ok(None);
         }
         claim.add(Shape::memory_for(&self.points, &self.runs))?;

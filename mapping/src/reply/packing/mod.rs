@@ -4,6 +4,7 @@
 //! | module | the origin's form | the plain form |
 //! |---|---|---|
 //! | here | a document in the only part of a multipart body | the document |
+//! | `padding` | JSONP | the JSON |
 //! | `escaped` | a document in a string of another | the inner document |
 //! | `references` | SOAP's `href="#id1"` | each value in its place |
 //! | `numbering` | the length of an array, and a DataSet's row numbers | a mark |
@@ -17,6 +18,7 @@ mod elements;
 mod escaped;
 mod lines;
 mod numbering;
+mod padding;
 mod references;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -28,6 +30,7 @@ pub(crate) use self::arrays::XML_ROWS;
 pub(super) use self::escaped::Outer;
 use self::lines::LineEnds;
 pub(super) use self::numbering::is_array_type;
+use self::padding::Padding;
 use self::references::References;
 use super::Unkept;
 use super::frame::Page;
@@ -40,6 +43,7 @@ use crate::multipart::RootPart;
 #[derive(Debug, Default)]
 pub(super) struct Packing {
     multipart: Option<Multipart>,
+    padding: Option<Padding>,
     outer: Option<Outer>,
     /// What stands between the items of parallel arrays.
     item_separator: Option<String>,
@@ -67,6 +71,22 @@ impl Packing {
         let head = body[..root.span.start].to_vec();
         let tail = body[root.span.end..].to_vec();
         self.multipart = Some(Multipart { head, tail, delimiter: root.delimiter });
+    }
+
+    /// Narrows `body` to its JSON, if it is JSONP and the definition expects that.
+    pub(super) fn open_padding(&mut self, query: &Query, body: &mut Bytes) -> Result<(), Unkept> {
+        if !query.operation.envelope.callbacks.is_empty()
+            && let Ok(text) = str::from_utf8(body)
+            && let Some((padding, document)) = Padding::find(query, text)?
+        {
+            self.padding = Some(padding);
+            *body = body.slice(document);
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_padding(&self) -> bool {
+        self.padding.is_some()
     }
 
     pub(super) fn set_outer(&mut self, outer: Outer) {
@@ -105,6 +125,7 @@ impl Packing {
     #[inline]
     pub(super) fn is_plain(&self, query: &Query) -> bool {
         self.multipart.is_none()
+            && self.padding.is_none()
             && self.outer.is_none()
             && self.item_separator.is_none()
             && self.line_ends.is_none()
@@ -133,6 +154,9 @@ impl Packing {
             Some(outer) => outer.pack(&text, page)?,
             None => text.into(),
         };
+        if let Some(padding) = &self.padding {
+            return Some(padding.pack(query, str::from_utf8(&document).ok()?)?.into());
+        }
         let Some(Multipart { head, tail, delimiter }) = &self.multipart else {
             return Some(document);
         };
@@ -144,6 +168,7 @@ impl Packing {
     pub(super) fn memory(&self) -> usize {
         let multipart = self.multipart.as_ref();
         multipart.map_or(0, |it| it.head.len() + it.tail.len() + it.delimiter.len())
+            + self.padding.as_ref().map_or(0, Padding::memory)
             + self.outer.as_ref().map_or(0, Outer::memory)
             + self.item_separator.as_ref().map_or(0, String::len)
     }
