@@ -97,7 +97,9 @@ fn run(cli: Cli) -> anyhow::Result<()> {
                     admin.map(|url| operate::Api::of(&args::Admin { url, admin_ca, data }));
                 explain::explain(&file, &request_file, reply.as_deref(), router.transpose()?).await
             }
-            Command::Init { url, access } => init::run(url.as_deref(), access).await,
+            Command::Init { url, access, share_viewers } => {
+                init::run(url.as_deref(), access, share_viewers).await
+            }
             Command::Learn { capture, read, server, access } => {
                 learn::run(&capture, &read, server, access).await
             }

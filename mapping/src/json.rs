@@ -12,13 +12,15 @@ const DEEPEST: usize = 128;
 /// Takes each value that a path finds. An error ends the search.
 type Visit<'v, 'a, E> = &'v mut dyn FnMut(&'a str) -> Result<(), E>;
 
-/// Members (`.a`, `['a']`), items (`[0]`, `[-1]`), all of either (`[*]`), and `[?(@.a=='b')]`.
+/// Members (`.a`, `['a']`, `['a','b']`), items (`[0]`, `[-1]`), all of either (`[*]`), and `[?(@.a=='b')]`.
 #[derive(Debug)]
 pub(crate) struct JsonPath(Vec<Step>);
 
 #[derive(Debug)]
 enum Step {
     Member(String),
+    /// The members with any of these names.
+    Members(Vec<String>),
     Item(isize),
     All,
     Where(String, String),
@@ -79,6 +81,9 @@ fn follow<'a, E>(steps: &[Step], value: &'a str, visit: Visit<'_, 'a, E>) -> Res
     let mut follow_rest = |child| follow(rest, child, visit);
     match step {
         Step::Member(name) => named(value, name).try_for_each(follow_rest),
+        Step::Members(names) => {
+            names.iter().flat_map(|it| named(value, it)).try_for_each(follow_rest)
+        }
         Step::All => each_item(value)
             .chain(each_member(value).map(|(_, member)| member))
             .try_for_each(follow_rest),
@@ -118,6 +123,10 @@ impl Step {
             Self::Where(name.trim().to_owned(), unquote(wanted)?)
         } else if inside == "*" {
             Self::All
+        } else if let Some(names) =
+            inside.split(',').map(unquote).collect::<Option<Vec<_>>>().filter(|it| it.len() > 1)
+        {
+            Self::Members(names)
         } else {
             inside.parse().ok().map(Self::Item).or_else(|| unquote(inside).map(Self::Member))?
         };

@@ -53,6 +53,7 @@ mod credentials;
 mod definition;
 mod headers;
 mod json;
+mod languages;
 mod message;
 mod multipart;
 mod reply;

@@ -28,6 +28,8 @@ pub(crate) enum Source {
     /// A path segment, counted from 1, or from -1 at the end.
     Segment(isize),
     Method,
+    /// All of the body, as text.
+    Body,
 }
 
 /// A part of a text: what a pattern finds in it, a member of a list, or one within the other.
@@ -70,13 +72,14 @@ impl Selector {
                 })?)
             }
             Some(("method", "")) => Source::Method,
+            Some(("body", "")) => Source::Body,
             Some(("json", path)) => Source::Json(JsonPath::parse(path)?),
             Some(("jsonl", "*")) => Source::Json(JsonPath::parse("$[*]")?),
             Some(("csv", column)) if !column.is_empty() => Source::Column(column.to_owned()),
             _ => {
                 return Err(format!(
                     "{text:?} is not a selector; write xpath:EXPRESSION, json:PATH, csv:COLUMN, \
-                     param:NAME, header:NAME or path:NUMBER"
+                     param:NAME, header:NAME, path:NUMBER or body:"
                 ));
             }
         };

@@ -10,6 +10,7 @@ use http::header::HOST;
 use http::uri::Authority;
 use http::{HeaderName, Method, Uri};
 
+use crate::languages::{Class, Language};
 use crate::reply::{EnvelopeRules, Layout, Measurement, Paging};
 use crate::request::Templates;
 use crate::selector::{Item, Selector};
@@ -25,6 +26,7 @@ pub struct Service {
     pub path: String,
     /// `path`, and any others that it claims.
     pub paths: Vec<String>,
+    /// An operation may have [its own](Operation::ttl).
     pub ttl: Duration,
     /// For how long past its `ttl` data may answer when the next hop fails.
     pub stale_if_error: Duration,
@@ -52,12 +54,15 @@ pub struct Service {
     /// A digest of `definition`, the same in every release: the BLAKE3 hash of the BLAKE3 hashes
     /// of its TOML, of each stylesheet in the order of their names, and of any base.
     pub revision: blake3::Hash,
+    /// One that ends in `*` stands for all that start so.
     pub ignored_headers: Vec<HeaderName>,
     pub separating_headers: Vec<HeaderName>,
     pub(crate) ignore_cache_control: bool,
     pub(crate) ignore_param_case: bool,
     /// A parameter whose value is an XML or JSON document.
     pub(crate) document_param: Option<String>,
+    /// Some selector reads a request's body as text, so it is never taken for a form or a document.
+    pub(crate) has_text_bodies: bool,
     pub(crate) credentials: Vec<String>,
     pub(crate) rewrite_wsa_to: bool,
     pub(crate) templates: Templates,
@@ -111,10 +116,15 @@ pub enum Writes {
 pub struct Operation {
     pub name: String,
     pub writes: Option<Writes>,
+    pub(crate) ttl: Duration,
+    /// For data that had not settled. It is zero if such data is not held, and at most `ttl`.
+    pub(crate) edge_ttl: Duration,
     pub(crate) method: Option<Method>,
     pub(crate) when: Vec<Condition>,
     pub(crate) mapper: Mapper,
     pub(crate) stepping: Option<Stepping>,
+    /// The dimensions on which times are rounded, and to a multiple of how many nanoseconds.
+    pub(crate) rounding: Vec<(usize, i64)>,
     /// Values in a request that cannot change the answer.
     pub(crate) ignore: Vec<Selector>,
     /// Where a request's WS-Security timestamp says that it was made, and that it expires.
@@ -145,6 +155,8 @@ pub(crate) struct Condition {
     /// Any value will do if there are none.
     pub(crate) equals: Vec<String>,
     pub(crate) contains: Option<String>,
+    /// The text must be this kind of query.
+    pub(crate) query: Option<(Language, Class)>,
     /// It also holds if the selector finds nothing.
     pub(crate) optional: bool,
     pub(crate) not: bool,
@@ -155,7 +167,10 @@ pub(crate) struct Condition {
 impl Condition {
     /// Otherwise it asks only whether there is something.
     pub(crate) fn reads_values(&self) -> bool {
-        !self.equals.is_empty() || self.contains.is_some() || self.selector.item.is_some()
+        !self.equals.is_empty()
+            || self.contains.is_some()
+            || self.query.is_some()
+            || self.selector.item.is_some()
     }
 
     /// Whether it holds, given the values that its selector finds.
@@ -172,6 +187,13 @@ impl Condition {
                 part.trim() == wanted
                     || self.ignores_case && part.trim().eq_ignore_ascii_case(wanted)
             };
+            match self.query {
+                Some((language, class)) if language.finds(part, class) => {}
+                Some((_, Class::Write)) => continue,
+                // The origin may go by any one of several values.
+                Some(_) => return self.not,
+                None => {}
+            }
             accepted |= (self.equals.is_empty() || self.equals.iter().any(is_equal))
                 && self
                     .contains
@@ -187,11 +209,20 @@ impl Condition {
 pub(crate) enum Mapper {
     /// By dimension; one that is not listed is asked for whole.
     Selectors(Vec<(usize, Stated<Selector>)>),
+    Statement(Statement),
     Stylesheet {
         stylesheet: Box<Stylesheet>,
         /// The values that state the region, and how to write each for another region.
         template: Vec<(Selector, ValueTemplate)>,
     },
+}
+
+/// Where a request has a statement with a range of times in its text.
+#[derive(Debug)]
+pub(crate) struct Statement {
+    pub(crate) axis: usize,
+    pub(crate) selector: Selector,
+    pub(crate) language: Language,
 }
 
 /// What a request says about one dimension: as selectors, or as the text they found.
@@ -229,12 +260,34 @@ impl Service {
         self.separating_headers.contains(&HOST)
     }
 
+    /// How long any of its data may answer, at most.
+    pub fn longest_ttl(&self) -> Duration {
+        self.operations.iter().map(|operation| operation.ttl).fold(self.ttl, Duration::max)
+    }
+
+    pub(crate) fn ignores(&self, name: &HeaderName) -> bool {
+        self.ignored_headers.iter().any(|ignored| match ignored.as_str().strip_suffix('*') {
+            Some(start) => name.as_str().starts_with(start),
+            None => ignored == name,
+        })
+    }
+
     pub fn has_writes(&self) -> bool {
         self.operations.iter().any(|operation| operation.writes.is_some())
     }
 }
 
 impl Operation {
+    /// How long its data may answer, counted from when the origin was asked.
+    pub fn ttl(&self) -> Duration {
+        self.ttl
+    }
+
+    /// The same for data that had not settled by then, if that is held at all.
+    pub fn edge_ttl(&self) -> Option<Duration> {
+        Some(self.edge_ttl).filter(|ttl| !ttl.is_zero())
+    }
+
     /// Notes that the origin was seen to cut a reply off at `count` records, though the definition
     /// does not say so. From now on, a reply that long proves nothing.
     pub fn learn_cap(&self, count: usize) {

@@ -70,7 +70,7 @@ pub(crate) fn compare(first: &Snapshot, second: &Snapshot, noise: Noise) -> Comp
     }
     comparison.differences.retain(|difference| match difference {
         Difference::Digits => !noise.digits,
-        Difference::Ties => !noise.ties,
+        Difference::Ties => !noise.ties && !first.query().has_loose_order(),
         _ => true,
     });
     comparison

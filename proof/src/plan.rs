@@ -79,10 +79,14 @@ impl Plan {
             for round in 0..rounds {
                 let Some(probes) = edges::plan(service, query, reply, round) else { return plan };
                 plan.add(Purpose::OnEdges, [probes.on]);
-                plan.add(Purpose::OffEdges, probes.off);
-                plan.add(Purpose::Narrowest, (round == 0).then_some(probes.single));
+                if !query.has_buckets() {
+                    plan.add(Purpose::OffEdges, probes.off);
+                    plan.add(Purpose::Narrowest, (round == 0).then_some(probes.single));
+                }
             }
-            plan.add(Purpose::Narrowest, edges::widest_gap(service, query, reply));
+            // A statement's own text says where its ends lie, and a cut bucket shows nothing.
+            let gap = edges::widest_gap(service, query, reply).filter(|_| !query.has_buckets());
+            plan.add(Purpose::Narrowest, gap);
         }
         let lacks_joins = plan.can_merge && !evidence.has_joins() && count > 1;
         if (lacks_joins || !evidence.is_whole(size_of(reply.records())))

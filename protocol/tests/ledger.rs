@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cellway_protocol::ledger::{
-    self, Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, State, Took,
+    self, Answer, Call, Ledger, Miss, Outcome, Plan, Purpose, Reach, State, Took, Window,
 };
 use cellway_space::{Axes, Interval, Region, Value, Variant, cover, patchwork, plan_fetches};
 use rand::{Rng, SeedableRng};
@@ -306,4 +306,47 @@ fn saved_calls_buy_only_a_few_times_the_bytes_that_clients_ask_for() {
         model.ask(0, square(place + f64::from(number % 2) * 10.0, 0.0, 10.0));
     }
     assert!(model.actual.bytes < 4.0 * model.direct.bytes, "{:?}", model.actual);
+}
+
+const HOUR: i64 = 3_600_000_000_000;
+
+/// A ledger in which a variant has had `hits` reads for which no call was made.
+fn after_hits(variant: Variant, hits: u32) -> Ledger {
+    let mut ledger = Ledger::new(TTL);
+    let region = &square(0.0, 0.0, 1.0);
+    let waited = Duration::ZERO;
+    ledger.answered(variant, Answer { region, count: hits, bytes: 1000, waited, miss: None });
+    ledger
+}
+
+#[test]
+fn a_slow_range_is_split_only_with_saved_calls_and_only_while_that_is_faster() {
+    let variant = Variant(1);
+    let window = Window { times: 0..8 * HOUR, now: 9 * HOUR };
+    let plan_after = |hits, millis| {
+        let mut ledger = after_hits(variant, hits);
+        ledger.timed(variant, &window, Duration::from_millis(millis), false);
+        (ledger.plan_split(variant, &window), ledger)
+    };
+    assert_eq!(plan_after(1, 2000).0, None);
+    assert_eq!(plan_after(50, 100).0, None);
+
+    let (parts, mut ledger) = plan_after(50, 2000);
+    assert_eq!(parts.unwrap(), [0, 2, 4, 6].map(|it| it * HOUR..(it + 2) * HOUR));
+    ledger.timed(variant, &window, Duration::from_millis(700), true);
+    assert!(ledger.plan_split(variant, &window).is_some());
+    ledger.timed(variant, &window, Duration::from_millis(1900), true);
+    assert_eq!(ledger.plan_split(variant, &window), None);
+}
+
+#[test]
+fn the_future_does_not_count_towards_the_size_of_a_gap() {
+    let variant = Variant(1);
+    let gaps: Vec<_> = std::iter::once(HOUR..100 * HOUR).collect();
+    let plan = |now| {
+        let window = Window { times: 0..100 * HOUR, now };
+        after_hits(variant, 5).plan_stretches(variant, &window, gaps.clone(), false)
+    };
+    assert_eq!(plan(2 * HOUR).as_ref(), Some(&gaps));
+    assert_eq!(plan(200 * HOUR), None);
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cellway_mapping::{AddressHoles, Forms, HeldReply, Query, Reply, Unanswerable};
-use cellway_space::{Region, cover, patchwork, plan_fetches};
+use cellway_space::{Patchwork, Region, cover, patchwork, plan_fetches};
 
 use crate::Host;
 use crate::holding::{Content, Holding};
@@ -28,6 +28,8 @@ pub struct Answer {
     pub address_holes: Option<AddressHoles>,
     /// When the oldest of its data expires.
     pub expires: Duration,
+    /// When its times that had not settled expire, if it has any.
+    pub edge_expires: Option<Duration>,
     /// It came from replicas alone, with no past answer.
     pub from_replicas: bool,
     /// All of it came from replicas or from cells that were bought.
@@ -69,6 +71,8 @@ pub(crate) struct Candidates<'a> {
     /// Fresh and overlapping the query: replicas first, then the newest.
     pub(crate) holdings: Vec<&'a Holding>,
     pub(crate) forms: &'a Arc<Forms>,
+    /// Times that had not settled may answer if they last beyond this.
+    pub(crate) edge_needed_until: Duration,
 }
 
 pub(crate) type Piece<'a> = (Region, &'a Holding);
@@ -84,12 +88,14 @@ impl Candidates<'_> {
         used: impl Fn(&[Piece<'_>]) -> u32,
     ) -> Lookup {
         let repeat = |holding: &Holding| {
-            let records = &holding.indexed().filter(|_| holding.repeatable)?.records;
+            let is_repeatable = holding.repeatable || holding.has_edge_at(self.edge_needed_until);
+            let records = &holding.indexed().filter(|_| is_repeatable)?.records;
             let reply = records.repeat_with_holes(query, now.saturating_sub(holding.sent))?;
             Some((reply, records.region_bytes(), None))
         };
         let assembled = self.pieces(query, trust).and_then(|pieces| {
-            if let [(_, only)] = pieces[..]
+            if let [(_, only), rest @ ..] = &pieces[..]
+                && rest.iter().all(|(_, other)| std::ptr::eq(*other, *only))
                 && let Some(repeated) = repeat(only)
             {
                 return Ok((repeated, pieces));
@@ -120,6 +126,10 @@ impl Candidates<'_> {
                     reply,
                     address_holes,
                     expires: earliest_expiry(&pieces),
+                    edge_expires: pieces
+                        .iter()
+                        .filter_map(|(piece, it)| it.edge_expiry(piece))
+                        .min(),
                     from_replicas,
                     from_cells,
                     weight,
@@ -140,6 +150,16 @@ impl Candidates<'_> {
         now: Duration,
         trust: &dyn Trust,
     ) -> Option<Vec<Region>> {
+        plan_fetches(query.outer(), query.ranges, self.gaps(query, now, trust)?)
+    }
+
+    /// What is not held, if an answer could be made once it is.
+    pub(crate) fn gaps(
+        &self,
+        query: &Query,
+        now: Duration,
+        trust: &dyn Trust,
+    ) -> Option<Vec<Region>> {
         // A client that wants one page should not wait for all of them.
         if !query.can_merge()
             || !self.forms.are_reusable(query, now)
@@ -147,11 +167,28 @@ impl Candidates<'_> {
         {
             return None;
         }
-        plan_fetches(
-            query.outer(),
-            query.ranges,
-            patchwork(query.outer(), self.coverage(trust))?.gaps,
-        )
+        // A call is made anyway, so an edge that would soon need one of its own is fetched with it.
+        let spare = query.operation.edge_ttl().unwrap_or_default() / 2;
+        Some(self.patchwork(query, self.edge_needed_until.saturating_add(spare), trust)?.gaps)
+    }
+
+    fn patchwork(
+        &self,
+        query: &Query,
+        edge_needed_until: Duration,
+        trust: &dyn Trust,
+    ) -> Option<Patchwork<&Holding>> {
+        if !query.is_divisible() || !query.is_cut() && query.operation.edge_ttl().is_none() {
+            return patchwork(query.outer(), self.coverage(trust));
+        }
+        let mut parts = Vec::new();
+        for &holding in &self.holdings {
+            let own = holding.parts_for(query, edge_needed_until);
+            if !own.is_empty() && holding.indexed().is_some_and(|it| trust.in_reply(&it.records)) {
+                parts.extend(own.into_iter().map(|part| (part, holding)));
+            }
+        }
+        patchwork(query.outer(), parts.iter().map(|(part, holding)| (part, *holding)))
     }
 
     fn coverage(&self, trust: &dyn Trust) -> impl Iterator<Item = (&Region, &Holding)> {
@@ -164,13 +201,16 @@ impl Candidates<'_> {
 
     fn pieces(&self, query: &Query, trust: &dyn Trust) -> Result<Vec<Piece<'_>>, Miss> {
         let wanted = query.outer();
-        if let Some((_, holding)) = self.coverage(trust).find(|(covers, _)| covers.contains(wanted))
+        if !query.is_cut()
+            && let Some((_, holding)) = self.coverage(trust).find(|(it, _)| it.contains(wanted))
         {
             return Ok(vec![(wanted.clone(), holding)]);
         }
-        cover(wanted, self.coverage(trust))
-            .filter(|_| query.can_span_replies())
-            .ok_or(Miss::NotHeld)
+        let is_enough = |it: &Patchwork<_>| {
+            it.gaps.is_empty() && (query.can_span_replies() || it.pieces.len() == 1)
+        };
+        let patchwork = self.patchwork(query, self.edge_needed_until, trust).filter(is_enough);
+        patchwork.map(|it| it.pieces).ok_or(Miss::NotHeld)
     }
 
     /// The pieces are disjoint, so a point on a border is taken once, from one holding.
@@ -190,9 +230,10 @@ impl Candidates<'_> {
             let found = found.ok_or(Miss::NotHeld)?;
             candidates.extend(found.into_iter().map(|record| (&*indexed.records, record as usize)));
         }
-        let each = candidates
-            .first()
-            .map_or(0, |(records, _)| records.region_bytes() / records.total().max(1));
+        // In a reply with few records, what stands around them would count for too much.
+        let replies = pieces.iter().filter_map(|(_, holding)| Some(&holding.indexed()?.records));
+        let fullest = replies.max_by_key(|records| records.total());
+        let each = fullest.map_or(0, |records| records.region_bytes() / records.total().max(1));
         let (reply, records) =
             self.forms.answer_with_holes(query, candidates, now).map_err(Miss::Unanswerable)?;
         let is_page = self.forms.is_one_page(query, records);
@@ -203,7 +244,7 @@ impl Candidates<'_> {
         let is_on_disk = |holding: &Holding| matches!(holding.content, Content::OnDisk(_));
         let mut on_disk =
             self.holdings.iter().copied().filter(|holding| is_on_disk(holding)).peekable();
-        on_disk.peek()?;
+        on_disk.peek().filter(|_| !query.is_cut())?;
         let pieces = cover(query.outer(), self.coverage(trust).chain(on_disk.flat_map(parts)))?;
         let needed = pieces.iter().filter(|(_, holding)| is_on_disk(holding));
         let mut replicas: Vec<_> = needed.filter_map(|(_, holding)| holding.replica).collect();
@@ -216,7 +257,7 @@ impl Candidates<'_> {
             Content::Elsewhere(host) => Some((host, (holding.covers.first()?, &**holding))),
             Content::Here(_) | Content::OnDisk(_) => None,
         });
-        let (host, _) = hosted.clone().next()?;
+        let (host, _) = hosted.clone().next().filter(|_| !query.is_cut())?;
         let pieces =
             cover(query.outer(), hosted.filter(|(other, _)| *other == host).map(|(_, held)| held))?;
         let mut replicas: Vec<_> =

@@ -72,6 +72,10 @@ pub(crate) struct Holding {
     pub(crate) repeatable: bool,
     pub(crate) sent: Duration,
     pub(crate) expires: Duration,
+    /// See [`Fetched::as_of`].
+    pub(crate) as_of: i64,
+    /// Until when the times that had not settled may answer too, if they may at all.
+    pub(crate) edge_expires: Option<Duration>,
     pub(crate) stale_for: Duration,
     /// Of a replica's records, as long as they are all there.
     pub(crate) digest: Option<u128>,
@@ -118,12 +122,16 @@ impl Holding {
         query: &Query,
         content: Content,
     ) -> Self {
-        let settled = query.settled(query.proven(), fetched.as_of);
+        let repeatable = query.settled(&query.region, fetched.as_of) == query.region;
+        let operation = &query.operation;
+        let edge_ttl = operation.edge_ttl().filter(|_| !repeatable && replica.is_none());
         Self {
             number: 0,
             region: query.region.clone(),
-            covers: if settled.is_empty() { Vec::new() } else { vec![settled] },
-            repeatable: query.settled(&query.region, fetched.as_of) == query.region,
+            covers: query.covers(fetched.as_of),
+            repeatable,
+            as_of: fetched.as_of,
+            edge_expires: edge_ttl.map(|it| fetched.expires.saturating_sub(operation.ttl() - it)),
             sent: fetched.sent,
             expires: fetched.expires,
             stale_for: fetched.stale_for,
@@ -147,7 +155,39 @@ impl Holding {
 
     /// The time from which it cannot answer, even stale.
     pub(crate) fn useless_from(&self) -> Duration {
-        self.expires.saturating_add(self.stale_for)
+        match self.edge_expires {
+            Some(expires) if self.covers.is_empty() => expires,
+            _ => self.expires.saturating_add(self.stale_for),
+        }
+    }
+
+    /// Whether the times that had not settled may still answer at `time`.
+    pub(crate) fn has_edge_at(&self, time: Duration) -> bool {
+        self.edge_expires.is_some_and(|expires| time < expires)
+    }
+
+    /// When `piece` expires, if some of its times had not settled.
+    pub(crate) fn edge_expiry(&self, piece: &Region) -> Option<Duration> {
+        let expires = self.edge_expires?;
+        (self.indexed()?.records.query.settled(piece, self.as_of) != *piece).then_some(expires)
+    }
+
+    /// Where it has just the records that `query` asks for, with its edge if that lasts until `time`.
+    pub(crate) fn parts_for(&self, query: &Query, time: Duration) -> Vec<Region> {
+        let Some(records) = self.indexed().map(|it| &it.records).filter(|it| it.flaw().is_none())
+        else {
+            return Vec::new();
+        };
+        let own = &records.query;
+        let has_edge = self.has_edge_at(time);
+        let mut parts = if has_edge { own.covers(i64::MAX) } else { self.covers.clone() };
+        if query.is_cut() {
+            parts.iter_mut().for_each(|part| *part = part.intersection(query.proven()));
+            let is_usable =
+                |bucket: &Region| has_edge || own.settled(bucket, self.as_of) == *bucket;
+            parts.extend(query.cut_alike(own).into_iter().filter(is_usable));
+        }
+        parts
     }
 
     /// A copy of a saved replica that leaves its records to the disk.

@@ -86,6 +86,8 @@ impl Store {
             region,
             covers,
             repeatable: false,
+            as_of: i64::MIN,
+            edge_expires: None,
             sent,
             expires,
             stale_for,

@@ -70,7 +70,9 @@ impl<'a> Wanted<'a> {
         let all = lists.iter().flat_map(|list| list.iter().rev()).map(Arc::as_ref);
         let mut holdings: Vec<_> = all.filter(|holding| self.accepts(holding)).collect();
         holdings.sort_by_key(|holding| holding.expires <= self.now);
-        Candidates { holdings, forms: group.forms() }
+        let is_for_replica = matches!(self.purpose, Purpose::Fill(_));
+        let edge_needed_until = if is_for_replica { Duration::MAX } else { self.now };
+        Candidates { holdings, forms: group.forms(), edge_needed_until }
     }
 
     fn candidates<'g>(&self, group: &'g Group) -> Candidates<'g> {
@@ -112,6 +114,12 @@ impl ServiceStore {
     pub fn missing_trusting(&self, wanted: Wanted<'_>, trust: &dyn Trust) -> Option<Vec<Region>> {
         let group = self.group(wanted.service, &Key::of(wanted.query))?;
         wanted.candidates(&group).missing(wanted.query, wanted.now, trust)
+    }
+
+    /// All that the replies which `trust` believes leave out, if they could be part of an answer.
+    pub fn gaps_trusting(&self, wanted: Wanted<'_>, trust: &dyn Trust) -> Option<Vec<Region>> {
+        let group = self.group(wanted.service, &Key::of(wanted.query))?;
+        wanted.candidates(&group).gaps(wanted.query, wanted.now, trust)
     }
 
     /// The fresh, whole replies in memory that overlap `query`: replicas first, then the newest.

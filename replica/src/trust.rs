@@ -59,8 +59,7 @@ impl Snapshot {
     /// For a reply that the origin gave at `as_of`, in nanoseconds since 1970.
     pub fn new(records: Arc<Records>, as_of: i64) -> Self {
         let query = records.query.clone();
-        let settled = query.settled(query.proven(), as_of);
-        let covers = if settled.is_empty() { Vec::new() } else { vec![settled] };
+        let covers = query.covers(as_of);
         Self { indexed: Arc::new(Indexed::new(records)), query, covers }
     }
 

@@ -123,7 +123,11 @@ impl Store {
     ) {
         self.change_variant(service, variant, |old| {
             let query = old.indexed()?.records.query.with_margin(space, margin);
-            Some(Holding { covers: narrowed(&old.covers, &query), ..old.clone() })
+            Some(Holding {
+                covers: narrowed(&old.covers, &query),
+                edge_expires: None,
+                ..old.clone()
+            })
         });
     }
 

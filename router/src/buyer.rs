@@ -45,7 +45,7 @@ impl Buyer {
         let now = self.tree.now();
         // With a replica server, the operator has said that copies of cells are to be kept there.
         let is_allowed = service.may_buy() && self.tree.config().replica.is_none();
-        if !is_allowed || !query.is_divisible() || !read.is_settled() {
+        if !is_allowed || !query.is_divisible() || !read.can_be_replicated() {
             return None;
         }
         if query.private && !service.accounts().ledger().is_regular(query.variant) {
@@ -74,7 +74,8 @@ impl Buyer {
                 Some(_) => Reach::Beyond,
             }
         };
-        let bounds = query.settled(service.space.whole(), self.tree.held().stamp(service).as_of);
+        let bounds =
+            query.settled(service.space.whole(), self.tree.held().stamp(service, query).as_of);
         let miss = Miss {
             region: &query.region,
             ranges: query.ranges,

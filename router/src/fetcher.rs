@@ -75,7 +75,7 @@ impl Fetcher {
         let enter = |bytes, took| {
             service.accounts().ledger().called(query.variant, Call { purpose, bytes, took });
         };
-        let stamp = self.tree.held().stamp(service);
+        let stamp = self.tree.held().stamp(service, query);
         let forwarding = self.upstream.forward(service, outbound, Sending::READ_WHOLE);
         let forwarded = forwarding.await.inspect_err(|_| enter(0, None))?;
         let waited = self.tree.now() - stamp.sent;
@@ -105,7 +105,7 @@ impl Fetcher {
         if !self.tree.is_joined() {
             return None;
         }
-        let stamp = self.tree.held().stamp(read.service);
+        let stamp = self.tree.held().stamp(read.service, read.query);
         let (forwarded, how) = self.neighbours.fetch_read(read).await?;
         Some((self.take_in(read, Purpose::Miss, stamp, forwarded, None).await, how))
     }

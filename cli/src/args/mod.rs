@@ -40,11 +40,14 @@ pub(crate) enum Command {
     Router(Box<Router>),
     /// Run a replica server, for routers to name with --replica
     Replica(Replica),
-    /// Print a definition for the WFS, OGC API, Prometheus or SOAP service at a URL
+    /// Print a definition for the map server, time series database or SOAP service at a URL
     Init {
         /// The URL that its clients use, or a WSDL file; without one, an example is printed
         #[arg(value_name = "URL_OR_FILE")]
         url: Option<String>,
+        /// Let Grafana's viewers share held data; tenants and logins stay apart
+        #[arg(long)]
+        share_viewers: bool,
         #[command(flatten)]
         access: OriginAccess,
     },

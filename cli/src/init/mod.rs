@@ -24,13 +24,17 @@ use crate::drafting::quoted;
 use crate::origin::Origin;
 use crate::say;
 
-pub(crate) async fn run(given: Option<&str>, access: OriginAccess) -> anyhow::Result<()> {
+pub(crate) async fn run(
+    given: Option<&str>,
+    access: OriginAccess,
+    share_viewers: bool,
+) -> anyhow::Result<()> {
     let Some(given) = given.map(str::trim) else {
         say("# An example to edit. With a URL, `cellway init` writes one for your own server.");
         say(include_str!("../../../services/places.toml").trim_end());
         return Ok(());
     };
-    let Proposal { origin, text, offers } = match as_file(given) {
+    let Proposal { origin, mut text, offers } = match as_file(given) {
         Some(file) => {
             // No server is named, so the user's headers are sent to none.
             let origin = access
@@ -44,10 +48,12 @@ pub(crate) async fn run(given: Option<&str>, access: OriginAccess) -> anyhow::Re
                 .await?
         }
     };
+    let advice = series::choose_sharing(&mut text, share_viewers);
     let service = Definition::new("the definition", &text)
         .compile()
         .context("the server's own description makes no usable definition")?;
     say(text.trim_end());
+    advice.inspect(|advice| eprintln!("{advice}"));
     if !offers.is_empty() {
         eprintln!("{}", forecast::tell(&service, &origin, &offers).await);
     }

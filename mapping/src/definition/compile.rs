@@ -64,11 +64,16 @@ pub(super) fn service(
             format!("{:?} cannot name a service; {rule}", file.name.get_ref()),
         ));
     }
-    let Dimensions { space, times, settling, bounded, margins } =
+    // With no operations, the origin's own headers say how long its replies last.
+    let usual_ttl = Duration::from_secs(if file.operation.is_empty() { 86_400 } else { 60 });
+    let millisecond = Duration::from_millis(1);
+    let ttl = duration(&file.ttl, millisecond)?.unwrap_or(usual_ttl);
+    let Dimensions { space, times, settling, edge_ttl, bounded, margins } =
         Dimensions::compile(&file.dimension)?;
     let space = Arc::new(space);
+    let namespaces = &file.namespaces;
     let scope =
-        Scope { space: &space, namespaces: &file.namespaces, settling, times, bounded, margins };
+        Scope { space: &space, namespaces, ttl, edge_ttl, settling, times, bounded, margins };
     let paths = paths(&file.path)?;
     let mut operations = Vec::<Arc<Operation>>::new();
     for (operation, stylesheet) in file.operation.iter().map(Spanned::get_ref).zip(stylesheets) {
@@ -98,13 +103,9 @@ pub(super) fn service(
     for text in texts.map(String::as_str).chain(base) {
         revision.update(blake3::hash(text.as_bytes()).as_bytes());
     }
-    // With no operations, the origin's own headers say how long its replies last.
-    let usual_ttl = Duration::from_secs(if operations.is_empty() { 86_400 } else { 60 });
-    let millisecond = Duration::from_millis(1);
-    let ttl = duration(&file.ttl, millisecond)?.unwrap_or(usual_ttl);
     let mut declared = file.operation.iter().zip(&operations);
     if let Some((table, _)) =
-        declared.find(|(_, it)| it.poll_period().is_some_and(|poll| poll > ttl / 2))
+        declared.find(|(_, it)| it.poll_period().is_some_and(|poll| poll > ttl.min(it.ttl) / 2))
     {
         return Err(Mistake::at(
             table,
@@ -129,6 +130,7 @@ pub(super) fn service(
         replica_servers: running::replica_servers(&file.placement)?,
         grant_url: file.placement.grant_url.as_ref().map(running::url).transpose()?,
         templates: Templates::new(&operations),
+        has_text_bodies: operations.iter().any(|it| it.reads_body_as_text()),
         space,
         operations,
         definition: definition.clone(),

@@ -17,6 +17,8 @@ pub(super) struct Dimensions {
     pub(super) times: Arc<[Option<Times>]>,
     /// For each time dimension, how many nanoseconds late a record may arrive.
     pub(super) settling: Vec<(usize, i64)>,
+    /// The least `edge_ttl` of those that settle, or zero.
+    pub(super) edge_ttl: Duration,
     /// Those past whose limits the origin has nothing.
     pub(super) bounded: Axes,
     /// For each dimension, its `margin` or else 0.
@@ -32,7 +34,9 @@ impl Dimensions {
         let margin = |it: &Spanned<schema::Dimension>| within(&it.get_ref().margin, 0.0..=1e9);
         let margins =
             tables.iter().map(|it| Ok(margin(it)?.unwrap_or(0.0))).collect::<Result<_, _>>()?;
-        Ok(Self { space, settling: settling(tables, &times)?, times, bounded, margins })
+        let settling = settling(tables, &times)?;
+        let edge_ttl = edge_ttl(tables, &settling)?;
+        Ok(Self { space, settling, edge_ttl, times, bounded, margins })
     }
 }
 
@@ -150,4 +154,19 @@ fn settling(
         }
     }
     Ok(windows)
+}
+
+fn edge_ttl(
+    dimensions: &[Spanned<schema::Dimension>],
+    settling: &[(usize, i64)],
+) -> Result<Duration, Mistake> {
+    let mut each = Vec::new();
+    for (axis, dimension) in dimensions.iter().map(Spanned::get_ref).enumerate() {
+        if settling.iter().any(|(settles, _)| *settles == axis) {
+            each.push(duration(&dimension.edge_ttl, Duration::ZERO)?.unwrap_or_default());
+        } else if let Some(ttl) = &dimension.edge_ttl {
+            return Err(Mistake::at(ttl, "only times that `settle` have an edge; remove this"));
+        }
+    }
+    Ok(each.into_iter().min().unwrap_or_default())
 }

@@ -6,7 +6,7 @@ use super::Mistake;
 use super::operation::{Scope, long_form, one, optional};
 use super::schema::{self, Loose};
 use crate::reply::{Decimals, EnvelopeRules, Meaning, Paging};
-use crate::selector::Selector;
+use crate::selector::{Selector, Source};
 use crate::soap::header_selector;
 
 const DEFAULT_FILL_SIZE: usize = 1000;
@@ -69,7 +69,9 @@ impl Scope<'_> {
         }
         rules.constant = envelope.constant;
         rules.is_html = envelope.html;
-        rules.expect = optional(&envelope.expect, |value| self.condition(value))?;
+        let expected = optional(&envelope.expect, |value| self.condition(value))?.into_iter();
+        (rules.expect_at_end, rules.expect) =
+            expected.partition(|it| matches!(it.selector.source, Source::Body));
         for (selectors, meaning) in [
             (&envelope.matched, Meaning::Matched),
             (&envelope.returned, Meaning::Returned),

@@ -59,7 +59,7 @@ pub(super) enum Bound {
 /// Where a value is in a message, such as "xpath://p:south", "json:$.id" or "param:bbox".
 #[derive(JsonSchema)]
 pub(super) struct Source(
-    #[schemars(pattern("^(xpath|json|jsonl|csv|param|header|path|method):"))] String,
+    #[schemars(pattern("^(xpath|json|jsonl|csv|param|header|path|method|body):"))] String,
 );
 
 /// A value in a message, or one item of a list there.
@@ -82,6 +82,10 @@ pub(super) enum Condition {
         equals: Option<Texts>,
         /// What the text must contain, whatever the letter case and white space.
         contains: Option<String>,
+        /// The language that the text is a query in.
+        language: Option<crate::languages::Language>,
+        /// What kind of query it must be.
+        is: Option<crate::languages::Class>,
         /// Whether it also holds if nothing is found.
         optional: Option<bool>,
         /// Whether it is turned into its opposite.
@@ -120,6 +124,14 @@ pub(super) struct Writes(Value);
 pub(super) enum TimeFormat {
     Named(NamedTimeFormat),
     Pattern(#[schemars(pattern("%"))] String),
+}
+
+/// The same, or "any-unix" for a count since 1970 in whatever unit its size shows.
+#[derive(JsonSchema)]
+#[schemars(untagged)]
+pub(super) enum RecordFormat {
+    AsInRequests(TimeFormat),
+    AnyUnix(#[schemars(pattern("^any-unix$"))] String),
 }
 
 #[derive(JsonSchema)]

@@ -11,6 +11,7 @@ mod parts;
 mod records;
 mod running;
 mod schema;
+mod series;
 
 use std::collections::BTreeMap;
 use std::fmt;

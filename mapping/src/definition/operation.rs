@@ -10,10 +10,11 @@ use regex_lite::RegexBuilder;
 use toml::{Spanned, Value};
 
 use super::Mistake;
+use super::compile::duration;
 use super::schema::{self, Loose};
 use crate::reply::Measurement;
 use crate::selector::{Item, Member, Selector, Source};
-use crate::service::{Condition, Mapper, Stated, Stepping, Writes};
+use crate::service::{Condition, Mapper, Stated, Writes};
 use crate::{Operation, Times};
 
 /// A compiled `pattern` may be this large. The time for each byte of a text grows with its size.
@@ -23,6 +24,8 @@ const MOST_PATTERN_BYTES: usize = 16 << 10;
 pub(super) struct Scope<'a> {
     pub(super) space: &'a Space,
     pub(super) namespaces: &'a BTreeMap<String, String>,
+    pub(super) ttl: Duration,
+    pub(super) edge_ttl: Duration,
     pub(super) settling: Vec<(usize, i64)>,
     pub(super) times: Arc<[Option<Times>]>,
     pub(super) bounded: Axes,
@@ -63,9 +66,13 @@ impl Scope<'_> {
             .map(|records| self.layout(&table.name, records, &mapper))
             .transpose()?;
         let name = table.name.get_ref().clone();
+        let ttl = duration(&table.ttl, Duration::from_millis(1))?.unwrap_or(self.ttl);
         Ok(Operation {
             name,
             writes,
+            ttl,
+            edge_ttl: self.edge_ttl.min(ttl),
+            rounding: self.rounding(table)?,
             method: method.transpose()?,
             when,
             mapper,
@@ -90,6 +97,11 @@ impl Scope<'_> {
             one => one.iter().map(long_form).collect::<Result<_, _>>()?,
         };
         let contains = take("contains").as_ref().map(long_form).transpose()?;
+        let query = match (take("language"), take("is")) {
+            (Some(language), Some(class)) => Some((long_form(&language)?, long_form(&class)?)),
+            (None, None) => None,
+            _ => return Err("`language` and `is` go together; give both, or neither".to_owned()),
+        };
         let mut flag = |key| take(key).as_ref().map_or(Ok(false), long_form);
         let optional = flag("optional")?;
         let not = flag("not")?;
@@ -97,6 +109,7 @@ impl Scope<'_> {
             selector: self.selector(&value)?,
             equals,
             contains,
+            query,
             optional,
             not,
             ignores_case: false,
@@ -118,37 +131,8 @@ impl Scope<'_> {
                 "this cannot find a number in a reply; use an xpath: or json: selector",
             ));
         }
-        let poll = super::compile::duration(poll, Duration::from_millis(10))?
-            .unwrap_or(Duration::from_secs(1));
+        let poll = duration(poll, Duration::from_millis(10))?.unwrap_or(Duration::from_secs(1));
         Ok(Some(Measurement { value: selector, poll }))
-    }
-
-    fn stepping(&self, table: &schema::Operation) -> Result<Option<Stepping>, Mistake> {
-        let mut stepping = None;
-        for (name, range) in &table.region {
-            let Some(step) = &range.step else { continue };
-            let axis = self.dimension(name)?;
-            let is_time =
-                matches!(self.space.dimensions()[axis].kind(), cellway_space::Kind::Time(_));
-            if stepping.is_some()
-                || !is_time
-                || range.point.is_some()
-                || range.low_exclusive
-                || range.high_exclusive
-            {
-                return Err(Mistake::at(
-                    step,
-                    "only one range, of times and with inclusive ends, can have a `step`; \
-                     remove it",
-                ));
-            }
-            stepping = Some(Stepping {
-                axis,
-                selector: one(step, |value| self.place(value))?,
-                max_points: range.max_points,
-            });
-        }
-        Ok(stepping)
     }
 
     fn mapper(
@@ -162,6 +146,9 @@ impl Scope<'_> {
                     key,
                     "a `template` goes with a `stylesheet`; add one, or remove the template",
                 ));
+            }
+            if let Some(statement) = self.statement(table)? {
+                return Ok(Mapper::Statement(statement));
             }
             let stated = table
                 .region

@@ -118,7 +118,7 @@ pub(super) struct Dimension {
     #[cfg_attr(test, schemars(with = "Option<shape::TimeFormat>"))]
     pub(super) format: Option<Text>,
     /// How records write times, if it is neither that way nor a form of ISO 8601.
-    #[cfg_attr(test, schemars(with = "Option<shape::TimeFormat>"))]
+    #[cfg_attr(test, schemars(with = "Option<shape::RecordFormat>"))]
     pub(super) record_format: Option<Text>,
     /// The zone of times that have no offset, such as "Europe/Paris".
     #[cfg_attr(test, schemars(with = "Option<String>"))]
@@ -140,6 +140,9 @@ pub(super) struct Dimension {
     /// For times: how late a record may arrive, or "none".
     #[cfg_attr(test, schemars(with = "Option<String>"))]
     pub(super) settle: Option<Loose>,
+    /// For times: how old data may be that had not settled when it was fetched.
+    #[cfg_attr(test, schemars(with = "Option<shape::Duration>"))]
+    pub(super) edge_ttl: Option<Loose>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -189,6 +192,9 @@ pub(super) struct Operation {
     /// The only HTTP method that it matches.
     #[cfg_attr(test, schemars(with = "Option<String>"))]
     pub(super) method: Option<Text>,
+    /// How old its held data may be, in place of the service's `ttl`.
+    #[cfg_attr(test, schemars(with = "Option<shape::Duration>"))]
+    pub(super) ttl: Option<Loose>,
     /// Whether it changes data, or only appends or deletes the records in its region.
     #[cfg_attr(test, schemars(with = "Option<shape::Writes>"))]
     pub(super) writes: Option<Loose>,
@@ -375,7 +381,7 @@ pub(super) struct Group {
     pub(super) id: Loose,
 }
 
-/// What a request says of one dimension: `low` and `high`, or a `point`.
+/// What a request says of one dimension: `low` and `high`, a `point`, or a `statement`.
 #[derive(Clone, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(
@@ -392,6 +398,14 @@ pub(super) struct Range {
     /// The one value that is asked for.
     #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
     pub(super) point: Option<Loose>,
+    /// For times, in place of `low` and `high`: a statement that has the range in its text.
+    #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
+    pub(super) statement: Option<Loose>,
+    /// The language of the `statement`.
+    pub(super) language: Option<crate::languages::Language>,
+    /// For times: rounds what is asked to a multiple of this, which changes the answer.
+    #[cfg_attr(test, schemars(with = "Option<shape::Duration>"))]
+    pub(super) round: Option<Loose>,
     /// For times: the distance between the points that are asked for.
     #[cfg_attr(test, schemars(with = "Option<shape::Selector>"))]
     pub(super) step: Option<Loose>,

@@ -26,6 +26,9 @@ use crate::{MAX_REPLY_BYTES, Query, Reply, charset, json};
 /// Unescaping a JSON string takes a buffer that doubles, and then a copy.
 const UNESCAPING_OVERHEAD: usize = 4;
 
+/// So much of the end of a reply is read by a condition on `body:`.
+const END_BYTES: usize = 4 << 10;
+
 /// One reply's division.
 pub(super) struct Division<'d> {
     pub(super) space: &'d Space,
@@ -57,6 +60,7 @@ struct Body<'m> {
 impl<'d> Division<'d> {
     pub(super) fn run(mut self, reply: &Reply) -> Result<Records, Unkept> {
         let mut body = self.decompress(reply)?;
+        self.check_end(&body.bytes)?;
         let mut media = MediaType::of(&self.headers);
         // A page is usually an error or a login form, unless the definition expects one.
         let is_page = media.essence == "text/html";
@@ -83,6 +87,9 @@ impl<'d> Division<'d> {
         }
         let divided = match format {
             Format::Xml => self.divide_xml(body.text()?, &body.bytes),
+            Format::Json if self.is_undeclared_lines(body.text()?)? => {
+                return Ok(Records::opaque(self.query, self.headers, body.bytes));
+            }
             Format::Json => self.divide_json(body.text()?, &body.bytes),
             Format::Csv => self.divide_csv(body.text()?, &body.bytes),
             Format::Opaque => return Ok(Records::opaque(self.query, self.headers, body.bytes)),
@@ -103,6 +110,13 @@ impl<'d> Division<'d> {
         Ok(records)
     }
 
+    /// A server that fails after it has sent its status can say so only at the end of the body.
+    fn check_end(&self, body: &[u8]) -> Result<(), Unkept> {
+        let end = || String::from_utf8_lossy(&body[body.len().saturating_sub(END_BYTES)..]);
+        let mut conditions = self.query.operation.envelope.expect_at_end.iter();
+        if conditions.all(|it| it.holds([end()].iter())) { Ok(()) } else { Err(Unkept::Fault) }
+    }
+
     /// The plain form of the document that has the records, and its format.
     fn unpack(
         &mut self,
@@ -121,7 +135,8 @@ impl<'d> Division<'d> {
         let working = self.meter.empty_claim();
         let is_other_format = format != Format::of(&layout.each);
         if !is_other_format
-            && let Some(plain) = packing.unpack(layout, body.text()?, self.meter, &working)?
+            && let Some(plain) =
+                packing.unpack(self.query, layout, body.text()?, self.meter, &working)?
         {
             body = self.own(plain)?;
         }
@@ -263,6 +278,21 @@ impl<'d> Division<'d> {
         records.map(Some)
     }
 
+    /// Whether it is several lines of JSON, for an operation that takes nothing from its replies.
+    fn is_undeclared_lines(&self, text: &str) -> Result<bool, Unkept> {
+        let operation = &self.query.operation;
+        let lines = || text.lines().filter(|line| !line.trim().is_empty());
+        let is_lines = !operation.has_records()
+            && operation.envelope.expect.is_empty()
+            && self.query.is_plain()
+            && lines().nth(1).is_some()
+            && lines().all(|line| json::parse(line).is_ok());
+        if is_lines {
+            lines().try_for_each(|line| check_json(line.trim()))?;
+        }
+        Ok(is_lines)
+    }
+
     fn divide_json(&self, text: &str, body: &Bytes) -> Result<Records, Unkept> {
         let (value, longest_escaped) = json::parse_measuring(text).map_err(Unkept::Unreadable)?;
         let _unescaping = self.meter.claim(UNESCAPING_OVERHEAD * longest_escaped)?;
@@ -325,7 +355,13 @@ fn check_json(value: &str) -> Result<(), Unkept> {
         matches!(&*json::text(name), "error" | "errors")
             && !matches!(value, "null" | "false" | "[]")
     };
-    if json::each_member(value).any(is_error) { Err(Unkept::Fault) } else { Ok(()) }
+    // A server that takes several statements at once gives each a result, or an error, of its own.
+    let has_failed = |(name, results): (&str, &str)| {
+        let says_why = |(name, why): (&str, &str)| name == "\"error\"" && why.starts_with('"');
+        name == "\"results\"" && json::each_item(results).flat_map(json::each_member).any(says_why)
+    };
+    let is_fault = json::each_member(value).any(|it| is_error(it) || has_failed(it));
+    if is_fault { Err(Unkept::Fault) } else { Ok(()) }
 }
 
 /// Refuses an error, which servers send with status 200 too, and a reply that cannot be reused.

@@ -519,6 +519,9 @@ fn merge(query: &Query, found: &mut Vec<(&Records, usize)>) -> Result<(), Unansw
     let mut seen = HashMap::with_capacity(found.len());
     let mut is_sound = order != Order::Unknown;
     found.retain(|&(records, record)| {
+        if query.has_buckets() {
+            return true;
+        }
         let twin = records.id(record).map(|id| seen.insert(id, records.text(record)));
         is_sound &= twin.is_some_and(|twin| {
             twin.is_none_or(|text| records.has_extents() && text == records.text(record))

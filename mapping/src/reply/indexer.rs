@@ -243,8 +243,8 @@ impl<'i> Indexer<'i> {
         (low, high): &(Value, Value),
     ) -> Result<(), Unkept> {
         let asked = &self.query.outer().intervals()[axis];
-        let is_on_grid =
-            self.query.step.is_none_or(|step| step.axis != axis || step.has_point(low));
+        let is_on_grid = self.query.buckets.as_ref().is_some_and(|it| !it.is_grouped)
+            || self.query.step.is_none_or(|step| step.axis != axis || step.has_point(low));
         let is_stray = *low >= asked.end || *high < asked.start;
         if is_stray && self.strays == Strays::Refuse || !is_on_grid {
             let name = self.space.dimensions()[axis].name();

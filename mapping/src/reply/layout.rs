@@ -110,6 +110,8 @@ pub(crate) struct EnvelopeRules {
     pub(crate) is_html: bool,
     /// A reply that fails one of these is an error.
     pub(crate) expect: Vec<Condition>,
+    /// The same, for conditions on the end of the body as text.
+    pub(crate) expect_at_end: Vec<Condition>,
     pub(crate) values: Vec<(Selector, Meaning)>,
     /// The request's values that the reply repeats.
     pub(crate) echoes: Vec<Selector>,

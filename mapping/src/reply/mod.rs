@@ -230,7 +230,7 @@ impl Service {
     }
 
     fn check_shareable(&self, headers: &HeaderMap) -> Result<(), Unkept> {
-        if headers.contains_key(SET_COOKIE) && !self.ignored_headers.contains(&SET_COOKIE) {
+        if headers.contains_key(SET_COOKIE) && !self.ignores(&SET_COOKIE) {
             return Err(Unkept::Unshareable(format!("it sets a cookie; {COOKIE_REMEDY}")));
         }
         let forbids = |directive: &String| {
@@ -247,9 +247,7 @@ impl Service {
         // Headers that separate are in the variant already, and the content coding is undone.
         let is_unseen = |name: &String| match name.parse::<HeaderName>() {
             Ok(name) if name != "*" => {
-                name != "accept-encoding"
-                    && !self.separates(&name)
-                    && !self.ignored_headers.contains(&name)
+                name != "accept-encoding" && !self.separates(&name) && !self.ignores(&name)
             }
             _ => true,
         };
@@ -274,9 +272,9 @@ impl Service {
     /// The headers that also hold for later answers. They are copied, so as not to keep a
     /// connection's read buffer alive.
     fn lasting_headers(&self, headers: &HeaderMap) -> HeaderMap {
-        let lasting = headers.iter().filter(|(name, _)| {
-            !headers::is_dropped_from_reply(name) && !self.ignored_headers.contains(name)
-        });
+        let lasting = headers
+            .iter()
+            .filter(|(name, _)| !headers::is_dropped_from_reply(name) && !self.ignores(name));
         lasting
             .filter_map(|(name, value)| {
                 Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))

@@ -3,6 +3,8 @@
 //! Each result has ids and timestamps of its own. It is mapped afresh, so its query says what the
 //! new request really asks for.
 
+use std::sync::Arc;
+
 use cellway_space::{Region, Value};
 use cellway_xslt::Budget;
 
@@ -10,6 +12,7 @@ use super::query::Page;
 use super::region::Imitation;
 use super::view::{Body, Edits, View};
 use super::{Forward, Mapped, Query, region, renew, rewrite};
+use crate::service::Mapper;
 use crate::{Request, Service};
 
 /// A low and a high value for each dimension.
@@ -74,6 +77,54 @@ impl Service {
         })
     }
 
+    /// One request for one or two `parts` of the region of `query`, which [has
+    /// buckets](Query::has_buckets). It cuts a bucket just as `sample` does.
+    pub fn request_parts(
+        &self,
+        sample: &Request,
+        query: &Query,
+        parts: &[Region],
+    ) -> Result<(Request, Query), String> {
+        let unfit = || "these parts cannot be asked for in one statement".to_owned();
+        let Mapper::Statement(statement) = &query.operation.mapper else { return Err(unfit()) };
+        let (instants, skipped) =
+            query.buckets.as_ref().and_then(|it| it.asked_in(parts)).ok_or_else(unfit)?;
+        let times = (Value::Time(instants.start), Value::Time(instants.end));
+        let mut ends = self.ends_of(query, &query.region);
+        ends[statement.axis] = times.clone();
+        let (request, mut query) = self.request_between(sample, ends)?;
+        if skipped.is_none() {
+            return Ok((request, query));
+        }
+        // No definition claims such a request, so its query is made from that for all between.
+        let body = Body::read(&request, self).map_err(explanation)?;
+        let document = body.parse().map_err(explanation)?;
+        let view = View::new(&request, &body, document.as_ref(), self);
+        let edits = statement.restate(&view, &times, skipped.as_ref()).map_err(explanation)?;
+        let request = rewrite::apply(&view, &edits)?;
+        Arc::make_mut(query.buckets.as_mut().ok_or_else(unfit)?).skipped = skipped;
+        Ok((request, query))
+    }
+
+    /// `request`, which [floats](Query::is_floating), with just the times of its `query` in it.
+    pub fn pinned(&self, request: &Request, query: &Query) -> Result<(Request, Query), String> {
+        let mut ends = self.ends_of(query, &query.region);
+        if let Some(buckets) = &query.buckets {
+            let instants = &buckets.instants;
+            ends[buckets.axis] = (Value::Time(instants.start), Value::Time(instants.end));
+        }
+        let body = Body::read(request, self).map_err(explanation)?;
+        let document = body.parse().map_err(explanation)?;
+        let view = View::new(request, &body, document.as_ref(), self);
+        let edits =
+            region::restate(&self.space, &query.operation, &view, &ends, Imitation::EachEnd);
+        let pinned = rewrite::apply(&view, &edits.map_err(explanation)?)?;
+        match self.map(&pinned) {
+            Mapped::Read(query) if !query.is_floating => Ok((pinned, query)),
+            _ => Err("the request does not map once its times are fixed".to_owned()),
+        }
+    }
+
     /// The same read as `sample`, with new ids and timestamps.
     pub fn request_again(&self, sample: &Request) -> Result<(Request, Query), String> {
         self.generate(sample, |original| Plan { ends: None, page: original.page })
@@ -105,6 +156,9 @@ impl Service {
             let own = &query.region.intervals()[axis];
             let wanted = &region.intervals()[axis];
             match (query.step.filter(|step| step.axis == axis), &wanted.start, &wanted.end) {
+                (Some(step), &Value::Time(start), &Value::Time(end)) if query.has_buckets() => {
+                    (Value::Time(step.at_or_after(start)), Value::Time(step.at_or_after(end)))
+                }
                 (Some(step), &Value::Time(start), &Value::Time(end)) => (
                     Value::Time(step.at_or_after(start)),
                     Value::Time(step.at_or_after(end).saturating_sub(step.size)),
@@ -122,11 +176,10 @@ impl Service {
         sample: &Request,
         plan: impl FnOnce(&Query) -> Plan,
     ) -> Result<(Request, Query), String> {
-        let unmapped = |forward: Forward| forward.explanation;
-        let body = Body::read(sample, self).map_err(unmapped)?;
-        let document = body.parse().map_err(unmapped)?;
+        let body = Body::read(sample, self).map_err(explanation)?;
+        let document = body.parse().map_err(explanation)?;
         let view = View::new(sample, &body, document.as_ref(), self);
-        let Mapped::Read(original) = self.map_view(&view).map_err(unmapped)? else {
+        let Mapped::Read(original) = self.map_view(&view).map_err(explanation)? else {
             return Err("the sample request is a write".to_owned());
         };
         let operation = &original.operation;
@@ -135,7 +188,7 @@ impl Service {
         let restated = ends.map(|(ends, imitation)| {
             region::restate(&self.space, operation, &view, &ends, imitation)
         });
-        let mut edits: Edits<'_> = restated.transpose().map_err(unmapped)?.unwrap_or_default();
+        let mut edits: Edits<'_> = restated.transpose().map_err(explanation)?.unwrap_or_default();
         if let Some(paging) = &operation.paging {
             let offset = (page.offset != original.page.offset).then_some(page.offset);
             for (selector, count) in
@@ -150,7 +203,7 @@ impl Service {
             }
         }
         let stated = region::find(&self.space, operation, &view, &mut Budget::default());
-        renew::values(operation, &view, &stated.map_err(unmapped)?.blanks, &mut edits);
+        renew::values(operation, &view, &stated.map_err(explanation)?.blanks, &mut edits);
         let mut request = rewrite::apply(&view, &edits)?;
         renew::headers(self, &mut request.headers);
 
@@ -165,4 +218,8 @@ impl Service {
             _ => Err("the new request maps to another variant; check the template".to_owned()),
         }
     }
+}
+
+fn explanation(forward: Forward) -> String {
+    forward.explanation
 }

@@ -1,5 +1,6 @@
 //! Maps a request to its operation, region and variant, and writes the request for another region.
 
+mod buckets;
 mod generate;
 mod model;
 mod nearest;
@@ -9,6 +10,7 @@ mod region;
 mod renew;
 mod rewrite;
 mod secrets;
+mod statement;
 mod template;
 mod variant;
 mod view;
@@ -21,6 +23,7 @@ use cellway_xslt::Budget;
 use http::header::{CONTENT_ENCODING, REFERER};
 use http::{HeaderName, HeaderValue, Method};
 
+pub(crate) use self::buckets::Buckets;
 pub use self::nearest::NearMiss;
 pub use self::query::{Page, Query};
 pub(crate) use self::renew::new_uuid;
@@ -31,6 +34,10 @@ use crate::{Operation, Request, Service};
 
 /// What a request is, as far as a definition tells.
 #[derive(Debug)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "most requests are reads, and a box would cost each an allocation"
+)]
 pub enum Mapped {
     Read(Query),
     /// It changes the data in `region`, or anywhere.

@@ -46,6 +46,7 @@ fn demand(condition: &Condition) -> String {
     let choices: Vec<_> = condition.equals.iter().map(|it| format!("{it:?}")).collect();
     let wanted = match &condition.contains {
         Some(part) => format!("contain {part:?}"),
+        None if let Some((_, class)) = condition.query => format!("be {}", class.words()),
         None if choices.is_empty() => "be found".to_owned(),
         None => format!("be {}", choices.join(" or ")),
     };

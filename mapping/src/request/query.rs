@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use cellway_space::{Axes, End, Interval, Notation, Region, ShapeTest, Space, Value, Variant};
 
+use super::Buckets;
 use crate::Operation;
-use crate::reply::{Extent, Order};
+use crate::reply::{Extent, Layout, Order, digest};
 use crate::service::{Mapper, Stated};
 
 /// A declared read, which held data may answer.
@@ -44,6 +45,9 @@ pub struct Query {
     pub(crate) spelling: u64,
     /// A digest of the ends that it states past the limits of the space, if it states any.
     pub(crate) overhang: Option<u64>,
+    /// Set if its range stands in a statement.
+    pub(crate) buckets: Option<Arc<Buckets>>,
+    pub(crate) is_floating: bool,
 }
 
 /// Which of the region's records are wanted.
@@ -91,7 +95,9 @@ impl Query {
     /// Whether an answer can draw on several replies.
     pub fn can_merge(&self) -> bool {
         let layout = self.operation.records.as_ref();
-        layout.is_some_and(|layout| layout.id.is_some() && layout.order != Order::Unknown)
+        // A bucket's rows all come from one reply, so they need no ids.
+        let has_ids = |layout: &Layout| layout.id.is_some() || self.has_buckets();
+        layout.is_some_and(|layout| has_ids(layout) && layout.order != Order::Unknown)
             && self.can_span_replies()
     }
 
@@ -130,12 +136,19 @@ impl Query {
 
     /// A digest of what its ends say beyond its region. Queries for one region may differ in it.
     pub fn ends_digest(&self) -> Option<u64> {
-        self.overhang
+        let of_buckets = |it: &Arc<Buckets>| digest((&it.instants, &it.skipped));
+        self.overhang.or_else(|| self.buckets.as_ref().map(of_buckets))
+    }
+
+    /// Whether its request names a time by `now()`, or one that the definition rounds. The origin
+    /// would not answer that for just this region, so it must be [pinned](crate::Service::pinned).
+    pub fn is_floating(&self) -> bool {
+        self.is_floating
     }
 
     /// The same query for all of `region`, as a provider's replica holds it.
     pub fn over(&self, region: Region) -> Self {
-        Self { region, fringe: None, overhang: None, ..self.clone() }
+        Self { region, fringe: None, overhang: None, buckets: None, ..self.clone() }
     }
 
     /// The same query, for an origin that may go either way on a record within `margin` of an edge.
@@ -173,8 +186,10 @@ impl Query {
 
     /// Whether the low and the high end of the range on `axis` belong to it.
     pub fn ends(&self, axis: usize) -> (End, End) {
-        let Mapper::Selectors(dimensions) = &self.operation.mapper else {
-            return Default::default();
+        let dimensions = match &self.operation.mapper {
+            Mapper::Selectors(dimensions) => dimensions,
+            Mapper::Statement(_) => return (End::Inclusive, End::Exclusive),
+            Mapper::Stylesheet { .. } => return Default::default(),
         };
         match dimensions.iter().find(|(index, _)| *index == axis) {
             Some((_, Stated::Range { low, high })) => (low.1, high.1),
@@ -250,11 +265,12 @@ impl Query {
         let mut settled = region.clone();
         for &(axis, window) in &self.operation.settling {
             if self.ranges.has(axis) || self.points.has(axis) {
-                let mut end = time.saturating_sub(window);
-                end = self
-                    .step
-                    .filter(|step| step.axis == axis)
-                    .map_or(end, |step| step.at_or_after(end));
+                let end = time.saturating_sub(window);
+                let end = match (&self.buckets, self.step.filter(|step| step.axis == axis)) {
+                    (Some(buckets), _) => buckets.down(end),
+                    (None, Some(step)) => step.at_or_after(end),
+                    (None, None) => end,
+                };
                 let Interval { start, end: asked } = region.intervals()[axis].clone();
                 settled.set(axis, Interval { start, end: asked.min(Value::Time(end)) });
             }
@@ -275,6 +291,11 @@ impl Step {
 
 impl Fringe {
     pub(crate) fn of(space: &Space, query: &Query) -> Option<Arc<Self>> {
+        if let Some(buckets) = query.buckets.as_ref().filter(|_| query.is_cut()) {
+            let proven = buckets.during(&query.region, &buckets.whole());
+            let (inner, outer) = (query.region.clone(), query.region.clone());
+            return Some(Arc::new(Self { inner, outer, proven }));
+        }
         if query.ranges.iter().all(|axis| query.margin(axis) == 0.0) {
             return None;
         }

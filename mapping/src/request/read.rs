@@ -5,6 +5,7 @@ use std::sync::Arc;
 use cellway_space::{Interval, Kind, TimeFormat, Value};
 use cellway_xslt::Budget;
 
+use super::buckets::Buckets;
 use super::query::{Echo, Fringe, Page, Query, Step};
 use super::region::Found;
 use super::view::{Edits, Place, View};
@@ -75,9 +76,11 @@ impl Service {
             .as_ref()
             .map(|stepping| step(stepping, view, &mut found, budget))
             .transpose()?;
+        let of_buckets = |it: &Buckets| Step { axis: it.axis, size: it.width, phase: 0 };
+        let step = step.or(found.buckets.as_ref().map(of_buckets));
         if !self.space.whole().contains(&found.region) {
             return Err(
-                Reason::OutsideSpace.because("its last step goes beyond the dimension's `max`")
+                Reason::OutsideSpace.because("its times go beyond the dimension's `min` or `max`")
             );
         }
 
@@ -108,6 +111,8 @@ impl Service {
                 echoes.iter().map(Option::is_some).collect::<Vec<_>>(),
             )),
             overhang: (!found.overhang.is_empty()).then(|| digest(&found.overhang)),
+            buckets: found.buckets.map(Arc::new),
+            is_floating: found.is_floating,
             echoes,
             params,
         };

@@ -6,6 +6,7 @@ use cellway_space::{Axes, End, Interval, Notation, Region, Space, Value};
 use cellway_xslt::roxmltree::{Document, NodeId};
 use cellway_xslt::{Budget, Element, Stylesheet};
 
+use super::buckets::Buckets;
 use super::model::{Model, Side};
 use super::view::{Edits, View};
 use super::{Forward, Reason};
@@ -26,6 +27,9 @@ pub(super) struct Found<'a> {
     pub(super) translated_grain: Option<i64>,
     /// The ends that lie past the limits of the space, as they were written.
     pub(super) overhang: Vec<String>,
+    pub(super) buckets: Option<Buckets>,
+    /// See [`Query::is_floating`](super::Query::is_floating).
+    pub(super) is_floating: bool,
     /// Blanks out the values that state the region.
     pub(super) blanks: Edits<'a>,
 }
@@ -59,6 +63,7 @@ pub(super) fn find<'a>(
                 stated.push((*index, texts));
             }
         }
+        Mapper::Statement(statement) => return statement.find(space, view),
         Mapper::Stylesheet { stylesheet, template } => {
             stated = transform(space, stylesheet, view.document.ok_or_else(not_xml)?, &[], budget)?;
             for (selector, _) in template {
@@ -68,7 +73,35 @@ pub(super) fn find<'a>(
     }
     let Taker { blanks, translated_grain, .. } = taker;
     let overhang = clamp(space, operation, &mut stated);
-    Ok(Found { blanks, translated_grain, overhang, ..assemble(space, &stated)? })
+    let is_floating = round(space, operation, &mut stated);
+    Ok(Found { blanks, translated_grain, overhang, is_floating, ..assemble(space, &stated)? })
+}
+
+/// Rounds a point down, and a range outwards, where the definition says so. Says whether that has
+/// changed any.
+fn round(space: &Space, operation: &Operation, stated: &mut [(usize, Stated<String>)]) -> bool {
+    let mut has_changed = false;
+    for &(axis, grain) in &operation.rounding {
+        let ends = match stated.iter_mut().find(|(stated, _)| *stated == axis) {
+            Some((_, Stated::Point(point))) => vec![(point, 0)],
+            Some((_, Stated::Range { low, high })) => {
+                vec![(&mut low.0, 0), (&mut high.0, grain - 1)]
+            }
+            None => continue,
+        };
+        let kind = space.dimensions()[axis].kind();
+        for (text, reach) in ends {
+            if let Some(Value::Time(time)) = kind.parse(text)
+                && time % grain != 0
+            {
+                let reached = time.saturating_add(reach);
+                *text =
+                    kind.format(&Value::Time(reached.saturating_sub(reached.rem_euclid(grain))));
+                has_changed = true;
+            }
+        }
+    }
+    has_changed
 }
 
 /// Moves each end that is open, or lies where the origin has nothing, to the limit of its
@@ -169,6 +202,8 @@ pub(super) fn assemble<'a>(
         notation,
         translated_grain: None,
         overhang: Vec::new(),
+        buckets: None,
+        is_floating: false,
         blanks: Edits::default(),
     })
 }
@@ -234,7 +269,12 @@ pub(super) fn restate<'a>(
     match &operation.mapper {
         Mapper::Selectors(dimensions) => {
             for (index, selectors) in dimensions {
-                let Stated::Range { low: (low, _), high: (high, _) } = selectors else { continue };
+                let is_rounded = operation.rounding.iter().any(|(axis, _)| axis == index);
+                let (low, high) = match selectors {
+                    Stated::Range { low, high } => (&low.0, &high.0),
+                    Stated::Point(point) if is_rounded => (point, point),
+                    Stated::Point(_) => continue,
+                };
                 let Some((old_low, old_high)) = select(low, budget)?.zip(select(high, budget)?)
                 else {
                     continue;
@@ -248,6 +288,9 @@ pub(super) fn restate<'a>(
                 edits.set(low, &old_low, &models[0].write(new_low, Side::Low, imitates));
                 edits.set(high, &old_high, &models[1].write(new_high, Side::High, imitates));
             }
+        }
+        Mapper::Statement(statement) => {
+            return statement.restate(view, &ends[statement.axis], None);
         }
         Mapper::Stylesheet { template, .. } => {
             let written = space.dimensions().iter().zip(ends);

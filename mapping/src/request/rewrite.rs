@@ -38,7 +38,7 @@ pub(super) fn apply<'a>(view: &View<'a>, edits: &Edits<'a>) -> Result<Request, S
                         .map_err(|_| format!("the new value does not fit in the header {name}"))?,
                 );
             }
-            Place::Param(_) | Place::Segment(_) => {}
+            Place::Param(_) | Place::Segment(_) | Place::Body => {}
         }
     }
     let document = view
@@ -57,7 +57,7 @@ pub(super) fn apply<'a>(view: &View<'a>, edits: &Edits<'a>) -> Result<Request, S
             text.clone().into()
         }
         _ if view.body.is_form => params(view, edits, inside, true).into(),
-        _ => view.body.bytes.clone(),
+        _ => edits.get(Place::Body).map_or(view.body.bytes.clone(), |it| it.to_owned().into()),
     };
 
     let mut segments = Vec::new();

@@ -164,6 +164,7 @@ impl Service {
                     }
                 }
             }
+            Mapper::Statement(_) => return None,
             Mapper::Stylesheet { stylesheet, .. } => {
                 let run = |document: &Document<'_>, substitutes: &[_]| {
                     region::transform(
@@ -208,7 +209,8 @@ impl Service {
     pub(super) fn learn_template<'a>(&'a self, view: &View<'a>, query: &'a Query) {
         let request = view.request;
         let templates = &self.templates;
-        if query.private || request.body.len() > MAX_BODY_BYTES || !templates.note(query.variant) {
+        let is_unfit = query.private || query.is_floating || request.body.len() > MAX_BODY_BYTES;
+        if is_unfit || !templates.note(query.variant) {
             return;
         }
         let holes = self.holes(view, query).unwrap_or_default();
@@ -237,6 +239,7 @@ impl Service {
         if document.input_text().as_bytes() != view.request.body
             || query.step.is_some()
             || query.overhang.is_some()
+            || !query.operation.rounding.is_empty()
             || query.translated_grain.is_some()
             || query.operation.times.iter().flatten().any(|it| !it.takes_standard_form())
             || query.ranges.is_empty()
@@ -333,6 +336,14 @@ fn parse(body: &[u8], holes: &[Hole]) -> Option<(Parsed, Vec<NodeId>)> {
     Some((parsed, ids))
 }
 
+impl Operation {
+    pub(crate) fn reads_body_as_text(&self) -> bool {
+        let conditions = self.when.iter().map(|condition| &condition.selector);
+        let mut selectors = conditions.chain(roles(self).into_iter().map(|(selector, _)| selector));
+        selectors.any(|selector| matches!(selector.source, Source::Body))
+    }
+}
+
 /// Every selector that reads a value of the request. Those with no role read a part of the variant
 /// or the page.
 fn roles(operation: &Operation) -> Vec<(&Selector, Option<Role>)> {
@@ -349,6 +360,7 @@ fn roles(operation: &Operation) -> Vec<(&Selector, Option<Role>)> {
                 }
             }
         }
+        Mapper::Statement(statement) => roles.push((&statement.selector, None)),
         Mapper::Stylesheet { template: values, .. } => {
             roles.extend(values.iter().map(|(selector, _)| (selector, Some(Role::Other))))
         }

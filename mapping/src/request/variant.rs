@@ -24,12 +24,12 @@ impl Service {
     /// Whether requests that differ in this header may get different answers.
     pub(crate) fn separates(&self, name: &HeaderName) -> bool {
         self.separating_headers.contains(name)
-            || !is_harmless_in_request(name) && !self.ignored_headers.contains(name)
+            || !is_harmless_in_request(name) && !self.ignores(name)
     }
 
     /// Whether only [a part](separating_part) of this header separates.
     pub(crate) fn separates_in_part(&self, name: &HeaderName) -> bool {
-        names_caller(name) && !self.separates(name) && !self.ignored_headers.contains(name)
+        names_caller(name) && !self.separates(name) && !self.ignores(name)
     }
 }
 
@@ -81,7 +81,7 @@ pub(super) fn digest<'a>(
     view.document.inspect(|document| digest.node(document.root()));
     view.json.inspect(|json| digest.json(json));
     if !view.body.is_form && (view.body.document.is_none() || holder.is_some()) {
-        digest.add(b'B', &view.body.bytes);
+        digest.add(b'B', found.blanks.get(Place::Body).map_or(&view.body.bytes[..], str::as_bytes));
     }
 
     let mut short = [0; 16];

@@ -66,6 +66,7 @@ pub(super) enum Place<'a> {
     Param(usize),
     Header(&'a HeaderName),
     Segment(usize),
+    Body,
 }
 
 /// New values for some places in a request.
@@ -74,7 +75,7 @@ pub(super) struct Edits<'a> {
     pub(super) changed: Vec<(Place<'a>, String)>,
     /// Counts to add as parameters.
     pub(super) added: Vec<(&'a str, usize)>,
-    /// The parts of values that patterns have found, in order, and what stands for each.
+    /// The parts of values that have been replaced, in order, and what stands for each.
     pub(super) splices: Vec<(Place<'a>, Range<usize>, String)>,
 }
 
@@ -103,6 +104,10 @@ impl Body {
         let unreadable = |why: String| Reason::Unreadable.because(why);
         let bytes = decompress(&request.headers, &request.body, MAX_REQUEST_BYTES)
             .map_err(|error| unreadable(error.to_string()))?;
+        if service.has_text_bodies {
+            Self::check_param_count(request, &[])?;
+            return Ok(Self { bytes, ..Self::unread() });
+        }
         let media = MediaType::of(&request.headers);
         // The content decides: clients send documents under many media types.
         let root = RootPart::find(&media, &bytes).map_err(unreadable)?;
@@ -118,15 +123,7 @@ impl Body {
             )));
         }
         let form = if is_form { &bytes[..] } else { &[] };
-        if form
-            .iter()
-            .chain(request.target.as_str().as_bytes())
-            .filter(|&&byte| byte == b'&')
-            .count()
-            >= MAX_PARAMS
-        {
-            return Err(unreadable(format!("there are more than {MAX_PARAMS} parameters")));
-        }
+        Self::check_param_count(request, form)?;
         if let Some(name) = service.document_param.as_ref().filter(|_| document.is_none()) {
             let params = Param::all(request, form);
             let mut named = params
@@ -142,6 +139,15 @@ impl Body {
             }
         }
         Ok(Self { bytes, is_form, document, root })
+    }
+
+    fn check_param_count(request: &Request, form: &[u8]) -> Result<(), Forward> {
+        let all = form.iter().chain(request.target.as_str().as_bytes());
+        if all.filter(|&&byte| byte == b'&').count() >= MAX_PARAMS {
+            let why = format!("there are more than {MAX_PARAMS} parameters");
+            return Err(Reason::Unreadable.because(why));
+        }
+        Ok(())
     }
 
     /// Stands for a body that cannot be read.
@@ -256,7 +262,7 @@ impl<'a> View<'a> {
         let param = |(place, _): &(Place<'a>, String)| {
             let index = match *place {
                 Place::Param(index) => index,
-                Place::Header(_) | Place::Segment(_) => return None,
+                Place::Header(_) | Place::Segment(_) | Place::Body => return None,
                 _ => self.body.document.as_ref()?.param?,
             };
             let Param { name, value, .. } = &self.params[index];
@@ -354,6 +360,8 @@ impl<'a> View<'a> {
                 let values = self.request.headers.get_all(name).iter();
                 values.map(|value| (Place::Header(name), value.as_bytes().into())).collect()
             }
+            Source::Body if self.body.bytes.is_empty() => Vec::new(),
+            Source::Body => vec![(Place::Body, self.body.bytes[..].into())],
             Source::Method => {
                 vec![(Place::Segment(0), self.request.method.as_str().as_bytes().into())]
             }
@@ -430,23 +438,27 @@ impl<'a> Param<'a> {
 impl<'a> Edits<'a> {
     /// Replaces the part of a value that `selector` found as `slot`.
     pub(super) fn set(&mut self, selector: &Selector, slot: &Slot<'a>, part: &str) {
-        let spliced = selector.has_pattern().then(|| self.splice(selector, slot, part));
-        let edited = |whole: &str| spliced.unwrap_or_else(|| selector.replace(whole, part));
-        match self.changed.iter_mut().find(|(place, _)| *place == slot.place) {
-            Some((_, whole)) => *whole = edited(whole),
-            None => self.changed.push((slot.place, edited(&slot.whole))),
+        if !selector.has_pattern() {
+            let whole = selector.replace(self.get(slot.place).unwrap_or(&slot.whole), part);
+            self.set_whole(slot.place, whole);
+        } else if let Some(old) = Item::pick(selector.item.as_ref(), &slot.whole) {
+            self.set_part(slot, json::span_of(old, &slot.whole), part);
         }
     }
 
-    /// The value with every part replaced that a pattern has found in it. An edited text may no
-    /// longer match, so each part is looked for in the client's own.
-    fn splice(&mut self, selector: &Selector, slot: &Slot<'a>, part: &str) -> String {
-        if let Some(old) = Item::pick(selector.item.as_ref(), &slot.whole) {
-            let span = json::span_of(old, &slot.whole);
-            self.splices.retain(|(place, other, _)| *place != slot.place || *other != span);
-            self.splices.push((slot.place, span, part.to_owned()));
-            self.splices.sort_by_key(|(_, span, _)| span.start);
+    fn set_whole(&mut self, place: Place<'a>, whole: String) {
+        match self.changed.iter_mut().find(|(edited, _)| *edited == place) {
+            Some((_, old)) => *old = whole,
+            None => self.changed.push((place, whole)),
         }
+    }
+
+    /// Replaces a part of the value in `slot`. Its `span` is that in the client's own text, whatever
+    /// else has been replaced there.
+    pub(super) fn set_part(&mut self, slot: &Slot<'a>, span: Range<usize>, part: &str) {
+        self.splices.retain(|(place, other, _)| *place != slot.place || *other != span);
+        self.splices.push((slot.place, span, part.to_owned()));
+        self.splices.sort_by_key(|(_, span, _)| span.start);
         let mut whole = String::new();
         let mut copied = 0;
         for (place, span, part) in &self.splices {
@@ -455,7 +467,7 @@ impl<'a> Edits<'a> {
                 copied = span.end;
             }
         }
-        whole + &slot.whole[copied..]
+        self.set_whole(slot.place, whole + &slot.whole[copied..]);
     }
 
     pub(super) fn omit(&mut self, selector: &Selector, slot: &Slot<'a>) {

@@ -26,7 +26,7 @@ const DAY: i64 = 24 * HOUR;
 #[derive(Clone, Debug)]
 pub struct Times {
     asked: Format,
-    records: Option<Format>,
+    records: Option<RecordFormat>,
     zone: Option<TimeZone>,
     /// A date in a request means only its midnight, and not all of its day.
     ends_at_midnight: bool,
@@ -41,6 +41,13 @@ enum Format {
         named: TimeFormat,
         grain: i64,
     },
+}
+
+#[derive(Clone, Debug)]
+enum RecordFormat {
+    Like(Format),
+    /// See [`read_any_unix`].
+    AnyUnix,
 }
 
 /// A request's time that was not written in the standard form.
@@ -64,7 +71,11 @@ impl Times {
     }
 
     pub fn with_record_format(self, format: &str) -> Result<Self, String> {
-        Ok(Self { records: Some(Format::parse(format)?), ..self })
+        let records = match format {
+            "any-unix" => RecordFormat::AnyUnix,
+            _ => RecordFormat::Like(Format::parse(format)?),
+        };
+        Ok(Self { records: Some(records), ..self })
     }
 
     /// `zone` is a name such as `Europe/Paris`, or an offset.
@@ -184,10 +195,15 @@ impl Times {
 
     fn read_record(&self, text: &str) -> Option<Written> {
         let text = text.trim();
-        let own = match self.records.as_ref().unwrap_or(&self.asked) {
+        let read = |format: &Format| match format {
             Format::Pattern { text: pattern, .. } => Written::by_pattern(pattern, text),
             Format::Named(TimeFormat::Rfc3339 | TimeFormat::Local | TimeFormat::Date) => None,
             Format::Named(unix) => parse(*unix, text).and_then(Written::at),
+        };
+        let own = match &self.records {
+            Some(RecordFormat::AnyUnix) => read_any_unix(text).and_then(Written::at),
+            Some(RecordFormat::Like(format)) => read(format),
+            None => read(&self.asked),
         };
         own.or_else(|| Iso::split(text)?.read()).or_else(|| microsoft_json(text))
     }
@@ -261,6 +277,15 @@ fn standard_pattern(named: TimeFormat) -> &'static str {
         TimeFormat::Local => "%Y-%m-%dT%H:%M:%S%.f",
         _ => "%Y-%m-%dT%H:%M:%S%.f%:z",
     }
+}
+
+/// Reads a count of seconds, milliseconds, microseconds or nanoseconds since 1970. Its size shows
+/// which, for any time from 1974 on.
+pub(crate) fn read_any_unix(text: &str) -> Option<i64> {
+    const IN_1973: i64 = 100_000_000 * SECOND;
+    let count = text.parse::<i64>().ok()?;
+    let in_each_unit = [1, 1000, 1_000_000, SECOND].map(|unit| count.checked_mul(unit));
+    in_each_unit.into_iter().flatten().find(|&nanos| nanos >= IN_1973)
 }
 
 /// Reads `/Date(1700000000000)/`, or the same with an offset after the milliseconds.

@@ -10,6 +10,7 @@ mod holes;
 mod packing;
 mod replies;
 mod requests;
+mod statements;
 mod streams;
 mod stylesheets;
 mod templates;

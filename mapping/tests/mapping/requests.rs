@@ -185,9 +185,6 @@ fn the_ready_definitions_forward_what_they_cannot_vouch_for() {
     for step in ["30s1m", "1.001", "0", "1y"] {
         assert_eq!(range("up", step), "no-region", "{step}");
     }
-    for query in ["up+@+end()", "up+OFFSET++-1h"] {
-        assert_eq!(range(query, "60"), "no-operation");
-    }
     let features = |more: &str| {
         outcome(&wfs, &get(&format!("/wfs?request=GetFeature&VERSION=2.0.0&BBOX=1,2,3,4{more}")))
     };

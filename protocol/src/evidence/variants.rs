@@ -19,6 +19,8 @@ const MOST_INQUIRIES: usize = 8;
 /// Probes are sent once this much has been lost for want of them: two hits.
 const PRICE_OF_PROBES: u32 = 2 * Saving::Whole.worth();
 const HIGHEST_PRICE: u32 = 512 * PRICE_OF_PROBES;
+/// A sliding window's replies overlap almost wholly, so this many agreements say enough.
+const SLIDING_AGREEMENTS: u8 = 2;
 /// The answers between two sampled checks, when a variant has only just been proved.
 const DENSEST_SAMPLING: u32 = 8;
 /// The most disagreements that are put down to changed data before one is diagnosed again.
@@ -84,6 +86,8 @@ pub enum Saving {
     Whole,
     /// Only a small missing part would have been fetched.
     Part,
+    /// The same, for a window that slides with the clock, and so will lose as much at each refresh.
+    Sliding,
 }
 
 /// Why two replies disagreed.
@@ -146,7 +150,7 @@ struct Case {
 impl Saving {
     const fn worth(self) -> u32 {
         match self {
-            Self::Whole => 4,
+            Self::Whole | Self::Sliding => 4,
             Self::Part => 1,
         }
     }
@@ -355,7 +359,9 @@ impl Case {
             return None;
         }
         self.lost = self.lost.saturating_add(saving.worth());
-        let has_agreed = self.evidence.claims.agreements >= self.evidence.agreements_needed();
+        let is_early = saving == Saving::Sliding && self.evidence.generation == 0;
+        let needed = if is_early { SLIDING_AGREEMENTS } else { self.evidence.agreements_needed() };
+        let has_agreed = self.evidence.claims.agreements >= needed;
         self.is_probing = has_room && has_agreed && self.lost >= self.price;
         self.is_probing.then_some(Action::Probe)
     }

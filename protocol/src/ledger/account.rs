@@ -7,6 +7,7 @@ use cellway_space::{Region, Variant};
 use super::balance::{Balance, Exchange};
 use super::buying::Purchases;
 use super::costs::{Costs, Price};
+use super::series::Splitting;
 
 /// Bytes are never free, however little time they take. A call is worth at most this many, or as
 /// many as [`MOST_REPLIES_PER_CALL`] usual replies have.
@@ -103,6 +104,7 @@ pub(super) struct Account {
     balance: Balance,
     costs: Costs,
     purchases: Purchases,
+    splitting: Splitting,
     /// A reason for misses, and by how many it leads the others.
     usual_miss: Option<(&'static str, u8)>,
     last_heard: u64,
@@ -237,6 +239,10 @@ impl Account {
 
     pub(super) fn purchases_mut(&mut self) -> &mut Purchases {
         &mut self.purchases
+    }
+
+    pub(super) fn splitting_mut(&mut self) -> &mut Splitting {
+        &mut self.splitting
     }
 
     pub(super) fn touch(&mut self, clock: u64) {

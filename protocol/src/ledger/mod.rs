@@ -11,8 +11,10 @@ mod balance;
 mod buying;
 mod costs;
 mod notes;
+mod series;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use cellway_space::{Axes, Region, Variant};
@@ -24,6 +26,8 @@ use self::buying::Buyer;
 pub use self::buying::{Miss, Outcome, Plan, Reach, largest_cell, needed};
 pub use self::costs::Price;
 use self::notes::{Kind, Note, Notes};
+use self::series::Splitting;
+pub use self::series::Window;
 
 const MOST_ACCOUNTS: usize = 1024;
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
@@ -175,6 +179,40 @@ impl Ledger {
         let is_most = |part: &Region| part.volume_over(region, ranges) >= LARGEST_PART;
         // Parts that turn out not to fit together cost a second call, which has to be affordable.
         (!parts.iter().any(is_most) && self.allows(variant)).then_some(parts)
+    }
+
+    /// Like [`Self::plan_parts`], for a read of one range of times. There are at most two parts,
+    /// which one call can fetch if `is_one_call`.
+    pub fn plan_stretches(
+        &self,
+        variant: Variant,
+        window: &Window,
+        gaps: Vec<Range<i64>>,
+        is_one_call: bool,
+    ) -> Option<Vec<Range<i64>>> {
+        let may_be_two = is_one_call || self.spare_calls(variant) >= 1.0;
+        window.stretches(gaps, may_be_two).filter(|_| self.allows(variant))
+    }
+
+    /// The parts in which to fetch all of `window` at once, if that is likely to be faster. The
+    /// calls for them must have been saved before.
+    pub fn plan_split(&mut self, variant: Variant, window: &Window) -> Option<Vec<Range<i64>>> {
+        let is_affordable = self.spare_calls(variant) >= Splitting::MORE_CALLS;
+        self.accounts.get_mut(&variant).filter(|_| is_affordable)?.splitting_mut().plan(window)
+    }
+
+    /// Notes how long a client waited for all of `window`.
+    pub fn timed(&mut self, variant: Variant, window: &Window, took: Duration, was_split: bool) {
+        let splitting = self.open(variant).splitting_mut();
+        if was_split {
+            splitting.fetched_in_parts(window, took);
+        } else {
+            splitting.fetched_whole(window, took);
+        }
+    }
+
+    fn spare_calls(&self, variant: Variant) -> f64 {
+        self.accounts.get(&variant).map_or(0.0, |account| account.balance().spare_calls())
     }
 
     /// The calls in which to fetch `gaps`: one for each if that is cheaper, or else one for all.

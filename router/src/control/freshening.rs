@@ -281,7 +281,7 @@ impl fmt::Debug for LeaseReader {
 
 fn terms(service: &Service, epoch: Duration) -> Terms {
     Terms {
-        lifetime: service.ttl + service.stale_if_error,
+        lifetime: service.longest_ttl() + service.stale_if_error,
         cutoff: match service.cutoff {
             cellway_mapping::Cutoff::SecondChance => Cutoff::SecondChance,
             cellway_mapping::Cutoff::Linear(factor) => Cutoff::Linear(factor),

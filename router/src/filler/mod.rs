@@ -90,7 +90,7 @@ impl Filler {
 
     async fn fill(&self, order: &Order, sample: &Sample, grant: Grant) -> Result<Event, Failure> {
         let Sample { service, query, .. } = sample;
-        let stamp = self.tree.held().stamp(service);
+        let stamp = self.tree.held().stamp(service, query);
         if let Some(host) = providers_server(service, grant)? {
             let query = query.over(sample.narrow(&order.region));
             return self.place_on_server(order, sample, host, stamp, &query, None).await;

@@ -58,7 +58,7 @@ impl Filler {
         if !self.updates_others() {
             check_credit(&sample)?;
         }
-        let stamp = self.tree.held().stamp(&sample.service);
+        let stamp = self.tree.held().stamp(&sample.service, &sample.query);
         let region = sample.query.settled(&order.region, stamp.as_of);
         match order.kind {
             Kind::Refresh => self.refresh(&order.key, &sample, &region, stamp).await,
@@ -153,7 +153,7 @@ fn keep_pushed(
         return None;
     }
     let records = service.divide(service.proved(&query).query(), &reply.to_reply()?).ok()?;
-    let stamp = Fetched { ticket, ..tree.held().stamp(&service) };
+    let stamp = Fetched { ticket, ..tree.held().stamp(&service, &query) };
     let fetched = stamp.aged(stamp.expires.saturating_sub(expires));
     tree.held().keep(&service, fetched, &Arc::new(records)).ok()
 }

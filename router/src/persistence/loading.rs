@@ -23,7 +23,7 @@ impl Persistence {
         let mut written = self.written.lock();
         for (name, mut listed) in index.replicas {
             let Ok(service) = self.tree.service(&listed.key.service) else { continue };
-            listed.summary.expires = listed.summary.expires.min(now + service.ttl);
+            listed.summary.expires = listed.summary.expires.min(now + service.longest_ttl());
             if listed.revision == service.revision.to_string()
                 && listed.summary.expires > now
                 && let Some(size) = self.disk.replica_size(&name)

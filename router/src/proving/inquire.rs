@@ -56,7 +56,7 @@ impl Caller {
     async fn carry_out(self, task: Task) {
         let Sample { service, outbound, query } = &self.sample;
         let held = self.prover.tree.held();
-        let stamp = held.stamp(service);
+        let stamp = held.stamp(service, query);
         let evidence = service.evidence().standing(query.variant).evidence().clone();
         let findings = Findings::new(service, evidence, unix_time());
         let mut inquiry = Inquiry::new(findings, &self, &outbound.request, query);
@@ -94,7 +94,7 @@ impl Caller {
         let Sample { service, outbound, .. } = &self.sample;
         let prover = &self.prover;
         let (request, query) = service.request_again(&outbound.request).ok()?;
-        let stamp = prover.tree.held().stamp(service);
+        let stamp = prover.tree.held().stamp(service, &query);
         let answered = self.ask(request, &query).await;
         let held = prover.held_around(service, &query);
         match answered {

@@ -134,8 +134,17 @@ impl Prover {
         if findings.evidence() != standing.evidence() {
             self.weigh(service, query, Event::Learnt(Arc::new(findings.evidence().clone())));
         }
-        let is_telling =
-            |held: &&Snapshot| held.query().region != query.region && !held.records().is_empty();
+        // Replies with buckets may overlap just where one of them has cut or skipped those.
+        let shares_buckets = |held: &Snapshot| {
+            held.covers().iter().any(|own| fresh.covers().iter().any(|other| own.overlaps(other)))
+        };
+        let is_other =
+            |held: &Query| held.region != query.region || held.ends_digest() != query.ends_digest();
+        let is_telling = |held: &&Snapshot| {
+            is_other(held.query())
+                && !held.records().is_empty()
+                && (!query.has_buckets() || shares_buckets(held))
+        };
         Outcome::Agrees(held.iter().filter(is_telling).count())
     }
 
@@ -169,14 +178,14 @@ impl Prover {
 
     /// Counts what a trial has lost. If that now pays for probes, picks the reply that they would
     /// prove most with.
-    fn count_loss(
-        &self,
-        Read { service, query, .. }: Read<'_>,
-        review: &Review,
-        has_agreed: bool,
-    ) -> Option<Task> {
+    fn count_loss(&self, read: Read<'_>, review: &Review, has_agreed: bool) -> Option<Task> {
+        let Read { service, query, .. } = read;
+        let is_live = query.operation.edge_ttl().is_some() && !read.is_settled();
         let (saving, pages) = match review.trial? {
             Trial::Whole(assembly, _) => (Saving::Whole, assembly.is_page),
+            Trial::Part { missing, .. } if missing <= SMALL_PART && is_live => {
+                (Saving::Sliding, false)
+            }
             Trial::Part { missing, .. } if missing <= SMALL_PART => (Saving::Part, false),
             // Fetching a large part would have cost about as much.
             Trial::Part { .. } | Trial::Sampled => return None,

@@ -70,7 +70,7 @@ impl HeldAnswers {
     pub(super) async fn answer(&self, read: Read<'_>) -> Result<Answered, Unheld> {
         // A replica made from nearly expired data would need filling again at once.
         let purpose = match read.outbound.sender {
-            Sender::Fill => Purpose::Fill(read.service.ttl / 2),
+            Sender::Fill => Purpose::Fill(read.query.operation.ttl() / 2),
             _ => Purpose::Answer,
         };
         let mut found = self.look_up(read, purpose).await?;
@@ -79,6 +79,7 @@ impl HeldAnswers {
             found = Box::pin(self.look_up(read, purpose)).await?;
         }
         let mut address_holes = None;
+        let mut edge_expires = None;
         let (mut reply, expires, source, bytes, weight) = match found {
             Lookup::Miss(miss) => return Err(Unheld::Store(miss)),
             Lookup::OnDisk(_) => return Err(Unheld::StillOnDisk),
@@ -92,6 +93,7 @@ impl HeldAnswers {
                     (false, false) => Source::PastAnswer,
                 };
                 address_holes = answer.address_holes;
+                edge_expires = answer.edge_expires;
                 (answer.reply, answer.expires, source, answer.record_bytes, answer.weight)
             }
             Lookup::Elsewhere(referral) => {
@@ -106,7 +108,8 @@ impl HeldAnswers {
             reply.body = admitted.ok_or(Unheld::Crowded(size))?;
         }
         let now = self.tree.now();
-        let verdict = Verdict::Hit { source, fresh_for: expires.saturating_sub(now) };
+        let fresh_for = edge_expires.map_or(expires, |edge| edge.min(expires)).saturating_sub(now);
+        let verdict = Verdict::Hit { source, fresh_for };
         let served = serve_held(read, HeldReply { reply, address_holes }, now, expires, verdict);
         Ok(Answered { served, bytes: Some(bytes), size: size as u64, weight, is_saveable: true })
     }
@@ -223,7 +226,7 @@ pub(super) fn serve_held(
     expires: Duration,
     verdict: Verdict,
 ) -> Served {
-    let age = Some((now + read.service.ttl).saturating_sub(expires));
+    let age = Some((now + read.query.operation.ttl()).saturating_sub(expires));
     let mut response = response(held.reply);
     // Only a client's reply has its addresses rewritten.
     if let Some(holes) = held.address_holes.filter(|_| read.outbound.sender == Sender::Client) {

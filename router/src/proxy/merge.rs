@@ -80,6 +80,7 @@ impl Merger {
             variant: query.variant,
             region: query.region.clone(),
             page: query.page,
+            ends: query.ends_digest(),
             ticket,
             wording,
         }

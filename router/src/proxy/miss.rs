@@ -11,6 +11,7 @@ use futures_util::future::join;
 use super::held::{HeldAnswers, Unheld};
 use super::partial::{self, Completion};
 use super::read::Answered;
+use super::timeline::Timeline;
 use super::{Parts, Served, Verdict};
 use crate::buyer::{Buyer, Purchase};
 use crate::dividing::Divided;
@@ -84,11 +85,56 @@ impl Misses {
         gaps: Result<Vec<Region>, Completion>,
     ) -> Result<Answered, SendError> {
         let completion = match gaps {
+            Err(Completion::Impossible) if let Some(timeline) = Timeline::of(read.query) => {
+                return self.fetch_cold(read, why, &timeline).await;
+            }
             Ok(gaps) => {
                 partial::complete(&self.tree, &self.fetcher, &self.held, read, gaps).await?
             }
             Err(given_up) => given_up,
         };
+        self.finish(read, why, completion).await
+    }
+
+    /// Fetches all of a series: in one call, or in several at once where that has been faster.
+    async fn fetch_cold(
+        &self,
+        read: Read<'_>,
+        why: Unheld,
+        timeline: &Timeline<'_>,
+    ) -> Result<Answered, SendError> {
+        let started = self.tree.now();
+        let parts = partial::split(&self.tree, read, timeline);
+        let was_split = parts.is_some();
+        let completion = match parts {
+            Some(parts) => {
+                partial::complete(&self.tree, &self.fetcher, &self.held, read, parts).await?
+            }
+            None => Completion::Impossible,
+        };
+        let mut answered = self.finish(read, why, completion).await?;
+        if matches!(answered.served.verdict, Verdict::Partial) {
+            answered.served.verdict = Verdict::Split;
+        }
+        if answered.bytes.is_some() {
+            let took = self.tree.now() - started;
+            read.service.accounts().ledger().timed(
+                read.query.variant,
+                &timeline.window,
+                took,
+                was_split,
+            );
+        }
+        Ok(answered)
+    }
+
+    /// Sends the read itself, unless its parts have answered it.
+    async fn finish(
+        &self,
+        read: Read<'_>,
+        why: Unheld,
+        completion: Completion,
+    ) -> Result<Answered, SendError> {
         match completion {
             Completion::Answered(answered) => Ok(*answered),
             Completion::Doubted(trial) => self.fetch_whole(read, why, Some(trial)).await,

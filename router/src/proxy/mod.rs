@@ -17,6 +17,7 @@ mod plain;
 mod problem;
 mod public;
 mod read;
+mod timeline;
 mod verdict;
 mod write;
 
@@ -111,6 +112,10 @@ struct Logged {
 }
 
 /// What a request is to its service's definition.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "most requests are reads, and a box would cost each an allocation"
+)]
 enum Class {
     Read(Query),
     Write(Effect),
@@ -189,6 +194,8 @@ impl Proxy {
             compress::keep_to_streamable_codings(&mut outbound.request.headers);
         }
         let class = self.classify(service, &outbound, unread.is_some(), exchange).await;
+        let class =
+            if self.tree.config().observes { class } else { pin(service, &mut outbound, class) };
         // The size of a compressed reply can give away a secret that stands beside a foe's text.
         let may_compress = accepts_gzip && matches!(&class, Class::Read(query) if !query.private);
         let recorder = self.recorder.as_ref().filter(|_| public.is_some() && unread.is_none());
@@ -386,7 +393,7 @@ impl Proxy {
     fn lease(&self, exchange: &Exchange, service: &ServiceState, region: &Region) -> Option<Lease> {
         let (identity, seen) = exchange.child?;
         let snapshot = self.tree.snapshot();
-        let lifetime = service.ttl + service.stale_if_error;
+        let lifetime = service.longest_ttl() + service.stale_if_error;
         let note = |&child| service.leases().note(self.tree.now(), child, region, lifetime);
         let is_noted = snapshot.children.get(&identity).is_some_and(note);
         Some(Lease::of(snapshot.complete, seen, is_noted))
@@ -401,6 +408,22 @@ impl Served {
 
     fn forwarded(Forwarded { response, age, .. }: Forwarded, verdict: Verdict) -> Self {
         Self { response, verdict, age, is_vouched: false }
+    }
+}
+
+/// Fixes the times of a read that floats, so that this router and the origin mean the same by it.
+fn pin(service: &ServiceState, outbound: &mut Outbound, class: Class) -> Class {
+    match class {
+        Class::Read(query) if query.is_floating() => {
+            match service.pinned(&outbound.request, &query) {
+                Ok((request, query)) => {
+                    outbound.request = request;
+                    Class::Read(query)
+                }
+                Err(_) => Class::Bypass(Reason::Unmapped(cellway_mapping::Reason::NoRegion)),
+            }
+        }
+        class => class,
     }
 }
 

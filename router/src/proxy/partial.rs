@@ -1,19 +1,22 @@
 //! Fetches only the parts of a read that are not held, and answers from the lot.
 
 use cellway_http::SendError;
-use cellway_mapping::HeldReply;
+use cellway_mapping::{HeldReply, Query};
+use cellway_protocol::evidence::Doubt;
 use cellway_protocol::ledger::Purpose;
-use cellway_replica::{Assembly, Lookup, Wanted};
+use cellway_replica::{Assembly, Lookup, Trust, Wanted};
 use cellway_space::Region;
 use futures_util::future::join_all;
 
 use super::Verdict;
 use super::held::{HeldAnswers, serve_held};
 use super::read::Answered;
+use super::timeline::Timeline;
 use super::verdict::CACHE_STATUS;
 use crate::fetcher::{Fetch, Fetcher};
+use crate::outbound::Outbound;
 use crate::proving::Trial;
-use crate::service::{Hopeful, Read};
+use crate::service::{Hopeful, Proved, Read};
 use crate::tree::Tree;
 
 /// What came of the attempt.
@@ -33,16 +36,8 @@ pub(super) async fn complete(
     read: Read<'_>,
     gaps: Vec<Region>,
 ) -> Result<Completion, SendError> {
-    let Read { service, outbound, .. } = read;
-    let proved = service.proved(read.query).query().clone();
-    let ask = |gap| {
-        let (request, query) =
-            service.request_for(&outbound.request, &proved.padded(gap), 0).ok()?;
-        Some((outbound.with_request(request), query))
-    };
-    let Some(requests) = gaps.iter().map(ask).collect::<Option<Vec<_>>>() else {
-        return Ok(Completion::Impossible);
-    };
+    let service = read.service;
+    let Some(requests) = requests(read, &gaps) else { return Ok(Completion::Impossible) };
     let fetches = requests
         .iter()
         .map(|(outbound, query)| fetcher.fetch_for(Purpose::Part, service, outbound, query, None));
@@ -64,6 +59,27 @@ pub(super) async fn complete(
         // The parts came to more than has been proved, so their calls were wasted.
         None => held.find_trial(read).map_or(Completion::Impossible, Completion::Doubted),
     })
+}
+
+fn requests(
+    Read { service, outbound, query }: Read<'_>,
+    gaps: &[Region],
+) -> Option<Vec<(Outbound, Query)>> {
+    // The routers above would not know a statement that leaves out a stretch for what it is.
+    if query.has_buckets() && gaps.len() == 2 {
+        let (request, query) = service.request_parts(&outbound.request, query, gaps).ok()?;
+        return Some(vec![(outbound.with_request(request).for_origin(), query)]);
+    }
+    let proved = service.proved(query);
+    let ask = |gap: &Region| {
+        let generated = if query.has_buckets() {
+            service.request_parts(&outbound.request, query, std::slice::from_ref(gap))
+        } else {
+            service.request_for(&outbound.request, &proved.query().padded(gap), 0)
+        };
+        generated.ok().map(|(request, query)| (outbound.with_request(request), query))
+    };
+    gaps.iter().map(ask).collect()
 }
 
 /// Answers from what is held together with `parts`, which have just been fetched.
@@ -101,23 +117,66 @@ fn is_usable(part: &Fetch<'_>) -> bool {
 
 /// The regions to fetch so as to answer from what is held.
 pub(super) fn plan(tree: &Tree, read: Read<'_>) -> Result<Vec<Region>, Completion> {
-    let store = read.service.store();
     let proved = read.service.proved(read.query);
-    let query = proved.query();
-    let wanted = Wanted::new(&read.service.name, query, tree.now());
-    // How many records the answer will have is not known yet, so it is taken to be as full as any.
-    let records = proved.standing().evidence().most_records();
-    let doubt = proved.doubt_answer(Assembly { records, bytes: 0, is_join: true, is_page: false });
+    let wanted = Wanted::new(&read.service.name, proved.query(), tree.now());
+    let doubt = doubt_join(&proved);
     if doubt.is_none()
-        && let Some(gaps) = store.missing_trusting(wanted, &proved)
+        && let Some(parts) = parts(read, wanted, &proved)
     {
-        let ledger = read.service.accounts().ledger();
-        let parts = ledger.plan_parts(tree.now(), query.variant, query.outer(), query.ranges, gaps);
-        return parts.ok_or(Completion::Impossible);
+        return Ok(parts);
     }
     let doubt = doubt.or(proved.doubt()).filter(|doubt| doubt.is_open());
     let doubt = doubt.ok_or(Completion::Impossible)?;
-    let gaps = store.missing_trusting(wanted, &Hopeful(&proved)).ok_or(Completion::Impossible)?;
-    let missing = gaps.iter().map(|gap| gap.volume_over(&query.region, query.ranges)).sum();
+    let missing = missing_share(read, wanted, &Hopeful(&proved)).ok_or(Completion::Impossible)?;
     Err(Completion::Doubted(Trial::Part { doubt, missing }))
+}
+
+/// The parts in which to fetch all of a long range at once, if that is faster.
+pub(super) fn split(tree: &Tree, read: Read<'_>, timeline: &Timeline<'_>) -> Option<Vec<Region>> {
+    let Read { service, query, .. } = read;
+    let can_join = query.can_merge()
+        && doubt_join(&service.proved(query)).is_none()
+        && service.store().forms(&service.name, query).are_reusable(query, tree.now());
+    let plan = || service.accounts().ledger().plan_split(query.variant, &timeline.window);
+    let stretches = can_join.then(plan)??;
+    Some(timeline.regions(&stretches)).filter(|parts| parts.len() == stretches.len())
+}
+
+/// How many records the answer will have is not known yet, so it is taken to be as full as any.
+fn doubt_join(proved: &Proved<'_>) -> Option<Doubt> {
+    let records = proved.standing().evidence().most_records();
+    proved.doubt_answer(Assembly { records, bytes: 0, is_join: true, is_page: false })
+}
+
+fn parts(read: Read<'_>, wanted: Wanted<'_>, trust: &dyn Trust) -> Option<Vec<Region>> {
+    let (store, accounts) = (read.service.store(), read.service.accounts());
+    let query = wanted.query;
+    let Some(timeline) = Timeline::of(query) else {
+        let gaps = store.missing_trusting(wanted, trust)?;
+        return accounts.ledger().plan_parts(
+            wanted.now,
+            query.variant,
+            query.outer(),
+            query.ranges,
+            gaps,
+        );
+    };
+    let gaps = timeline.stretches(&store.gaps_trusting(wanted, trust)?);
+    let window = &timeline.window;
+    let mut stretches =
+        accounts.ledger().plan_stretches(query.variant, window, gaps, query.has_buckets())?;
+    timeline.overlap_held(&mut stretches);
+    Some(timeline.regions(&stretches))
+}
+
+/// The share of the read that would be fetched, if fetching only that could pay.
+fn missing_share(read: Read<'_>, wanted: Wanted<'_>, trust: &dyn Trust) -> Option<f64> {
+    let store = read.service.store();
+    let query = wanted.query;
+    let Some(timeline) = Timeline::of(query) else {
+        let gaps = store.missing_trusting(wanted, trust)?;
+        return Some(gaps.iter().map(|gap| gap.volume_over(&query.region, query.ranges)).sum());
+    };
+    let gaps = timeline.stretches(&store.gaps_trusting(wanted, trust)?);
+    Some(timeline.window.share_of(&gaps)).filter(|&share| share < 1.0)
 }

@@ -128,7 +128,7 @@ impl Reads {
         service.accounts().answered(query.variant, answer);
 
         // A provider's own server can answer what this router could not slice.
-        let is_demand = *is_saveable && read.is_settled() || service.grant_url.is_some();
+        let is_demand = *is_saveable && read.can_be_replicated() || service.grant_url.is_some();
         // A call that was only accepted (202) is answered elsewhere, and must never be replayed.
         if is_demand && served.response.status() == StatusCode::OK {
             let is_client = matches!(outbound.sender, Sender::Client | Sender::Peer);

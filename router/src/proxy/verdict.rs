@@ -29,6 +29,8 @@ pub(super) enum Verdict {
     Partial,
     /// A cell around it was fetched in its place.
     Widened,
+    /// It was fetched in several parts at once.
+    Split,
     Miss {
         why: Reason,
         stored: bool,
@@ -90,6 +92,7 @@ impl Verdict {
             Self::Doubted { doubt, .. } => Some(doubt.name()),
             Self::Partial => Some("partly-held"),
             Self::Widened => Some("widened"),
+            Self::Split => Some("split"),
             Self::Measured { hops: 1.. } => Some("measurement"),
             _ => None,
         }
@@ -101,7 +104,7 @@ impl Verdict {
             Self::Plain(Cached::Hit { ttl: 0.. }) => Outcome::Hit,
             Self::Collapsed | Self::Plain(Cached::Collapsed { .. }) => Outcome::Merged,
             Self::Partial => Outcome::Partial,
-            Self::Widened => Outcome::Miss,
+            Self::Widened | Self::Split => Outcome::Miss,
             Self::Miss { .. } | Self::Doubted { .. } | Self::Measured { .. } => Outcome::Miss,
             Self::Plain(Cached::Fetched { .. }) => Outcome::Miss,
             Self::Stale { .. } => Outcome::Stale,
@@ -123,6 +126,7 @@ impl fmt::Display for Verdict {
             Self::Measured { .. } => write!(f, "fwd=miss; detail=measurement"),
             Self::Partial => write!(f, "fwd=partial; detail=partly-held"),
             Self::Widened => write!(f, "fwd=miss; stored; detail=widened"),
+            Self::Split => write!(f, "fwd=miss; stored; detail=split"),
             Self::Collapsed => write!(f, "fwd=miss; collapsed; detail=merged"),
             Self::Miss { why, stored } => {
                 write!(f, "fwd=miss{}; detail={}", if_stored(*stored), why.name())

@@ -40,6 +40,11 @@ impl Read<'_> {
             || self.query.settled(region, unix_time().as_nanos() as i64) == *region
     }
 
+    /// Whether a copy of the cell around it could answer it.
+    pub(crate) fn can_be_replicated(self) -> bool {
+        self.is_settled() && !self.query.is_cut()
+    }
+
     /// A copy that is just like it, credentials and all.
     pub(crate) fn to_owned(self) -> Sample {
         let Self { service, outbound, query } = self;

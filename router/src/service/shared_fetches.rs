@@ -24,6 +24,8 @@ pub(crate) struct FetchKey {
     pub(crate) variant: Variant,
     pub(crate) region: Region,
     pub(crate) page: Page,
+    /// See [`Query::ends_digest`].
+    pub(crate) ends: Option<u64>,
     /// With this, a read that follows a write never joins one that preceded it.
     pub(crate) ticket: Ticket,
     /// If the reply will not be held: a hash of all else that must be equal for it to be shared.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use cellway_cache::{Cache, Now};
-use cellway_mapping::{Records, Service};
+use cellway_mapping::{Query, Records, Service};
 use cellway_protocol::fresh::{Reach, Scope};
 use cellway_protocol::placement::CopyId;
 use cellway_replica::{Fetched, Refusal, Spot, Store, Ticket};
@@ -79,10 +79,10 @@ impl HeldData {
         self.cache.set_budget(all.saturating_sub(regions).max(all / 4));
     }
 
-    /// Notes the moment before data is asked for.
-    pub(crate) fn stamp<'a>(&self, service: &'a ServiceState) -> Fetched<'a> {
-        let fetched =
-            Fetched::at(&service.name, self.store.ticket(), self.clock.now(), service.ttl);
+    /// Notes the moment before data like that of `query` is asked for.
+    pub(crate) fn stamp<'a>(&self, service: &'a ServiceState, query: &Query) -> Fetched<'a> {
+        let ttl = query.operation.ttl();
+        let fetched = Fetched::at(&service.name, self.store.ticket(), self.clock.now(), ttl);
         Fetched { stale_for: service.stale_if_error, ..fetched }
     }
 

@@ -5,6 +5,7 @@ mod admission;
 mod callers;
 mod codings;
 mod concurrency;
+mod dashboards;
 mod departures;
 mod evidence;
 mod failover;

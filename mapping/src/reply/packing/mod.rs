@@ -9,6 +9,7 @@
 //! | `references` | SOAP's `href="#id1"` | each value in its place |
 //! | `numbering` | the length of an array, and a DataSet's row numbers | a mark |
 //! | `arrays` | an array for each field | a row for each record |
+//! | `series` | InfluxDB's rows for empty buckets | no such rows |
 //! | `lines` | JSON Lines | a JSON array |
 //!
 //! Unpacking goes down this table, and packing goes up. Only the plain form is held.
@@ -20,6 +21,7 @@ mod lines;
 mod numbering;
 mod padding;
 mod references;
+mod series;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -37,6 +39,7 @@ use super::frame::Page;
 use super::layout::Layout;
 use super::memory::{Claim, Meter};
 use crate::Query;
+use crate::languages::Language;
 use crate::multipart::RootPart;
 
 /// How one reply was packed. Answers in its frame are packed in the same way.
@@ -48,6 +51,7 @@ pub(super) struct Packing {
     /// What stands between the items of parallel arrays.
     item_separator: Option<String>,
     line_ends: Option<LineEnds>,
+    has_series: bool,
 }
 
 /// What stands around the only part of a multipart body.
@@ -101,11 +105,17 @@ impl Packing {
     /// goes under `claim`.
     pub(super) fn unpack(
         &mut self,
+        query: &Query,
         layout: &Layout,
         text: &str,
         meter: &Meter<'_>,
         claim: &Claim,
     ) -> Result<Option<String>, Unkept> {
+        if let Some(buckets) = query.buckets.as_ref().filter(|it| it.language == Language::InfluxQl)
+        {
+            self.has_series = true;
+            return series::unpack(buckets, text, claim).map(Some);
+        }
         if layout.is_json_lines() {
             let (array, line_ends) = lines::unpack(text, claim)?;
             self.line_ends = Some(line_ends);
@@ -129,6 +139,7 @@ impl Packing {
             && self.outer.is_none()
             && self.item_separator.is_none()
             && self.line_ends.is_none()
+            && !self.has_series
             && query.operation.records.as_ref().is_none_or(|it| it.conventions.are_plain())
     }
 
@@ -142,6 +153,9 @@ impl Packing {
     ) -> Option<Bytes> {
         let mut text = str::from_utf8(plain).ok()?.to_owned();
         if let Some(layout) = &query.operation.records {
+            if self.has_series {
+                text = series::pack(query.buckets.as_ref()?, &text)?;
+            }
             if let Some(line_ends) = &self.line_ends {
                 text = lines::pack(&text, line_ends);
             }
