@@ -8,6 +8,7 @@ mod demo;
 mod drafting;
 mod explain;
 mod export;
+mod fleet;
 mod init;
 mod learn;
 mod measure;
@@ -120,7 +121,9 @@ fn run(cli: Cli) -> anyhow::Result<()> {
                 operate::update(&admin, &service, kind, region, id).await
             }
             Command::Reload { admin } => operate::reload(&admin).await,
-            Command::Status { json, admin } => operate::status(&admin, json).await,
+            Command::Forget { router, admin } => fleet::forget(&admin, &router).await,
+            Command::Status { fleet: true, json, admin } => fleet::show(&admin, json).await,
+            Command::Status { json, admin, .. } => operate::status(&admin, json).await,
         }
     });
     runtime.shutdown_background();

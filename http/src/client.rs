@@ -13,11 +13,12 @@ use tokio::net::TcpStream;
 use crate::connection::{Connection, Io};
 use crate::http1::{self, Pool};
 use crate::http2::Session;
-use crate::servers::Servers;
+use crate::servers::{SESSION_IDLE_TIMEOUT, Servers};
 use crate::tls::{Connectors, Trust};
-use crate::{Endpoint, Outgoing, Response, Upgraded};
+use crate::{Buffered, Endpoint, Outgoing, Response, Upgraded};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const LARGEST_GREETING: usize = 1024;
 
 /// Sends requests, and keeps connections open for later ones. It neither retries nor follows
 /// redirects. Its owner should call [`Client::sweep`] every few seconds.
@@ -26,6 +27,23 @@ pub struct Client {
     trust: Trust,
     /// These are made when TLS is first needed.
     connectors: OnceLock<Result<Connectors, String>>,
+    greeting: Option<Arc<dyn Greeting>>,
+    idle_time: Duration,
+}
+
+/// A first exchange on each connection, by which a server shows that it is the one that is meant.
+pub trait Greeting: Send + Sync {
+    /// The headers of the first request.
+    fn challenge(&self) -> HeaderMap;
+
+    /// Says why the connection must not be used, if the reply to `sent` shows that.
+    fn judge(
+        &self,
+        server: Endpoint<'_>,
+        sent: &HeaderMap,
+        head: &http::response::Parts,
+        body: &[u8],
+    ) -> Result<(), String>;
 }
 
 /// An HTTP/1.1 client over one given stream, such as one in memory, for tests and fuzzing.
@@ -77,7 +95,23 @@ impl From<http::Error> for SendError {
 impl Client {
     /// A client with no connections yet.
     pub fn new(trust: Trust) -> Self {
-        Self { servers: Servers::default(), trust, connectors: OnceLock::new() }
+        Self {
+            servers: Servers::default(),
+            trust,
+            connectors: OnceLock::new(),
+            greeting: None,
+            idle_time: SESSION_IDLE_TIMEOUT,
+        }
+    }
+
+    /// The same client, which sends nothing else on a connection until `greeting` has passed.
+    pub fn with_greeting(self, greeting: Arc<dyn Greeting>) -> Self {
+        Self { greeting: Some(greeting), ..self }
+    }
+
+    /// The same client, whose sweeps close an HTTP/2 connection after this long without a request.
+    pub fn with_idle_time(self, idle_time: Duration) -> Self {
+        Self { idle_time, ..self }
     }
 
     /// Sends a request over HTTP/1.1, and returns when the head of the response has come. It gives
@@ -107,15 +141,27 @@ impl Client {
         request: Outgoing<'_>,
         timeout: Duration,
     ) -> Result<Response, SendError> {
-        let server = self.servers.get(url);
-        let session = match server.session() {
-            Some(session) => session,
-            None => {
-                let opening = Box::pin(server.open_session(self.connect_http2(url)));
-                opening.await.map_err(SendError::Connect)?
-            }
-        };
-        session.exchange(url, request, timeout).await
+        self.session(url).await?.exchange(url, request, timeout).await
+    }
+
+    /// Makes the connection for [`Self::send_shared`], unless there is one.
+    pub async fn open_shared(&self, url: Endpoint<'_>) -> Result<(), SendError> {
+        self.session(url).await.map(drop)
+    }
+
+    /// Sends a request that asks for another protocol, on a new connection. If the server switches,
+    /// the connection comes with its response.
+    pub async fn tunnel(
+        &self,
+        url: Endpoint<'_>,
+        request: Outgoing<'_>,
+        timeout: Duration,
+    ) -> Result<(Response, Option<Upgraded>), SendError> {
+        http1::check_target(request.target)?;
+        let connection = self.connect_http1(url).await?;
+        let response = http1::exchange(&connection, &Arc::default(), url, request, timeout).await?;
+        let has_switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        Ok((response, has_switched.then_some(Upgraded(connection))))
     }
 
     /// Asks for a new connection to carry `protocol`. The inner error is the server's refusal.
@@ -128,14 +174,9 @@ impl Client {
     ) -> Result<Result<Upgraded, Response>, SendError> {
         headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
         headers.insert(UPGRADE, HeaderValue::from_static(protocol));
-        let connection = self.connect_http1(url).await?;
         let request = Outgoing::new(&Method::POST, "/", &headers, "");
-        let response = http1::exchange(&connection, &Arc::default(), url, request, timeout).await?;
-        Ok(if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            Ok(Upgraded(connection))
-        } else {
-            Err(response)
-        })
+        let (response, upgraded) = self.tunnel(url, request, timeout).await?;
+        Ok(upgraded.ok_or(response))
     }
 
     /// Has later requests to `url` make new connections, since the old ones may lead nowhere.
@@ -146,16 +187,44 @@ impl Client {
     /// Closes the connections that have been idle too long, and forgets the servers that have had
     /// no request for two minutes.
     pub fn sweep(&self) {
+        self.servers.close_sessions(self.idle_time);
         self.servers.sweep(Instant::now());
     }
 
+    async fn session(&self, url: Endpoint<'_>) -> Result<Session, SendError> {
+        let server = self.servers.get(url);
+        match server.session() {
+            Some(session) => Ok(session),
+            None => Box::pin(server.open_session(self.connect_http2(url)))
+                .await
+                .map_err(SendError::Connect),
+        }
+    }
+
     async fn connect_http1(&self, url: Endpoint<'_>) -> Result<Connection, SendError> {
-        self.connect(url, Version::HTTP_11).await.map(Connection::new).map_err(SendError::Connect)
+        let stream = self.connect(url, Version::HTTP_11).await.map_err(SendError::Connect)?;
+        let connection = Connection::new(stream);
+        if let Some(greeting) = &self.greeting {
+            let (sent, pool) = (greeting.challenge(), Arc::default());
+            let request = Outgoing::new(&Method::GET, "/", &sent, "");
+            let exchange = http1::exchange(&connection, &pool, url, request, CONNECT_TIMEOUT);
+            greet(&**greeting, url, &sent, exchange).await.map_err(SendError::Connect)?;
+            let closed = || SendError::Connect(format!("{}: it closed the connection", url.host()));
+            return pool.take().ok_or_else(closed);
+        }
+        Ok(connection)
     }
 
     async fn connect_http2(&self, url: Endpoint<'_>) -> Result<Session, String> {
         let stream = self.connect(url, Version::HTTP_2).await?;
-        Session::open(stream).await.map_err(|error| error.to_string())
+        let session = Session::open(stream).await.map_err(|error| error.to_string())?;
+        if let Some(greeting) = &self.greeting {
+            let sent = greeting.challenge();
+            let request = Outgoing::new(&Method::GET, "/", &sent, "");
+            greet(&**greeting, url, &sent, session.clone().exchange(url, request, CONNECT_TIMEOUT))
+                .await?;
+        }
+        Ok(session)
     }
 
     /// Connects within the time allowed. The error is a message for the operator.
@@ -194,7 +263,7 @@ impl SingleConnection {
     /// A client whose only connection is `stream`.
     pub fn over(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Self {
         let pool = Pool::default();
-        pool.put(Connection::new(Box::new(stream)));
+        pool.put(Connection::new(Box::new(stream)), None);
         Self(Arc::new(pool))
     }
 
@@ -212,6 +281,27 @@ impl SingleConnection {
         let response = http1::exchange(&connection, &self.0, url, request, timeout).await?;
         http1::refuse_upgrade(response)
     }
+}
+
+/// Has `greeting` judge the reply of `exchange`. The error is a message for the operator.
+async fn greet(
+    greeting: &dyn Greeting,
+    url: Endpoint<'_>,
+    sent: &HeaderMap,
+    exchange: impl Future<Output = Result<Response, SendError>>,
+) -> Result<(), String> {
+    let judging = async {
+        let (head, body) = exchange.await.map_err(|error| error.to_string())?.into_parts();
+        match crate::buffer(body, LARGEST_GREETING, None)
+            .await
+            .map_err(|error| error.to_string())?
+        {
+            Buffered::Whole(body) => greeting.judge(url, sent, &head, &body),
+            _ => greeting.judge(url, sent, &head, &[]),
+        }
+    };
+    let judged = tokio::time::timeout(CONNECT_TIMEOUT, judging).await;
+    judged.unwrap_or(Err("timed out".to_owned())).map_err(|why| format!("{}: {why}", url.host()))
 }
 
 /// Tries a name's addresses a quarter of a second apart, so that a dead one costs little.

@@ -39,6 +39,7 @@ pub(crate) struct ConnectionState {
     /// The decoder of the body that is being read.
     pub(crate) framing: Framing,
     pub(crate) phase: Phase,
+    pub(crate) opened: std::time::Instant,
 }
 
 /// What the server's end of a connection is doing.
@@ -65,6 +66,7 @@ impl Connection {
             write_timer: Timer::default(),
             framing: Framing::Done,
             phase: Phase::NoInterims,
+            opened: std::time::Instant::now(),
         })))
     }
 

@@ -17,7 +17,8 @@ impl<'a> Endpoint<'a> {
         Self { host, is_tls }
     }
 
-    pub(crate) fn host(self) -> &'a Authority {
+    /// The host and any port.
+    pub fn host(self) -> &'a Authority {
         self.host
     }
 

@@ -72,13 +72,14 @@ mod servers;
 mod signal;
 mod timer;
 mod tls;
+mod trailers;
 
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 
 pub use self::body::{Body, Buffered, buffer, buffer_trusting, full};
 pub use self::budget::{BufferBudget, Reservation};
-pub use self::client::{Client, SendError, SingleConnection};
+pub use self::client::{Client, Greeting, SendError, SingleConnection};
 pub use self::connection::Upgraded;
 pub use self::endpoint::Endpoint;
 pub use self::listener::{Accepted, ConnectionInfo, Established, Handler, Listener, ServerOptions};
@@ -86,6 +87,7 @@ use self::message::ResponseSpelling;
 pub use self::message::{Incoming, Interims, Outgoing, Spelling};
 pub use self::signal::Signal;
 pub use self::tls::{TlsError, TlsFiles, Trust};
+pub use self::trailers::Trailers;
 
 /// A response, as a handler gives it and as a client gets it.
 pub type Response = http::Response<Body>;

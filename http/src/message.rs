@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use parking_lot::Mutex;
 
 use crate::connection::{Connection, Phase, Upgraded};
-use crate::{Body, ConnectionInfo, http1};
+use crate::{Body, ConnectionInfo, Response, Trailers, http1};
 
 /// How spellings and reason phrases cross an HTTP/2 hop between routers.
 pub(crate) const SPELLING: HeaderName = HeaderName::from_static("cellway-spelling");
@@ -27,6 +27,8 @@ pub struct Incoming {
     pub spelling: Spelling,
     /// The body. Over HTTP/1, a response that comes before it has been read closes the connection.
     pub body: Body,
+    /// What follows the body, for passing on in [`Outgoing::trailers`].
+    pub trailers: Trailers,
     /// The connection on which the request arrived.
     pub connection: ConnectionInfo,
     /// The way back to the client for interim responses, for passing on in [`Outgoing::interims`].
@@ -51,6 +53,8 @@ pub struct Outgoing<'a> {
     pub spelling: &'a Spelling,
     /// The body. Over HTTP/1.1, one of unknown length is sent in chunks.
     pub body: Body,
+    /// What follows the body.
+    pub trailers: &'a Trailers,
     /// Where the server's interim responses go.
     pub interims: &'a Interims,
 }
@@ -81,6 +85,19 @@ pub(crate) enum InterimSink {
 }
 
 impl Interims {
+    /// Sends the client the head of a server's 101, and hands the connection over. The handler's own
+    /// response is then dropped.
+    pub fn switch(&self, response: &Response) -> Option<Upgraded> {
+        let InterimSink::Http1(connection) = &self.0 else { return None };
+        let spelling = response.extensions().get().cloned().unwrap_or_default();
+        let mut head = http1::status_and_headers(response.status(), response.headers(), &spelling);
+        head.extend(b"\r\n");
+        let mut state = connection.lock();
+        state.queue(&head);
+        state.phase = Phase::Upgraded;
+        Some(Upgraded(connection.clone()))
+    }
+
     /// Ends if the client goes away, and otherwise never. The request's body must have been read.
     ///
     /// The server itself drops the handler of a safe request whose client has gone. It lets any
@@ -97,6 +114,26 @@ impl Interims {
 }
 
 impl Incoming {
+    /// The protocols that it asks to switch to, if it does so in a way that can be passed on.
+    pub fn wanted_upgrade(&self) -> Option<HeaderValue> {
+        let protocols = self.headers.get(http::header::UPGRADE)?;
+        let has = |name, word: &[u8]| {
+            crate::tokens(&self.headers, name).any(|it| it.eq_ignore_ascii_case(word))
+        };
+        // A client that switched to HTTP/2 would talk to the origin with no router looking.
+        let is_for_http = has(http::header::UPGRADE, b"h2c") || has(http::header::UPGRADE, b"h2");
+        let can_switch =
+            matches!(self.interims.0, InterimSink::Http1(_)) && self.body.length() == Some(0);
+        (can_switch && !is_for_http && has(http::header::CONNECTION, b"upgrade"))
+            .then(|| protocols.clone())
+    }
+
+    /// Whether the client says in `TE` that it reads trailers.
+    pub fn takes_trailers(&self) -> bool {
+        crate::tokens(&self.headers, http::header::TE)
+            .any(|it| it.eq_ignore_ascii_case(b"trailers"))
+    }
+
     /// The host and port that the request names.
     pub fn host(&self) -> Option<HeaderValue> {
         let absolute =
@@ -127,7 +164,9 @@ impl<'a> Outgoing<'a> {
         body: impl Into<Bytes>,
     ) -> Self {
         static USUAL: Spelling = Spelling(Bytes::new());
+        static NO_TRAILERS: Trailers = Trailers::NONE;
         Self {
+            trailers: &NO_TRAILERS,
             method,
             target,
             host: None,

@@ -13,7 +13,7 @@ use crate::http1::Pool;
 use crate::http2::Session;
 
 /// Under the time after which a router closes an idle connection.
-const SESSION_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const SESSION_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A server is forgotten after this long without a request. Its connections have expired by then.
 const FORGET_AFTER: Duration = Duration::from_secs(120);
 
@@ -83,6 +83,13 @@ impl Servers {
                 }
                 now.duration_since(entry.last_used) < FORGET_AFTER
             });
+        }
+    }
+
+    /// Lets go of each HTTP/2 connection that has carried no new request for `idle_time`.
+    pub(crate) fn close_sessions(&self, idle_time: Duration) {
+        for entry in self.plain.iter().chain(&self.tls) {
+            entry.server.session.lock().take_if(|(_, last_used)| last_used.elapsed() > idle_time);
         }
     }
 

@@ -26,6 +26,14 @@ pub struct Service {
     pub path: String,
     /// `path`, and any others that it claims.
     pub paths: Vec<String>,
+    /// In lower case. If there are any, it claims only requests for these.
+    pub hosts: Vec<String>,
+    /// Whether the origin is told who called, by which name, and over which scheme.
+    pub forward_client: bool,
+    /// Whether its held data answers only under a short lease from the root.
+    pub strict: bool,
+    /// Each origin has a prefix of its own in place of `path`.
+    pub(crate) strips_path: bool,
     /// An operation may have [its own](Operation::ttl).
     pub ttl: Duration,
     /// For how long past its `ttl` data may answer when the next hop fails.

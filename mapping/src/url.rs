@@ -12,6 +12,8 @@ use http::uri::Authority;
 pub struct BaseUrl {
     host: Authority,
     is_tls: bool,
+    /// Only a service's origin may have one.
+    prefix: Option<std::sync::Arc<str>>,
 }
 
 impl BaseUrl {
@@ -27,11 +29,20 @@ impl BaseUrl {
             Some("https") => true,
             Some(_) => return None,
         };
-        Some(Self { host: url.authority().filter(is_usable)?.clone(), is_tls })
+        Some(Self { host: url.authority().filter(is_usable)?.clone(), is_tls, prefix: None })
     }
 
     pub fn host(&self) -> &Authority {
         &self.host
+    }
+
+    /// The path under which the service lies there, with no slash at its end. It is not displayed.
+    pub(crate) fn prefix(&self) -> &str {
+        self.prefix.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn set_prefix(&mut self, path: &str) {
+        self.prefix = Some(path.trim_end_matches('/').into());
     }
 
     /// Quicker than equality, which ignores case.
@@ -73,7 +84,11 @@ impl FromStr for BaseUrl {
 impl From<SocketAddr> for BaseUrl {
     fn from(address: SocketAddr) -> Self {
         let host = address.to_string().parse();
-        Self { host: host.unwrap_or_else(|_| Authority::from_static("localhost")), is_tls: false }
+        Self {
+            host: host.unwrap_or_else(|_| Authority::from_static("localhost")),
+            is_tls: false,
+            prefix: None,
+        }
     }
 }
 

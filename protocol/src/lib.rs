@@ -30,6 +30,7 @@ pub mod fresh;
 pub mod ledger;
 pub mod lookaround;
 pub mod overlay;
+pub mod payoff;
 pub mod placement;
 
 /// The version of the router-to-router protocol. Routers link only if they share it.

@@ -295,6 +295,7 @@ fn a_new_router_of_the_same_name_vouches_only_for_one_that_had_no_children() {
     let mut root = Router::root();
     root.tell(Event::FromChild(2, Up::HasChildren));
     for child in [1, 2] {
+        root.give(child, 0);
         root.tell(Event::ChildLeft(child));
         root.tell(Event::ChildJoined(child + 2, Peer { identity: child + 2, ..peer(child) }));
     }
@@ -312,4 +313,30 @@ fn lowering_the_ttl_does_not_shorten_what_was_given_before() {
     assert_eq!(changed(&root.invalidate(0)), [1]);
     let acked = root.tell(Event::FromChild(1, Up::Ack { id: 1, receipt: Receipt::default() }));
     assert_eq!(acked, [finished(&[0], &[2])]);
+}
+
+#[test]
+fn a_write_gives_the_routers_below_one_that_has_left_a_second_to_hear_of_that() {
+    let mut root = Router::root();
+    root.give(1, 0);
+    root.tell(Event::FromChild(1, Up::HasChildren));
+    root.fresh.child_is_leaving(1, true);
+    root.tell(Event::ChildLeft(1));
+    assert!(root.invalidate(9).contains(&finished(&[0], &[])));
+    assert!(!root.invalidate(0).contains(&finished(&[0], &[])));
+    assert!(root.at(1).contains(&finished(&[0], &[])));
+}
+
+#[test]
+fn after_a_restart_a_write_waits_for_the_children_from_before() {
+    let roster = Router::root().fresh.roster();
+    let start =
+        Start { own: peer(0), capacity: 1.0, journal: Some(Journal::new(1)), mark: None, roster };
+    let mut root = Router { fresh: Freshness::new(seconds(0), start), now: seconds(0) };
+    root.invalidate(0);
+    root.tell(Event::ChildJoined(5, peer(1)));
+    assert_eq!(changed(&root.tell(Event::FromChild(5, Up::Clock(seconds(0))))), [5]);
+    let receipt = Receipt { applied: vec![peer(1)], missing: Vec::new() };
+    assert_eq!(root.tell(Event::FromChild(5, Up::Ack { id: 1, receipt })), []);
+    assert!(root.at(3).contains(&finished(&[0, 1], &[2])));
 }

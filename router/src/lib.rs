@@ -70,7 +70,7 @@ pub use ipnet::IpNet;
 pub use crate::access::{AccessLine, Meaning};
 pub use crate::admin::{ErrorBody, Invalidation, Publication};
 pub use crate::caller::Caller;
-pub use crate::config::{Compress, Config, Etcd, Joining, Scrape, Tls};
+pub use crate::config::{Compress, Config, Etcd, Joining, Role, Scrape, Tls};
 pub use crate::control::placement_policy;
 pub use crate::disk::{DataError, saved_token, token_in};
 pub use crate::measuring::query::{Measurement, Measurements, parse_label};

@@ -5,8 +5,9 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use cellway_mapping::BaseUrl;
-use cellway_protocol::overlay::members::{Card, Members, Rumour};
+use cellway_protocol::overlay::members::{Card, Members, Rumour, Trait};
 use foca::{
     AccumulatingRuntime, Foca, NoCustomBroadcast, OwnedNotification, PeriodicParams, PostcardCodec,
 };
@@ -18,18 +19,25 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
 use crate::clock::{millis, unix_time};
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::messages::Channel;
 use crate::tree::Tree;
 use crate::upstream::{CallError, Upstream};
 
 const RUMOURS: usize = 8;
+/// For this long after a member has come or gone, a router works hard to learn where all are.
+const UNSETTLED_FOR: Duration = Duration::from_secs(10);
+/// After that, it times one of the nearest members this often, and compares lists with any member
+/// this often.
+const IDLE_TIMING: Duration = Duration::from_secs(5);
+const IDLE_COMPARING: Duration = Duration::from_secs(120);
+const UNSETTLED_COMPARING: Duration = Duration::from_secs(3);
 /// Asking the `--join` addresses again heals a mesh that has fallen into parts.
 const REJOIN: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
 /// After so many announcements that were taken but brought no reply, the way back is suspect.
 const UNANSWERED: usize = 10;
-/// The nearest members are timed each second, since choices among them need the best figures.
+/// The nearest members are timed most often, since choices among them need the best figures.
 const TIMED_OFTEN: usize = 4;
 const MOST_UNHEARD_DEPARTURES: usize = 1024;
 
@@ -45,6 +53,10 @@ pub(crate) struct Membership {
     /// Why the last attempt to join failed, while there is no other member.
     error: Mutex<Option<String>>,
     departures: broadcast::Sender<Arc<str>>,
+    /// When a member last came or went.
+    changed_at: Mutex<Instant>,
+    /// The address of the last root that went. A router with no root looks for it there too.
+    lost_root: Mutex<Option<BaseUrl>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +68,9 @@ pub(crate) struct Gossip {
     from: Card,
     rumours: Vec<Rumour>,
     packet: Vec<u8>,
+    /// In place of `packet`, for a member that reads base64. Such a letter gets few rumours back.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    packed: String,
 }
 
 /// Why gossip is not heeded.
@@ -109,6 +124,8 @@ impl Membership {
             swim: Mutex::new(Foca::new(Identity(card.clone()), settings(), random, PostcardCodec)),
             members: Mutex::new(Members::new(card)),
             error: Mutex::default(),
+            changed_at: Mutex::new(Instant::now()),
+            lost_root: Mutex::default(),
             departures: broadcast::Sender::new(MOST_UNHEARD_DEPARTURES),
         })
     }
@@ -159,7 +176,9 @@ impl Membership {
             if is_alone || is_adrift || joined_at.is_none_or(|time| time.elapsed() > REJOIN) {
                 joined_at = Some(Instant::now());
                 let config = self.tree.config();
-                let outcomes = join_all(config.joining.join.iter().map(|url| self.join(url))).await;
+                let lost_root = self.lost_root.lock().clone().filter(|_| is_adrift && !is_alone);
+                let addresses = config.joining.join.iter().chain(&lost_root);
+                let outcomes = join_all(addresses.map(|url| self.join(url))).await;
                 let has_met = outcomes.iter().any(|outcome| matches!(outcome, Ok(true)));
                 announcements = if is_alone && has_met { announcements + 1 } else { 0 };
                 self.set_error(match announcements {
@@ -168,10 +187,41 @@ impl Membership {
                     _ => Some(JoinError::NoWayBack(config.advertised())),
                 });
             }
-            for url in self.nearest(TIMED_OFTEN) {
-                self.send_packet(url, Vec::new());
-            }
             tokio::time::sleep(if is_alone { RETRY } else { 2 * RETRY }).await;
+        }
+    }
+
+    /// Times the nearest members, and mends any gaps that gossip has left in the list.
+    pub(crate) async fn keep_acquainted(self: Arc<Self>) {
+        let [mut timed_at, mut compared_at] = [Instant::now(); 2];
+        loop {
+            tokio::time::sleep(2 * RETRY).await;
+            let is_unsettled = self.changed_at.lock().elapsed() < UNSETTLED_FOR;
+            let mut nearest = self.nearest(TIMED_OFTEN);
+            if !is_unsettled {
+                let is_due = timed_at.elapsed() >= IDLE_TIMING;
+                nearest = any_of(nearest).filter(|_| is_due).into_iter().collect();
+            }
+            for url in nearest {
+                timed_at = Instant::now();
+                self.send_packet(url, Vec::new(), false);
+            }
+            if compared_at.elapsed()
+                >= if is_unsettled { UNSETTLED_COMPARING } else { IDLE_COMPARING }
+            {
+                compared_at = Instant::now();
+                let others = self.read(|all| all.all().skip(1).map(|it| it.card.clone()).collect());
+                if let Some(card) = any_of(others) {
+                    self.step(|swim, runtime| swim.announce(Identity(card), runtime));
+                }
+            }
+        }
+    }
+
+    /// Calls a member, to learn whether it answers.
+    pub(crate) fn call(self: &Arc<Self>, name: &str) {
+        if let Some((url, _)) = self.locate(name) {
+            self.send_packet(url, Vec::new(), false);
         }
     }
 
@@ -180,7 +230,8 @@ impl Membership {
     }
 
     pub(crate) fn hear(self: &Arc<Self>, gossip: Gossip) -> Result<Gossip, Unwelcome> {
-        let Gossip { from, rumours, packet } = gossip;
+        let Gossip { from, rumours, mut packet, packed } = gossip;
+        packet.extend(BASE64_STANDARD.decode(&packed).unwrap_or_default());
         if let Some(why) = self.tree.config().why_unjoinable() {
             return Err(Unwelcome::Unjoinable(why));
         }
@@ -193,7 +244,7 @@ impl Membership {
             self.step(|swim, runtime| swim.handle_data(&packet, runtime));
         }
         self.members.lock().learn(&rumours);
-        Ok(self.gossip(Vec::new()))
+        Ok(self.gossip(if packed.is_empty() { RUMOURS } else { 0 }))
     }
 
     fn set_error(&self, error: Option<JoinError>) {
@@ -206,9 +257,12 @@ impl Membership {
 
     /// Says whether it found a router other than this one.
     async fn join(self: &Arc<Self>, url: &BaseUrl) -> Result<bool, JoinError> {
-        match self.exchange(url, Vec::new()).await {
+        match self.exchange(url, self.gossip(0)).await {
             Ok(card) if *card.name != *self.tree.config().name => {
-                self.step(|swim, runtime| swim.announce(Identity(card), runtime));
+                // An announcement is answered with the whole list, which is large.
+                if self.read(|members| members.get(&card.name).is_none_or(|it| it.card != card)) {
+                    self.step(|swim, runtime| swim.announce(Identity(card), runtime));
+                }
                 Ok(true)
             }
             met => {
@@ -219,24 +273,39 @@ impl Membership {
         }
     }
 
-    fn gossip(&self, packet: Vec<u8>) -> Gossip {
+    /// A letter with this router's coordinate, and those of `count` others.
+    fn gossip(&self, count: usize) -> Gossip {
         let from = self.swim.lock().identity().0.clone();
-        Gossip { from, rumours: self.members.lock().rumours(RUMOURS, rand::random()), packet }
+        let rumours = self.members.lock().rumours(count, rand::random());
+        Gossip { from, rumours, packet: Vec::new(), packed: String::new() }
     }
 
-    async fn exchange(&self, url: &BaseUrl, packet: Vec<u8>) -> Result<Card, CallError> {
+    async fn exchange(&self, url: &BaseUrl, letter: Gossip) -> Result<Card, CallError> {
+        let routers = self.upstream.routers();
+        routers.connect_for_letters(url).await?;
         let began = Instant::now();
         let Gossip { from, rumours, .. } =
-            self.upstream.routers().send_letter(url, Channel::Gossip, &self.gossip(packet)).await?;
+            routers.send_letter(url, Channel::Gossip, &letter).await?;
         let mut members = self.members.lock();
         members.learn(&rumours);
         members.measured(&from.name, millis(began.elapsed()), rand::random());
         Ok(from)
     }
 
-    fn send_packet(self: &Arc<Self>, url: BaseUrl, packet: Vec<u8>) {
+    fn send_packet(self: &Arc<Self>, url: BaseUrl, packet: Vec<u8>, reads_base64: bool) {
         let this = self.clone();
-        self.tree.tasks().spawn(async move { this.exchange(&url, packet).await.ok() });
+        self.tree.tasks().spawn(async move {
+            let letter = if reads_base64 {
+                Gossip {
+                    rumours: Vec::new(),
+                    packed: BASE64_STANDARD.encode(packet),
+                    ..this.gossip(0)
+                }
+            } else {
+                Gossip { packet, ..this.gossip(0) }
+            };
+            this.exchange(&url, letter).await.ok()
+        });
     }
 
     fn set_timer(self: &Arc<Self>, delay: Duration, timer: foca::Timer<Identity>) {
@@ -263,7 +332,8 @@ impl Membership {
         drop(swim);
         while let Some((Identity(to), packet)) = runtime.to_send() {
             if let Ok(url) = to.url.parse() {
-                self.send_packet(url, packet.into());
+                self.tree.context().transport().greeter().note_member(&url, to.has(Trait::Proves));
+                self.send_packet(url, packet.into(), to.has(Trait::Proves));
             }
         }
         while let Some((delay, timer)) = runtime.to_schedule() {
@@ -272,6 +342,9 @@ impl Membership {
         for card in gone {
             if let Ok(url) = card.url.parse() {
                 self.upstream.routers().forget(&url);
+                if card.is_root {
+                    *self.lost_root.lock() = Some(url);
+                }
             }
             _ = self.departures.send(card.name);
         }
@@ -280,6 +353,13 @@ impl Membership {
     /// Returns the member that has gone, if that is the news.
     fn take_in(&self, swim: &Swim, news: OwnedNotification<Identity>) -> Option<Card> {
         let router = &self.tree.config().name;
+        *self.changed_at.lock() = Instant::now();
+        if let OwnedNotification::MemberUp(Identity(card))
+        | OwnedNotification::Rename(_, Identity(card)) = &news
+            && let Ok(url) = card.url.parse()
+        {
+            self.tree.context().transport().greeter().note_member(&url, card.has(Trait::Proves));
+        }
         let mut members = self.members.lock();
         match news {
             OwnedNotification::MemberUp(Identity(card))
@@ -307,7 +387,14 @@ impl Membership {
 }
 
 fn card(config: &Config) -> Card {
-    let features: Vec<_> = config.joining.features.iter().map(f64::to_string).collect();
+    let role = match config.joining.role {
+        Role::Any => None,
+        Role::Leaf => Some(Trait::Leaf),
+        Role::Hub => Some(Trait::Hub),
+    };
+    let traits = role.into_iter().chain([Trait::Proves]).map(|it| it.word().to_owned());
+    let features: Vec<_> =
+        config.joining.features.iter().map(f64::to_string).chain(traits).collect();
     Card {
         name: config.name.as_str().into(),
         url: config.advertised(),
@@ -315,6 +402,10 @@ fn card(config: &Config) -> Card {
         features: features.join(","),
         generation: generation(),
     }
+}
+
+fn any_of<T>(mut all: Vec<T>) -> Option<T> {
+    (!all.is_empty()).then(|| all.swap_remove(rand::random_range(0..all.len())))
 }
 
 fn settings() -> foca::Config {
@@ -325,12 +416,13 @@ fn settings() -> foca::Config {
         })
     };
     foca::Config {
-        probe_period: Duration::from_millis(1500),
-        probe_rtt: Duration::from_millis(700),
+        probe_period: Duration::from_millis(2500),
+        probe_rtt: Duration::from_millis(1200),
         suspect_to_down_after: Duration::from_secs(4),
         max_packet_size: NonZeroUsize::MIN.saturating_add(16_000),
-        periodic_announce: every(3000, 1),
-        periodic_announce_to_down_members: every(3000, 2),
+        periodic_announce: None,
+        // The address of a member that has gone may be another program's by now.
+        periodic_announce_to_down_members: None,
         periodic_gossip: every(250, 3),
         ..foca::Config::new_wan(NonZeroU32::MIN.saturating_add(255))
     }

@@ -1,6 +1,6 @@
 //! A request on its way up the tree.
 
-use cellway_http::{Body, Interims, Outgoing, Spelling};
+use cellway_http::{Body, Interims, Outgoing, Spelling, Trailers};
 use cellway_mapping::Request;
 use http::header::{ACCEPT_ENCODING, HOST, USER_AGENT};
 use http::{HeaderName, HeaderValue};
@@ -10,6 +10,7 @@ use http::{HeaderName, HeaderValue};
 pub(crate) struct Outbound {
     pub(crate) request: Request,
     pub(crate) spelling: Spelling,
+    pub(crate) trailers: Trailers,
     pub(crate) interims: Interims,
     pub(crate) sender: Sender,
 }
@@ -33,13 +34,25 @@ pub(crate) enum Sender {
 impl Outbound {
     /// A request that no client waits for.
     pub(crate) fn own(request: Request, spelling: Spelling, sender: Sender) -> Self {
-        Self { request, spelling, interims: Interims::default(), sender }
+        Self {
+            request,
+            spelling,
+            trailers: Trailers::default(),
+            interims: Interims::default(),
+            sender,
+        }
     }
 
     /// Another request, on behalf of the same sender.
     pub(crate) fn with_request(&self, request: Request) -> Self {
-        let Self { spelling, interims, sender, .. } = self;
-        Self { request, spelling: spelling.clone(), interims: interims.clone(), sender: *sender }
+        let Self { spelling, trailers, interims, sender, .. } = self;
+        Self {
+            request,
+            spelling: spelling.clone(),
+            trailers: trailers.clone(),
+            interims: interims.clone(),
+            sender: *sender,
+        }
     }
 
     /// The same request, which no router above may answer from held data.
@@ -70,7 +83,7 @@ impl Outbound {
         more: &'a [(HeaderName, HeaderValue)],
         unread: Option<Body>,
     ) -> Outgoing<'a> {
-        let Self { request, spelling, interims, .. } = self;
+        let Self { request, spelling, trailers, interims, .. } = self;
         Outgoing {
             method: &request.method,
             target: request.target.as_str(),
@@ -79,6 +92,7 @@ impl Outbound {
             more,
             spelling,
             body: unread.unwrap_or_else(|| cellway_http::full(request.body.clone())),
+            trailers,
             interims,
         }
     }

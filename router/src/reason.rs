@@ -17,6 +17,12 @@ pub(crate) enum Reason {
     Check,
     /// The child has heard of an invalidation that this router may have missed.
     CatchingUp,
+    /// This router may miss an invalidation just now, so what it holds must not answer.
+    Unassured,
+    /// It asks for another protocol, such as WebSocket.
+    Upgrade,
+    /// It has trailers, which could change the answer.
+    Trailers,
     /// Another router of the group owns its variant.
     Peer,
     NotHeld(Miss),
@@ -51,6 +57,9 @@ impl Reason {
             Self::Write => "write",
             Self::Check => "check",
             Self::CatchingUp => "catching-up",
+            Self::Unassured => "unassured",
+            Self::Upgrade => "upgrade",
+            Self::Trailers => "trailers",
             Self::Peer => "peer",
             Self::NotHeld(miss) => miss.name(),
             Self::ReplicaServerDeclined => "replica-server-declined",

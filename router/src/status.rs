@@ -214,3 +214,37 @@ pub struct DecisionStatus {
     pub step: String,
     pub reason: String,
 }
+
+/// One router of a tree, as `GET /v1/fleet` lists it. Each comes after its parent.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(default)]
+pub struct FleetRouter {
+    pub name: String,
+    /// The root has none.
+    pub parent: Option<String>,
+    /// "well"; "silent" if it is linked and did not answer; "older" if its release cannot answer;
+    /// or "absent" if it has lost its link and may still hold data.
+    pub state: String,
+    pub version: Option<String>,
+    /// How long its answer took to reach the root, from when the root asked.
+    pub lag_ms: Option<f64>,
+    /// The number of the latest invalidation that it knows itself to be in step with.
+    pub invalidation: Option<u64>,
+    /// The declared reads that it has had, and the calls that it has made upstream for them.
+    pub reads: u64,
+    pub calls: u64,
+    /// The name and the presumed state of each router directly below it.
+    pub children: Vec<(String, String)>,
+}
+
+impl FleetRouter {
+    pub(crate) const WELL: &str = "well";
+    pub(crate) const SILENT: &str = "silent";
+    pub(crate) const OLDER: &str = "older";
+    pub(crate) const ABSENT: &str = "absent";
+
+    pub(crate) fn is_absent(&self) -> bool {
+        self.state == Self::ABSENT
+    }
+}

@@ -46,7 +46,8 @@ def test_a_thousand_seeds_of_faults_serve_nothing_outdated():
     found = sim("faults")
     assert found["seeds"] == 1000
     assert (found["served_past_ttl"], found["served_after_acknowledgement"]) == (0, 0)
-    assert found["control_violations"] > 0
+    controls = [count for name, count in found.items() if name.startswith("control")]
+    assert len(controls) == 5 and all(controls)
 
 
 def test_bounded_caching_saves_traffic_and_never_costs_much():

@@ -145,8 +145,17 @@ pub(crate) enum Command {
         #[command(flatten)]
         admin: Admin,
     },
+    /// Tell the tree that a dead router is gone for good, so that nothing waits for it or names it
+    Forget {
+        router: String,
+        #[command(flatten)]
+        admin: Admin,
+    },
     /// Show a router's links, services, hot cells and replicas
     Status {
+        /// Show every router of the tree, with its version, lag and saving
+        #[arg(long)]
+        fleet: bool,
         /// Print JSON
         #[arg(long, env = "CELLWAY_JSON", value_parser = BoolishValueParser::new())]
         json: bool,

@@ -83,6 +83,15 @@ pub(crate) struct Router {
     /// The most updates a second pushed to children; invalidations go even at 0
     #[arg(long, default_value_t = 1000, value_name = "N", env = "CELLWAY_PUSH_CAPACITY")]
     pub(crate) push_capacity: u32,
+    /// At a root: how long a write waits for the routers that may hold its data
+    #[arg(long, default_value = "5s", value_name = "TIME", env = "CELLWAY_WRITE_WAIT", value_parser = humantime::parse_duration)]
+    pub(crate) write_wait: std::time::Duration,
+    /// Fail /readyz while there is no way to a root
+    #[arg(long, env = "CELLWAY_READY_NEEDS_ROOT", value_parser = BoolishValueParser::new())]
+    pub(crate) ready_needs_root: bool,
+    /// The most connections that one client may have open; a --trusted-proxy has no limit
+    #[arg(long, default_value_t = 4096, value_name = "N", env = "CELLWAY_CLIENT_CONNECTIONS", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) client_connections: u32,
     /// Ask the parent to compress its replies: auto (while the link is slow), always or never
     #[arg(
         long,
@@ -134,6 +143,16 @@ pub(crate) struct Router {
     pub(crate) origin_tls: OriginTls,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Role {
+    /// Where the usual rule leads to it
+    Any,
+    /// Never
+    Leaf,
+    /// Wherever it is about as near as any other
+    Hub,
+}
+
 /// `None` is the embedded one.
 #[derive(Clone)]
 pub(crate) struct Registry(pub(crate) Option<Etcd>);
@@ -147,6 +166,9 @@ pub(crate) struct Mesh {
     /// With --join: be a root too, for the services given to or registered at this router
     #[arg(long, env = "CELLWAY_ROOT", value_parser = BoolishValueParser::new())]
     root: bool,
+    /// Whether other members take this router as their parent
+    #[arg(long, value_enum, default_value = "any", env = "CELLWAY_ROLE")]
+    role: Role,
     /// This router's mesh URL for other members [default: the --mesh address]
     #[arg(long, value_name = "URL", env = "CELLWAY_ADVERTISE")]
     advertise: Option<BaseUrl>,
@@ -223,6 +245,11 @@ impl From<Mesh> for Joining {
             measures_by_squares: mesh.measure_by == MeasureBy::Squares,
             cache_radius: mesh.cache_radius,
             lookaround: mesh.lookaround,
+            role: match mesh.role {
+                Role::Any => cellway_router::Role::Any,
+                Role::Leaf => cellway_router::Role::Leaf,
+                Role::Hub => cellway_router::Role::Hub,
+            },
             range_directory: match mesh.range_directory {
                 Search::Off => None,
                 Search::Directed => Some(Forwarding::Directed(4)),

@@ -9,6 +9,9 @@ use crate::origin::{Document, Origin};
 
 /// As the ready definitions have them, in a comment.
 const VIEWER_HEADERS: &str = "# \"X-Grafana-Id\", \"X-Grafana-User\",";
+const SPARSE_SERIES: &str = "warning: VictoriaMetrics guesses from each range how long a sample lasts, so for a series \
+    with uneven gaps, a sliced answer may have a few points more or fewer, as those from its own cache do. \
+    Requests with nocache=1 are never sliced";
 /// A router waits this much longer than the server does, so that clients hear the server's own error.
 const GRACE: Duration = Duration::from_secs(10);
 
@@ -58,6 +61,9 @@ async fn prometheus(probe: Document) -> anyhow::Result<Proposal> {
         flags["data"]["query.timeout"].as_str().map(humantime::parse_duration)
     {
         text = text.replace("\"130s\"", &format!("\"{}s\"", (timeout + GRACE).as_secs()));
+    }
+    if probe.json()["data"]["resultType"] == "vector" {
+        eprintln!("{SPARSE_SERIES}");
     }
     // This has a point at every step whatever the server holds, and reads no series.
     let end = SystemTime::UNIX_EPOCH.elapsed()?.as_secs() / 60 * 60 - 86_400;

@@ -37,6 +37,7 @@ impl<'a> Dividing<'a> {
 
 impl cellway_proof::Origin for Dividing<'_> {
     async fn ask(&self, request: Request, query: &Query) -> Result<Arc<Records>, Unanswered> {
+        let request = self.service.readdress(&request, &self.service.origins[0]).unwrap_or(request);
         let sent = self.origin.send(&request).await;
         let reply = sent.map_err(|why| Unanswered::Failed(why.to_string()))?;
         if let Some(location) =

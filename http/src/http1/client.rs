@@ -17,7 +17,7 @@ use super::head::{self, Head, ResponseHead};
 use super::pool::Pool;
 use super::transfer::{self, MAX_PIECE_SIZE, TransferError};
 use crate::connection::Connection;
-use crate::{Body, Endpoint, Interims, Outgoing, Response, ResponseSpelling, SendError};
+use crate::{Body, Endpoint, Interims, Outgoing, Response, ResponseSpelling, SendError, Trailers};
 
 const MAX_INTERIMS: usize = 100;
 /// The wait for a response while the body is still being sent, which has timeouts of its own.
@@ -41,20 +41,22 @@ pub(crate) async fn exchange(
     connection: &Connection,
     pool: &Arc<Pool>,
     server: Endpoint<'_>,
-    request: Outgoing<'_>,
+    mut request: Outgoing<'_>,
     timeout: Duration,
 ) -> Result<Response, SendError> {
+    request.body = request.trailers.make_room(request.body);
     let request_head = request_head(server, &request);
-    let Outgoing { method, body, interims, .. } = request;
+    let Outgoing { method, body, interims, trailers, .. } = request;
     let is_small = matches!(&body, Body::Full(bytes) if bytes.len() <= MAX_PIECE_SIZE);
     let (head, upload) = if is_small {
-        let sent = transfer::write_message(connection, request_head, body, false, timeout).await;
+        let sent = transfer::write_message(connection, request_head, body, None, timeout).await;
         if sent.is_err() {
             return Err(SendError::Broken("the server closed it".to_owned()));
         }
         (read_final_head(connection, interims, timeout).await?, Upload::Finished)
     } else {
-        upload_while_reading(connection, request_head, body, interims, timeout).await?
+        upload_while_reading(connection, request_head, (body, trailers.clone()), interims, timeout)
+            .await?
     };
 
     let status = head.line.status;
@@ -64,15 +66,23 @@ pub(crate) async fn exchange(
     let keeps_alive = head.keeps_alive();
     let is_reusable = keeps_alive && !is_tunnel && matches!(upload, Upload::Finished);
     let pool = is_reusable.then(|| pool.clone());
+    let idle_time = head.idle_time();
+    let trailers = Trailers::expected_if(framing == Framing::ChunkSize);
 
     let read_body = |upload_to_abort: Option<UploadTask>| {
-        transfer::read_body(connection.clone(), framing, timeout, move |connection| {
-            drop(upload_to_abort);
-            // Anything after the end of a response shows that the server is confused.
-            if let Some(pool) = pool.filter(|_| connection.lock().input.is_empty()) {
-                pool.put(connection);
-            }
-        })
+        transfer::read_body(
+            connection.clone(),
+            framing,
+            trailers.clone(),
+            timeout,
+            move |connection| {
+                drop(upload_to_abort);
+                // Anything after the end of a response shows that the server is confused.
+                if let Some(pool) = pool.filter(|_| connection.lock().input.is_empty()) {
+                    pool.put(connection, idle_time);
+                }
+            },
+        )
     };
     let body = match upload {
         Upload::Finished | Upload::Interrupted => read_body(None),
@@ -82,7 +92,9 @@ pub(crate) async fn exchange(
         }
         Upload::InProgress(task) => read_body(Some(task)),
     };
-    Ok(response(head, body))
+    let mut response = response(head, body);
+    trailers.attach_to(&mut response);
+    Ok(response)
 }
 
 /// Refuses a target that would end early, so that its rest would be read as headers or a request.
@@ -132,14 +144,14 @@ fn request_head(server: Endpoint<'_>, request: &Outgoing<'_>) -> Vec<u8> {
 async fn upload_while_reading(
     connection: &Connection,
     request_head: Vec<u8>,
-    body: Body,
+    (body, trailers): (Body, Trailers),
     interims: &Interims,
     timeout: Duration,
 ) -> Result<(ResponseHead, Upload), SendError> {
-    let is_chunked = body.length().is_none();
+    let chunked = body.length().is_none().then_some(trailers);
     let sender = connection.clone();
     let mut task = AbortOnDropHandle::new(tokio::spawn(async move {
-        transfer::write_message(&sender, request_head, body, is_chunked, timeout).await
+        transfer::write_message(&sender, request_head, body, chunked, timeout).await
     }));
     let sent = tokio::select! {
         // If both are ready, the upload counts as finished, so that the connection is kept.

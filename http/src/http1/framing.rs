@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind};
 
 use bytes::{Buf, Bytes, BytesMut};
-use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::malformed::Malformed;
 use crate::tokens;
@@ -12,6 +12,8 @@ use crate::tokens;
 /// The limit on a chunk's size line, and on each trailer.
 const MAX_LINE_SIZE: usize = 8 << 10;
 const MAX_TRAILERS: u8 = 100;
+/// Further ones are dropped, so that they fit in an HTTP/2 header block.
+const MAX_KEPT_TRAILERS: u8 = 15;
 /// No body is longer, and a larger number would overflow in many other parsers.
 const MAX_LENGTH: u64 = i64::MAX as u64;
 
@@ -30,7 +32,7 @@ pub(crate) enum Framing {
     Chunk(u64),
     /// The line ending after a chunk.
     ChunkEnd,
-    /// A trailer or the final empty line, after this many trailers. Trailers are dropped.
+    /// A trailer or the final empty line, after this many trailers.
     Trailers(u8),
 }
 
@@ -54,8 +56,12 @@ impl Framing {
     }
 
     /// Takes the body's next piece out of `input`. `None` means that the body is done, or that
-    /// more input is needed.
-    pub(super) fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Bytes>> {
+    /// more input is needed. Any trailers are added to `trailers`.
+    pub(super) fn decode(
+        &mut self,
+        input: &mut BytesMut,
+        trailers: &mut Vec<(HeaderName, HeaderValue)>,
+    ) -> io::Result<Option<Bytes>> {
         let malformed = || io::Error::new(ErrorKind::InvalidData, "a chunk is malformed");
         while matches!(self, Self::ChunkSize | Self::ChunkEnd | Self::Trailers(_)) {
             let Some(end) = input.iter().take(MAX_LINE_SIZE).position(|&byte| byte == b'\n') else {
@@ -64,6 +70,9 @@ impl Framing {
             // Parsers disagree about a bare CR or LF here, which is how requests are smuggled.
             let line = input[..end].strip_suffix(b"\r").filter(|line| !line.contains(&b'\r'));
             *self = line.and_then(|line| self.after_line(line)).ok_or_else(malformed)?;
+            if let Self::Trailers(1..=MAX_KEPT_TRAILERS) = self {
+                trailers.extend(line.and_then(field));
+            }
             input.advance(end + 1);
         }
         let available = input.len() as u64;
@@ -119,6 +128,14 @@ fn chunk_size(line: &[u8]) -> Option<u64> {
 fn number(digits: &[u8], radix: u32) -> Option<u64> {
     let text = str::from_utf8(digits).ok().filter(|text| !text.starts_with('+'))?;
     u64::from_str_radix(text, radix).ok()
+}
+
+fn field(line: &[u8]) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+    Some((
+        HeaderName::from_bytes(name).ok()?,
+        HeaderValue::from_bytes(value[1..].trim_ascii()).ok()?,
+    ))
 }
 
 /// Whether a line has the form `name: value` (RFC 9112, section 5). Without this check, the head

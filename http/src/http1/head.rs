@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io::Write;
 use std::mem::MaybeUninit;
 use std::ops::Range;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
@@ -50,11 +50,26 @@ pub(super) fn take_request(input: &mut BytesMut) -> Result<Option<RequestHead>, 
     let text = Bytes::copy_from_slice(&input[..length]);
     let method = request.method.unwrap_or_default().parse().map_err(|_| Malformed::NotHttp)?;
     let target = text.slice(span(input, request.path.unwrap_or_default().as_bytes()));
-    let uri = Uri::from_maybe_shared(target).map_err(|_| Malformed::Target)?;
+    let uri = Uri::from_maybe_shared(target.clone())
+        .or_else(|_| Uri::from_maybe_shared(escaped(&target)));
+    let uri = uri.map_err(|_| Malformed::Target)?;
     let line = RequestLine { method, uri };
     let head = Head::new(line, request.version, request.headers, input, &text)?;
     input.advance(length);
     Ok(Some(head))
+}
+
+/// Percent-encodes the marks that a URL may not have, but that `curl -g` and older clients send.
+fn escaped(target: &[u8]) -> Bytes {
+    let mut escaped = Vec::new();
+    for &byte in target {
+        if b"\"<>`".contains(&byte) {
+            _ = write!(escaped, "%{byte:02X}");
+        } else {
+            escaped.push(byte);
+        }
+    }
+    escaped.into()
 }
 
 /// Takes a response's head out of `input`, or gives `None` until all of it has come. It allows
@@ -130,6 +145,16 @@ impl<Line> Head<Line> {
             is_http_1_1: version == Some(1),
             headers,
             spelling: Spelling(unusual.into()),
+        })
+    }
+
+    /// How long the sender keeps an idle connection open, if it says so in `Keep-Alive`.
+    pub(super) fn idle_time(&self) -> Option<Duration> {
+        tokens(&self.headers, HeaderName::from_static("keep-alive")).find_map(|parameter| {
+            let (name, seconds) = str::from_utf8(parameter).ok()?.split_once('=')?;
+            let seconds =
+                seconds.trim().parse().ok().filter(|_| name.trim().eq_ignore_ascii_case("timeout"));
+            seconds.map(Duration::from_secs)
         })
     }
 

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, DATE, EXPECT, HOST};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, DATE, EXPECT, HOST, UPGRADE};
 use http::{HeaderValue, Method};
 
 use super::framing::{self, Framing};
@@ -16,7 +16,7 @@ use super::transfer::{self, TransferError};
 use crate::connection::{Connection, ConnectionState, Phase, Upgraded};
 use crate::listener::{BODY_TIMEOUT, HEAD_TIMEOUT, Handler, ServerContext};
 use crate::message::InterimSink;
-use crate::{Body, Incoming, Interims, Response, ResponseSpelling, full, http2, parsed};
+use crate::{Body, Incoming, Interims, Response, ResponseSpelling, Trailers, full, http2, parsed};
 
 /// A body up to this size is read before the request is handed on.
 const SMALL_BODY: u64 = 16 << 10;
@@ -74,7 +74,9 @@ pub(crate) async fn serve(connection: Connection, server: ServerContext<impl Han
         let is_head = head.line.method == Method::HEAD;
         let is_http_1_1 = head.is_http_1_1;
         // A request that may change something runs to its end, so that the caches hear of it.
-        let is_cancellable = head.line.method.is_safe() && framing == Framing::Done;
+        let is_cancellable = head.line.method.is_safe()
+            && framing == Framing::Done
+            && !head.headers.contains_key(UPGRADE);
 
         let handling = server.handle(incoming(&connection, &server, head, framing));
         let response = if is_cancellable {
@@ -213,12 +215,20 @@ fn incoming(
         InterimSink::Nowhere
     };
     connection.lock().phase = Phase::Handling;
+    let trailers = Trailers::expected_if(framing == Framing::ChunkSize);
     Incoming {
         method: head.line.method,
         uri: head.line.uri,
         headers: head.headers,
         spelling: head.spelling,
-        body: transfer::read_body(connection.clone(), framing, BODY_TIMEOUT, drop),
+        body: transfer::read_body(
+            connection.clone(),
+            framing,
+            trailers.clone(),
+            BODY_TIMEOUT,
+            drop,
+        ),
+        trailers,
         connection: server.info,
         interims: Interims(sink),
     }
@@ -266,7 +276,11 @@ fn respond(
     response: Response,
     options: ResponseOptions,
 ) -> impl Future<Output = Result<bool, TransferError>> {
-    let (parts, mut body) = response.into_parts();
+    let (mut parts, mut body) = response.into_parts();
+    let trailers: Trailers = parts.extensions.remove().unwrap_or_default();
+    if options.is_http_1_1 {
+        body = trailers.make_room(body);
+    }
     let usual = ResponseSpelling::default();
     let spelling = parts.extensions.get().unwrap_or(&usual);
     let mut out = head::status_and_headers(parts.status, &parts.headers, spelling);
@@ -301,7 +315,14 @@ fn respond(
         body = Body::default();
     }
     async move {
-        transfer::write_message(connection, out, body, is_chunked, BODY_TIMEOUT).await?;
+        transfer::write_message(
+            connection,
+            out,
+            body,
+            is_chunked.then_some(trailers),
+            BODY_TIMEOUT,
+        )
+        .await?;
         Ok(keeps_alive)
     }
 }

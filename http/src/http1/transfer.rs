@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
+use http::{HeaderName, HeaderValue};
 
 use super::framing::Framing;
-use crate::Body;
+use super::head;
 use crate::connection::{Connection, ConnectionState};
+use crate::{Body, Spelling, Trailers};
 
 /// The most that is read at once, and so the most of a streamed body that is in memory.
 pub(super) const MAX_PIECE_SIZE: usize = 64 << 10;
@@ -27,6 +29,7 @@ pub(super) enum TransferError {
 pub(super) fn read_body(
     connection: Connection,
     framing: Framing,
+    trailers: Trailers,
     timeout: Duration,
     on_end: impl FnOnce(Connection) + Send + 'static,
 ) -> Body {
@@ -35,13 +38,17 @@ pub(super) fn read_body(
         return Body::Full(whole);
     }
     let mut unfinished = Some((connection, on_end));
+    let mut fields = Vec::new();
     let pieces = stream::poll_fn(move |context| {
         let Some((connection, _)) = &unfinished else { return Poll::Ready(None) };
         let mut state = connection.lock();
-        let piece = ready!(poll_piece(&mut state, context, timeout));
+        let piece = ready!(poll_piece(&mut state, &mut fields, context, timeout));
         let is_done = state.framing == Framing::Done;
         drop(state);
         if let Some((connection, on_end)) = unfinished.take_if(|_| is_done) {
+            if !fields.is_empty() {
+                trailers.set(fields.drain(..).collect());
+            }
             on_end(connection);
         }
         Poll::Ready(piece.transpose())
@@ -68,11 +75,12 @@ fn begin_body(connection: &Connection, framing: Framing) -> Option<Bytes> {
 /// Reads the body's next piece, or `None` at its end.
 fn poll_piece(
     state: &mut ConnectionState,
+    trailers: &mut Vec<(HeaderName, HeaderValue)>,
     context: &mut Context<'_>,
     timeout: Duration,
 ) -> Poll<io::Result<Option<Bytes>>> {
     loop {
-        let piece = state.framing.decode(&mut state.input)?;
+        let piece = state.framing.decode(&mut state.input, trailers)?;
         if piece.is_some() || state.framing == Framing::Done {
             return Poll::Ready(Ok(piece));
         }
@@ -94,14 +102,16 @@ fn poll_piece(
     }
 }
 
-/// Writes a head and a body. The next piece is read only when the last has been taken.
+/// Writes a head and a body. The next piece is read only when the last has been taken. If it is
+/// `chunked`, those trailers follow it.
 pub(super) async fn write_message(
     connection: &Connection,
     mut head: Vec<u8>,
     mut body: Body,
-    is_chunked: bool,
+    chunked: Option<Trailers>,
     timeout: Duration,
 ) -> Result<(), TransferError> {
+    let is_chunked = chunked.is_some();
     let send = async |parts: [&[u8]; 3]| {
         connection.send(parts, timeout).await.map_err(TransferError::Writing)
     };
@@ -125,5 +135,12 @@ pub(super) async fn write_message(
         drop(bytes);
         piece = body.next().await;
     }
-    send([&head, if is_chunked { b"0\r\n\r\n" } else { b"" }, &[]]).await
+    if let Some(trailers) = chunked {
+        head.extend(b"0\r\n");
+        for (name, value) in trailers.get().into_iter().flatten() {
+            head::write_header(&mut head, &Spelling::default(), name.as_str(), value.as_bytes());
+        }
+        head.extend(b"\r\n");
+    }
+    send([&head, &[], &[]]).await
 }

@@ -45,9 +45,10 @@ impl Session {
     pub(crate) async fn exchange(
         mut self,
         server: Endpoint<'_>,
-        request: Outgoing<'_>,
+        mut request: Outgoing<'_>,
         timeout: Duration,
     ) -> Result<Response, SendError> {
+        request.body = request.trailers.make_room(request.body);
         let broken = |error: h2::Error| SendError::Broken(error.to_string());
         let mut head = http::Request::builder()
             .method(request.method)
@@ -60,7 +61,7 @@ impl Session {
         headers.extend(request.stated_length().map(|length| (CONTENT_LENGTH, length.into())));
         put_header(headers, SPELLING, &request.spelling.0);
 
-        let Outgoing { body, interims, .. } = request;
+        let Outgoing { body, interims, trailers, .. } = request;
         let (mut reply, mut outgoing) = self
             .0
             .send_request(head, body.length() == Some(0))
@@ -68,7 +69,12 @@ impl Session {
         let mut upload = match body {
             Body::Full(bytes) if bytes.is_empty() => None,
             Body::Full(bytes) => outgoing.send_data(bytes, true).map(|()| None).map_err(broken)?,
-            body => Some(AbortOnDropHandle::new(tokio::spawn(write_body(outgoing, body, timeout)))),
+            body => Some(AbortOnDropHandle::new(tokio::spawn(write_body(
+                outgoing,
+                body,
+                trailers.clone(),
+                timeout,
+            )))),
         };
         let mut timer = Timer::default();
         let waiting = poll_fn(|context| {
@@ -97,7 +103,9 @@ impl Session {
                 reason: take_header(&mut parts.headers, REASON),
             });
         }
-        let body = read_body(incoming, &parts.headers, timeout);
-        Ok(Response::from_parts(parts, body))
+        let (body, trailers) = read_body(incoming, &parts.headers, timeout);
+        let mut response = Response::from_parts(parts, body);
+        trailers.attach_to(&mut response);
+        Ok(response)
     }
 }

@@ -18,7 +18,9 @@ use super::{
 use crate::connection::Io;
 use crate::listener::{BODY_TIMEOUT, HEAD_TIMEOUT, Handler, ServerContext};
 use crate::message::{InterimSink, REASON, SPELLING};
-use crate::{Incoming, Interims, ResponseSpelling, Spelling, http1, is_connection_specific};
+use crate::{
+    Incoming, Interims, ResponseSpelling, Spelling, Trailers, http1, is_connection_specific,
+};
 
 const MAX_CLIENT_STREAMS: u32 = 128;
 /// The memory that a client's unread small frames may take.
@@ -37,7 +39,8 @@ pub(crate) async fn serve(io: Box<dyn Io>, server: ServerContext<impl Handler>) 
         .initial_connection_window_size(if is_mesh {
             MESH_CONNECTION_WINDOW
         } else {
-            4 * CLIENT_WINDOW
+            // With less, uploads that wait their turn could hold up the one that is being read.
+            MAX_CLIENT_STREAMS * CLIENT_WINDOW
         })
         // A child that fails over gives up all its reads at once.
         .max_pending_accept_reset_streams(if is_mesh { MAX_MESH_STREAMS as usize } else { 20 })
@@ -100,14 +103,14 @@ async fn answer(
     }
     let spelling =
         Spelling(take_header(&mut headers, SPELLING).filter(|_| is_mesh).unwrap_or_default());
-    let body = read_body(incoming, &headers, BODY_TIMEOUT);
+    let (body, trailers) = read_body(incoming, &headers, BODY_TIMEOUT);
     let is_head = method == Method::HEAD;
     let respond = Arc::new(Mutex::new(respond));
     let connection = server.info;
     let interims = Interims(InterimSink::Http2(respond.clone()));
     // A request that may change something runs to its end, so that the caches hear of it.
     let is_cancellable = method.is_safe();
-    let request = Incoming { method, uri, headers, spelling, body, connection, interims };
+    let request = Incoming { method, uri, headers, spelling, body, trailers, connection, interims };
     let response = tokio::select! {
         biased;
         response = server.handle(request) => response,
@@ -115,6 +118,8 @@ async fn answer(
     };
 
     let (mut parts, body) = response.into_parts();
+    let trailers: Trailers = parts.extensions.remove().unwrap_or_default();
+    let body = trailers.make_room(body);
     let status = parts.status.as_u16();
     let headers = &mut parts.headers;
     for name in
@@ -140,5 +145,5 @@ async fn answer(
     let is_over = !has_body || body.length() == Some(0);
     let outgoing =
         respond.lock().send_response(http::Response::from_parts(parts, ()), is_over).ok()?;
-    if is_over { Some(()) } else { write_body(outgoing, body, BODY_TIMEOUT).await.ok() }
+    if is_over { Some(()) } else { write_body(outgoing, body, trailers, BODY_TIMEOUT).await.ok() }
 }

@@ -17,6 +17,7 @@ mod coding;
 mod editor;
 mod holes;
 mod outline;
+mod prefixes;
 mod rewriter;
 mod tags;
 mod text;
@@ -188,6 +189,19 @@ pub(crate) struct OriginHosts<'a> {
 }
 
 impl OriginHosts<'_> {
+    /// How many bytes the origin's prefix takes at the start of `path`, unless it lies outside that.
+    fn prefix_length(self, path: &[u8]) -> Option<usize> {
+        let prefix = self.origins.first().map_or("", BaseUrl::prefix);
+        if prefix.is_empty() {
+            return Some(0);
+        }
+        // JSON may escape each slash.
+        [prefix.to_owned(), prefix.replace('/', "\\/")].into_iter().find_map(|written| {
+            let next = path.strip_prefix(written.as_bytes())?.first();
+            next.is_none_or(|next| b"/\\?#".contains(next)).then_some(written.len())
+        })
+    }
+
     /// A server often knows itself by another of its host's names, but its port gives it away.
     fn contains(self, host: &Authority) -> bool {
         let is_local = matches!(host.host(), "localhost" | "127.0.0.1" | "[::1]");

@@ -32,7 +32,7 @@ pub struct FoundAddress {
 }
 
 impl FoundAddress {
-    /// The bytes of its scheme, host and port, which are the ones to replace.
+    /// The bytes of its scheme, host and port, and of any `origin_path`, which are the ones to replace.
     pub fn base(&self) -> Range<usize> {
         self.base.clone()
     }
@@ -170,8 +170,10 @@ impl TextScanner {
         // In JSON, a backslash at the end belongs to the quote that follows.
         let path = &ahead.bytes[host.end..length];
         let path = &path[..path.iter().rposition(|&byte| byte != b'\\').map_or(0, |at| at + 1)];
+        let Some(prefix) = hosts.prefix_length(path) else { return Ok(None) };
+        let path = &path[prefix..];
         let route = String::from_utf8_lossy(path).replace("\\/", "/");
-        let path_start = start + host.end;
+        let path_start = start + host.end + prefix;
         Ok(Some(FoundAddress {
             base: start..path_start,
             path: path_start..path_start + path.len(),

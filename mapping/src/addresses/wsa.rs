@@ -9,9 +9,17 @@ use crate::soap::Soap;
 use crate::{BaseUrl, MAX_REQUEST_BYTES, Request, Service, charset, xml};
 
 impl Service {
+    /// `request` as `origin` must get it, if that differs in its path or its `wsa:To`.
+    pub fn readdress(&self, request: &Request, origin: &BaseUrl) -> Option<Request> {
+        let moved = self
+            .origin_target(&request.target, origin)
+            .map(|target| Request { target, ..request.clone() });
+        self.with_own_wsa_to(moved.as_ref().unwrap_or(request), origin).or(moved)
+    }
+
     /// `request` with its `wsa:To` naming the origin, if the definition asks for that and the
     /// request is not signed.
-    pub fn readdress(&self, request: &Request, origin: &BaseUrl) -> Option<Request> {
+    fn with_own_wsa_to(&self, request: &Request, origin: &BaseUrl) -> Option<Request> {
         if !self.rewrite_wsa_to {
             return None;
         }

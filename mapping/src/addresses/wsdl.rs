@@ -199,9 +199,12 @@ impl WsdlScanner {
 fn routed_host(written: &str, addresses: &Addresses<'_>) -> Option<(Authority, Range<usize>)> {
     let trimmed = written.trim();
     let url = unescape(trimmed).ok()?;
-    let parsed = url.parse::<Uri>().ok().filter(|parsed| addresses.is_rewritable(parsed.path()))?;
-    let host = parsed.authority()?;
-    let base_length = url.find("://")? + 3 + host.as_str().len();
+    let parsed = url.parse::<Uri>().ok()?;
+    let prefix = addresses.hosts().prefix_length(parsed.path().as_bytes())?;
+    let path =
+        Some(&parsed.path()[prefix..]).filter(|it| prefix == 0 || !it.is_empty()).unwrap_or("/");
+    let host = parsed.authority().filter(|_| addresses.is_rewritable(path))?;
+    let base_length = url.find("://")? + 3 + host.as_str().len() + prefix;
     // Some writers escape even colons and slashes, and each reference stands for one character.
     let mut rest = trimmed;
     for _ in 0..base_length {

@@ -75,6 +75,16 @@ pub(super) fn service(
     let scope =
         Scope { space: &space, namespaces, ttl, edge_ttl, settling, times, bounded, margins };
     let paths = paths(&file.path)?;
+    let mut origins = running::origins(&file.origin)?;
+    if let Some(written) = &file.origin_path {
+        let ([prefix], [_]) = (&self::paths(written)?[..], &paths[..]) else {
+            return Err(Mistake::at(
+                written,
+                "`origin_path` stands in for one `path`; give one of each",
+            ));
+        };
+        origins.iter_mut().for_each(|origin| origin.set_prefix(prefix));
+    }
     let mut operations = Vec::<Arc<Operation>>::new();
     for (operation, stylesheet) in file.operation.iter().map(Spanned::get_ref).zip(stylesheets) {
         if operations.iter().any(|other| other.name == *operation.name.get_ref()) {
@@ -116,7 +126,7 @@ pub(super) fn service(
     let prove = file.prove.unwrap_or(true);
     Ok(Service {
         name: file.name.get_ref().as_str().into(),
-        origins: running::origins(&file.origin)?,
+        origins,
         path: paths[0].clone(),
         paths,
         ttl,
@@ -144,6 +154,10 @@ pub(super) fn service(
         aliases: file.aliases.iter().map(alias).collect::<Result<_, _>>()?,
         rewrite_addresses: file.rewrite_addresses,
         rewrite_wsa_to: file.rewrite_wsa_to,
+        hosts: hosts(&file.hosts)?,
+        forward_client: file.forward_client,
+        strips_path: file.origin_path.is_some(),
+        strict: file.strict,
         verify: within(&file.verify, 0.0..=1.0)?.unwrap_or(if prove { USUAL_VERIFY } else { 0.0 }),
         prove,
     })
@@ -216,4 +230,21 @@ pub(super) fn within<T: Copy + Display + PartialOrd>(
         }
         _ => Ok(value.as_ref().map(|value| *value.get_ref())),
     }
+}
+
+fn hosts(names: &[Spanned<String>]) -> Result<Vec<String>, Mistake> {
+    if let Some(extra) = names.get(MAX_PATHS) {
+        let why =
+            format!("a service has at most {MAX_PATHS} hosts; write one like \"*.example.org\"");
+        return Err(Mistake::at(extra, why));
+    }
+    let host = |name: &Spanned<String>| {
+        let text = name.get_ref().trim_end_matches('.').to_ascii_lowercase();
+        let plain = text.strip_prefix("*.").unwrap_or(&text);
+        let is_host = !plain.contains('*')
+            && plain.parse::<http::uri::Authority>().is_ok_and(|it| it.host() == plain);
+        let why = "this is not a host; write one like \"maps.example.org\", with no scheme or port";
+        if is_host { Ok(text) } else { Err(Mistake::at(name, why)) }
+    };
+    names.iter().map(host).collect()
 }

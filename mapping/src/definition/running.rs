@@ -38,7 +38,10 @@ pub(super) fn origins(value: &Loose) -> Result<Vec<BaseUrl>, Mistake> {
         Some((url, base)) if url.path() == "/" && url.query().is_none() => Ok(base),
         Some((url, _)) => Err(Mistake::at(
             value,
-            format!("`origin` is a host and port only; move {:?} to `path`", url.path()),
+            format!(
+                "`origin` is a host and port only; move {:?} to `path`, or to `origin_path`",
+                url.path()
+            ),
         )),
         None => Err(Mistake::at(value, format!("{one} is not a usable URL; {URL_REMEDY}"))),
     };

@@ -73,6 +73,19 @@ pub(super) struct File {
     /// Whether `wsa:To` is made to name the origin, unless the message is signed.
     #[serde(default)]
     pub(super) rewrite_wsa_to: bool,
+    /// It claims only requests for these hosts. "*.example.org" stands for any one label there.
+    #[serde(default)]
+    #[cfg_attr(test, schemars(with = "Vec<String>"))]
+    pub(super) hosts: Vec<Text>,
+    /// Whether the origin is told who called, by which name, and over which scheme.
+    #[serde(default)]
+    pub(super) forward_client: bool,
+    /// What the origin has in place of `path`, at the start of each request.
+    #[cfg_attr(test, schemars(with = "Option<String>"))]
+    pub(super) origin_path: Option<Loose>,
+    /// Whether held data answers only under a short lease, so that every write is safe.
+    #[serde(default)]
+    pub(super) strict: bool,
     /// The share of held answers that are also asked of the origin, once evidence is ample.
     #[cfg_attr(test, schemars(with = "Option<f64>", range(min = 0, max = 1)))]
     pub(super) verify: Option<Spanned<f64>>,

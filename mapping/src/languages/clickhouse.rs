@@ -2,9 +2,11 @@
 //! depends only on the table's rows for that time.
 
 use super::expression::{Expression, Form};
-use super::range::{Bound, MILLISECOND, Notation, SECOND, Skipping, Time, TimeRange};
+use super::range::{Bound, MILLISECOND, Notation, SECOND, Side, Skipping, Time, TimeRange};
 use super::select::Select;
 
+/// A range with no high end counts as ending in 2096. A reply with a later row is not held.
+const OPEN_END: i64 = 4_000_000_000 * SECOND;
 /// Each depends on a group's rows, and not on their order.
 const AGGREGATES: &str = "argMax argMin avg avgWeighted count max median medianExact min quantile \
     quantileExact quantileTDigest quantileTiming stddevPop stddevSamp sum uniq uniqCombined \
@@ -55,6 +57,14 @@ pub(super) fn time_range(select: &Select<'_>, now: i64) -> Option<TimeRange> {
             None => others.push(condition),
         }
     }
+    let bucket = seconds.checked_mul(SECOND).filter(|&it| it > 0)?;
+    if let ([low], Some(Skipping::Condition { at, .. })) = (&bounds[..], &skipping) {
+        let name =
+            column.name().filter(|it| it.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'))?;
+        let time = Time::fixed(OPEN_END - OPEN_END % bucket, low.time.notation);
+        let if_open = Some(format!(" AND `{name}` < "));
+        bounds.push(Bound { span: *at..*at, side: Side::High, is_inclusive: false, time, if_open });
+    }
     let instants = TimeRange::instants_of(&bounds)?;
     let of_times = bounds.clone();
     others.retain(|condition| {
@@ -72,7 +82,7 @@ pub(super) fn time_range(select: &Select<'_>, now: i64) -> Option<TimeRange> {
     }
     Some(TimeRange {
         instants,
-        bucket: seconds.checked_mul(SECOND).filter(|&it| it > 0)?,
+        bucket,
         is_grouped: seconds > 1,
         fillers: Vec::new(),
         bounds,

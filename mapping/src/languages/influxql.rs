@@ -61,7 +61,13 @@ pub(super) fn time_range(select: &Select<'_>, now: i64) -> Option<TimeRange> {
     // Buckets end now unless the statement says otherwise.
     if bucket.is_some() && bounds.iter().all(|bound| bound.side == Side::Low) {
         let time = Time { notation: Notation::InfluxCondition, ..now };
-        bounds.push(Bound { span: last_end..last_end, side: Side::High, is_inclusive: true, time });
+        bounds.push(Bound {
+            span: last_end..last_end,
+            side: Side::High,
+            is_inclusive: true,
+            time,
+            if_open: None,
+        });
     }
     Some(TimeRange {
         instants: TimeRange::instants_of(&bounds)?,

@@ -28,6 +28,8 @@ pub(super) struct Bound {
     pub(super) side: Side,
     pub(super) is_inclusive: bool,
     pub(super) time: Time,
+    /// Set for a high end that the statement leaves open: the words that would start its condition.
+    pub(super) if_open: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,7 +85,10 @@ impl TimeRange {
 
     /// The place of each bound, and a mark that is the same for all that are written alike.
     pub(crate) fn blanks(&self) -> impl Iterator<Item = (Range<usize>, String)> {
-        self.bounds.iter().map(|it| (it.span.clone(), format!("\0{}", it.time.notation as u8)))
+        let mark = |it: &Bound| {
+            format!("{}\0{}", it.if_open.as_deref().unwrap_or_default(), it.time.notation as u8)
+        };
+        self.bounds.iter().map(move |it| (it.span.clone(), mark(it)))
     }
 
     /// The place and new text of each bound, to ask for `instants`. Where the statement cannot say
@@ -99,7 +104,11 @@ impl TimeRange {
                 (Side::High, true) => down(instants.end - 1 + grain - 1),
                 (Side::High, false) => down(instants.end + grain - 1),
             };
-            (bound.span.clone(), notation.write(nanos))
+            let text = match &bound.if_open {
+                Some(_) if nanos >= bound.time.nanos => String::new(),
+                words => words.clone().unwrap_or_default() + &notation.write(nanos),
+            };
+            (bound.span.clone(), text)
         };
         self.bounds.iter().map(restate).collect()
     }
@@ -163,7 +172,13 @@ impl Bound {
         read: impl Fn(&Expression<'_>) -> Option<Time>,
     ) -> Option<Vec<Self>> {
         let bound = |(side, is_inclusive, value): (_, _, &Expression<'_>)| {
-            Some(Self { span: value.span.clone(), side, is_inclusive, time: read(value)? })
+            Some(Self {
+                span: value.span.clone(),
+                side,
+                is_inclusive,
+                time: read(value)?,
+                if_open: None,
+            })
         };
         Self::stated_by(condition)?.into_iter().map(bound).collect()
     }

@@ -61,7 +61,15 @@ impl<'t> Select<'t> {
 
 fn column<'t>(cursor: &mut Cursor<'t>) -> Option<(Expression<'t>, Option<&'t str>)> {
     let value = Expression::parse(cursor)?;
-    let alias = if cursor.take("as") { Some(cursor.take_kind(&NAME)?) } else { None };
+    let has_bare_alias = cursor.peek().is_some_and(|it| NAME.contains(&it.kind) && !it.is("from"));
+    let is_keyword = value.name().is_some_and(|it| {
+        ["distinct", "top", "all"].iter().any(|word| it.eq_ignore_ascii_case(word))
+    });
+    if is_keyword {
+        return None;
+    }
+    let alias =
+        if cursor.take("as") || has_bare_alias { Some(cursor.take_kind(&NAME)?) } else { None };
     Some((value, alias.map(|it| it.trim_matches(['"', '`']))))
 }
 

@@ -122,6 +122,7 @@ fn clickhouse_is_sliced_if_no_row_depends_on_another() {
             "SELECT BUCKET, runningDifference(sum(v)) FROM b WHERE HOUR GROUP BY t",
             "SELECT at, sum(v) OVER (ORDER BY at) FROM b WHERE HOUR",
             "SELECT h, avg(v) FROM b WHERE HOUR GROUP BY h",
+            "SELECT DISTINCT at FROM b WHERE HOUR",
             "SELECT at, v FROM b WHERE HOUR AND v > (SELECT avg(v) FROM b)",
         ],
     );
@@ -150,6 +151,25 @@ fn a_rewritten_statement_differs_only_in_its_bounds() {
     let (part, its_query) = service.request_parts(&request, &query, &[last_minutes]).unwrap();
     assert_eq!(part.body, statement(1_700_003_400, 1_700_003_605));
     assert_eq!(its_query.variant, query.variant);
+}
+
+#[test]
+fn a_range_with_no_high_end_gains_one_only_for_a_part_that_has_one() {
+    let service = shipped("clickhouse.toml");
+    let statement = |range: &str| {
+        format!(
+            "SELECT toStartOfMinute(at) t, sum(v) s FROM b WHERE {range} GROUP BY t FORMAT JSON"
+        )
+    };
+    let request = in_body(&statement("at >= toDateTime(1700000040)"));
+    let query = read(&service, &request);
+    let part = |times: &str| {
+        let part = service.space.parse_region(times).unwrap().intersection(&query.region);
+        service.request_parts(&request, &query, &[part]).unwrap().0.body
+    };
+    assert_eq!(part("time=1700003400.."), statement("at >= toDateTime(1700003400)"));
+    let closed = "at >= toDateTime(1700000040) AND `at` < toDateTime(1700003400)";
+    assert_eq!(part("time=1700000040..<1700003400"), statement(closed));
 }
 
 #[test]

@@ -2,12 +2,21 @@
 
 use std::time::Duration;
 
+use super::holders::Absences;
 use super::receipts::{Open, Requester};
-use super::{Action, Change, Down, Freshness, Mark, PATIENCE, Receipt, Scope, Standing, Up};
+use super::{
+    Action, Change, Down, Freshness, MOST_PATIENCE, Mark, PATIENCE, Receipt, STRICT_LEASE, Scope,
+    Standing, Up,
+};
 use crate::ChildId;
 
 /// A child whose subtree has more requests to catch up than this is disconnected, and tries again.
 const MAX_RESUMING: usize = 16_384;
+
+/// Clocks that run at different rates end a lease at most this far apart.
+const DRIFT: Duration = Duration::from_millis(50);
+/// A child gets this share of its parent's time, so that its own answer arrives in time.
+const SHARE_FOR_A_CHILD: f64 = 0.8;
 
 /// On whose behalf this router has asked to catch up.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,7 +34,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
             self.actions.push(Action::Record(recorded, scope.clone()));
             mark = Some(recorded);
         }
-        self.spread(now, Requester::Caller(id), PATIENCE, change, mark);
+        self.spread(now, Requester::Caller(id), self.patience, change, mark);
     }
 
     /// Applies a change before it passes it on, so that a child cannot get old data back from here.
@@ -54,15 +63,31 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                 concerned
             }
         };
-        let timeout = timeout.min(PATIENCE);
         let children: Vec<_> = awaited.keys().copied().collect();
-        let scope =
-            if let Change::Invalidate(scope) = &change { scope } else { &Scope::EVERYTHING };
-        let missing = self.holders.missing(now, scope, &self.services);
-        let receipt = Receipt { applied: vec![self.own.clone()], missing };
-        let id = self.receipts.open(Open { requester, deadline: now + timeout, awaited, receipt });
-        // A child gives up sooner than its parent, so that its own answer arrives in time.
-        let timeout = timeout.mul_f64(0.8);
+        let invalidation = if let Change::Invalidate(scope) = &change {
+            Some((scope.clone(), mark))
+        } else {
+            None
+        };
+        let scope = invalidation.as_ref().map_or(&Scope::EVERYTHING, |(scope, _)| scope);
+        let mut absences = self.holders.absences(now, scope, &self.services);
+        if invalidation.is_none() {
+            absences = Absences { missing: absences.missing, ..Absences::default() };
+        }
+        let outlasts_leases = self.journal.is_some() && self.holders.is_strict(scope);
+        let timeout =
+            if outlasts_leases { STRICT_LEASE + DRIFT } else { timeout.min(MOST_PATIENCE) };
+        let id = self.receipts.open(Open {
+            requester,
+            deadline: now + timeout,
+            awaited,
+            receipt: Receipt { applied: vec![self.own.clone()], missing: absences.missing },
+            not_before: absences.quiet_from,
+            expected: absences.expected,
+            invalidation,
+            outlasts_leases,
+        });
+        let timeout = timeout.mul_f64(SHARE_FOR_A_CHILD);
         for child in children {
             let message = Down::Change {
                 id,
@@ -71,6 +96,18 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                 mark,
                 complete: self.complete,
             };
+            self.actions.push(Action::ToChild(child, message));
+        }
+    }
+
+    /// Sends a child from before a restart the invalidations that have waited for its return.
+    pub(super) fn send_awaited_changes(&mut self, now: Duration, child: ChildId) {
+        let Some(peer) = self.child(child).cloned() else { return };
+        for (id, open) in self.receipts.returned(child, &peer) {
+            let Some((scope, mark)) = open.invalidation.clone() else { continue };
+            let patience = open.deadline.saturating_sub(now).mul_f64(SHARE_FOR_A_CHILD);
+            let change = Change::Invalidate(scope);
+            let message = Down::Change { id, patience, change, mark, complete: self.complete };
             self.actions.push(Action::ToChild(child, message));
         }
     }

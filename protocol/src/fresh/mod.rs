@@ -7,6 +7,7 @@
 //!
 //! A link delivers its messages in order, or breaks.
 
+mod assurance;
 mod changes;
 mod fetch_queue;
 mod holders;
@@ -24,6 +25,7 @@ use std::time::Duration;
 
 use cellway_space::Region;
 
+pub use self::assurance::{Assurance, Permit, STRICT_LEASE, Suspension};
 use self::changes::Resumer;
 use self::fetch_queue::FetchQueue;
 use self::holders::{Holders, Leased};
@@ -36,8 +38,9 @@ pub use self::types::*;
 use crate::ChildId;
 use crate::placement::Key;
 
-/// How long the root waits for the tree to confirm a change.
+/// How long the root waits for the tree to confirm a change, unless it is told otherwise.
 pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const MOST_PATIENCE: Duration = Duration::from_secs(25);
 /// Often enough that two clocks drift apart by well under a millisecond.
 const CLOCK_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -55,6 +58,7 @@ pub struct Freshness<N, S, P> {
     /// The mark that children were last told.
     told: Option<Mark>,
     standing: Standing,
+    patience: Duration,
     clock_sent: Duration,
     /// Requests to catch up that await the root's answer.
     resuming: BTreeMap<u64, (Resumer, Mark)>,
@@ -109,7 +113,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
     /// A root checks kept data against its own journal, with the actions of the first event.
     pub fn new(now: Duration, Start { own, capacity, journal, mark, roster }: Start) -> Self {
         let mut holders = Holders::default();
-        roster.children.into_iter().for_each(|peer| holders.depart(now, peer, true));
+        roster.children.into_iter().for_each(|peer| holders.expect(now, peer));
         let lasting = |(name, lifetime)| (name, Terms::new(lifetime, Duration::ZERO));
         let mut fresh = Self {
             own,
@@ -119,6 +123,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
             complete: mark,
             seen: mark,
             told: None,
+            patience: PATIENCE,
             clock_sent: now,
             resuming: BTreeMap::new(),
             next_resume: 0,
@@ -163,6 +168,54 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
 
     pub fn set_capacity(&mut self, capacity: f64) {
         self.outgoing.set_capacity(capacity);
+    }
+
+    /// Sets how long a root waits for its tree to confirm a change.
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.patience = patience.min(MOST_PATIENCE);
+    }
+
+    /// Says whether a service's copies answer only under a lease. See [`Assurance`].
+    pub fn set_strict(&mut self, service: &Arc<str>, is_strict: bool) {
+        self.holders.set_strict(service, is_strict);
+    }
+
+    pub fn has_strict_services(&self) -> bool {
+        self.holders.has_strict()
+    }
+
+    /// Notes that a child is about to close its link on purpose, and has suspended its answers.
+    /// If it `is_gone`, no router below it is unaccounted for.
+    pub fn child_is_leaving(&mut self, child: ChildId, is_gone: bool) {
+        self.holders.note_leaving(child, is_gone);
+    }
+
+    /// Stops naming the departed children with this name.
+    pub fn forget(&mut self, name: &str) {
+        self.holders.forget(name);
+    }
+
+    /// The children that have lost their link, and may still answer from what they hold.
+    pub fn absent(&self) -> impl Iterator<Item = &Peer> {
+        self.holders.departed()
+    }
+
+    /// The links, open or closed, whose leases still count.
+    pub fn leaseholders(&self) -> impl Iterator<Item = ChildId> {
+        self.holders.leaseholders()
+    }
+
+    /// Has a router that holds nothing start from its next parent's mark, if it can. It then has
+    /// nothing to catch up on, and so is not taken to hold any data. Says whether it does.
+    pub fn start_afresh(&mut self, parents: Option<Mark>) -> bool {
+        let is_alone = self.children().chain(self.absent()).next().is_none();
+        let can = is_alone && parents.zip(self.seen).is_some_and(|(it, seen)| it.includes(seen));
+        self.complete.take_if(|_| can).is_some()
+    }
+
+    /// `time` by a child's clock, or a little earlier.
+    pub fn in_child_time(&self, child: ChildId, time: Duration) -> Option<Duration> {
+        self.holders.in_child_time(child, time)
     }
 
     pub fn handle(&mut self, now: Duration, event: Event<N, S, P>) -> Vec<Action<N, S, P>> {
@@ -298,7 +351,10 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
 
     fn hear_child(&mut self, now: Duration, child: ChildId, message: Up<S>) {
         match message {
-            Up::Clock(reading) => self.holders.set_clock(now, child, reading),
+            Up::Clock(reading) => {
+                self.holders.set_clock(now, child, reading);
+                self.send_awaited_changes(now, child);
+            }
             Up::HasChildren => self.holders.note_children(child),
             Up::Ack { id, receipt } => self.receipts.acknowledged(child, id, receipt),
             Up::Resume { id, mark } => {
@@ -331,8 +387,8 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
     }
 
     fn child_left(&mut self, now: Duration, child: ChildId) {
-        self.holders.left(now, child);
-        self.receipts.left(child);
+        let parting = self.holders.left(now, child);
+        self.receipts.left(child, parting);
         self.outgoing.cancel(child, None);
         self.resuming.retain(|_, (by, _)| !matches!(*by, Resumer::Child(c, _) if c == child));
         let wanted = self.topics.0.iter().filter(|(_, topic)| topic.children.contains_key(&child));

@@ -1,21 +1,15 @@
-//! What a router knows of the others in its mesh, and which of them it takes as a parent.
+//! What a router knows of the others in its mesh.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::prefix::{self, Candidate};
+pub use super::following::{Following, Move};
 use super::squares::Site;
 use super::vivaldi::Coordinate;
-use crate::failover::Health;
-use crate::filter::hash;
 
 pub const MOST_MEMBERS: usize = 4096;
-/// How long a new parent may take to answer, or a parent go without a way to the root.
-const GRACE: Duration = Duration::from_secs(3);
-const AVOIDED_FOR: Duration = Duration::from_secs(10);
 
 /// What a router says of itself. It never changes while the router runs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,10 +17,22 @@ pub struct Card {
     pub name: Arc<str>,
     pub url: String,
     pub is_root: bool,
-    /// Numbers with commas between, or nothing.
+    /// Numbers, and the words of its [traits](Trait), with commas between. A router passes over
+    /// any word that it does not know.
     pub features: String,
     /// Higher each time that it joins.
     pub generation: u64,
+}
+
+/// Something that a router's card may say of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trait {
+    /// No other router takes it as a parent.
+    Leaf,
+    /// Others take it as their parent where it is about as near as any.
+    Hub,
+    /// It proves that it has the token before it is sent it, and reads packets in base64.
+    Proves,
 }
 
 /// A router's coordinate, as others pass it on.
@@ -51,32 +57,39 @@ pub struct Member {
     version: (u64, u64),
     /// The latest three. Their least is free of handshakes and queues.
     round_trips: Vec<f64>,
+    /// How often it has answered this router directly.
+    answers: u64,
 }
 
-/// A router's place in one root's tree.
-#[derive(Debug, Default)]
-pub struct Following {
-    parent: Option<Card>,
-    /// When the parent was chosen, or last well.
-    well_at: Duration,
-    has_answered: bool,
-    avoided: BTreeMap<Arc<str>, Duration>,
+impl Trait {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Leaf => "leaf",
+            Self::Hub => "hub",
+            Self::Proves => "proves",
+        }
+    }
 }
 
-/// A change of parent.
-#[derive(Clone, Debug)]
-pub struct Move {
-    pub to: Card,
-    pub after_failure: bool,
+impl Card {
+    pub fn has(&self, wanted: Trait) -> bool {
+        self.features.split(',').any(|word| word == wanted.word())
+    }
 }
 
 impl Member {
+    /// This changes whenever it answers this router, or starts again.
+    pub(super) fn signs_of_life(&self) -> (u64, u64) {
+        (self.card.generation, self.answers)
+    }
+
     fn new(card: Card) -> Self {
         Self {
             version: (card.generation, 0),
             card,
             coordinate: Coordinate::default(),
             round_trips: Vec::new(),
+            answers: 0,
         }
     }
 
@@ -148,9 +161,10 @@ impl Members {
 
     pub fn measured(&mut self, name: &str, round_trip_ms: f64, chance: u64) {
         let Some(member) = self.others.get_mut(name) else { return };
+        member.answers += 1;
         member.round_trips.insert(0, round_trip_ms);
         member.round_trips.truncate(3);
-        // The first includes the making of a connection.
+        // The first may have waited behind the traffic of joining.
         if member.round_trips.len() > 1 {
             let least = member.round_trips.iter().copied().fold(f64::MAX, f64::min);
             self.own.coordinate.observe(&member.coordinate, least, chance);
@@ -175,55 +189,5 @@ impl Members {
         all.sort_by(|a, b| self.round_trip_ms(a).total_cmp(&self.round_trip_ms(b)));
         all.truncate(count);
         all
-    }
-}
-
-impl Following {
-    pub fn parent(&self) -> Option<&Card> {
-        self.parent.as_ref()
-    }
-
-    /// `health` is the parent's, and `has_refused` says that the last attempt to link to it failed.
-    pub fn review(
-        &mut self,
-        now: Duration,
-        members: &Members,
-        root: &str,
-        (health, has_refused): (Health, bool),
-    ) -> Option<Move> {
-        self.avoided.retain(|_, until| now < *until);
-        self.has_answered |= health != Health::Down;
-        if health == Health::Well {
-            self.well_at = now;
-        }
-        // With the root gone, no other parent would be any better.
-        let root = hash(&members.get(root)?.card.name);
-        let has_failed = now > self.well_at + GRACE
-            || health == Health::Down && (self.has_answered || has_refused);
-        if let Some(parent) = self.parent.as_ref().filter(|_| has_failed) {
-            self.avoided.insert(parent.name.clone(), now + AVOIDED_FOR);
-        }
-        let is_current = |card: &Card| {
-            self.parent.as_ref().is_some_and(|it| (&it.name, &it.url) == (&card.name, &card.url))
-        };
-        let usable = members.others.values().filter(|it| !self.avoided.contains_key(&it.card.name));
-        let candidates = usable.map(|it| Candidate {
-            router: &it.card,
-            id: hash(&it.card.name),
-            distance_ms: members.round_trip_ms(it),
-            is_current: is_current(&it.card),
-        });
-        let last_resort =
-            || members.others.values().map(|it| &it.card).find(|card| hash(&card.name) == root);
-        let to =
-            prefix::parent(hash(&members.own.card.name), root, candidates).or_else(last_resort);
-        let to = to.filter(|card| !is_current(card))?.clone();
-        // Reads may be waiting on a parent that gossip has given up, or that has yet to answer.
-        let after_failure = self.parent.replace(to.clone()).is_some_and(|old| {
-            has_failed || health == Health::Down || members.get(&old.name).is_none()
-        });
-        self.well_at = now;
-        self.has_answered = false;
-        Some(Move { to, after_failure })
     }
 }

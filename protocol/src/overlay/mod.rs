@@ -1,5 +1,6 @@
 //! How routers that were given one address arrange themselves.
 
+mod following;
 pub mod forest;
 pub mod members;
 pub mod prefix;

@@ -149,6 +149,9 @@ fn add_requests(page: &mut Page, service: &Arc<ServiceState>) {
     let help = "Declared reads that wait for a reply from upstream";
     let waiting = service.shared_fetches().waiting();
     page.with(&[("service", &service.name)]).gauge("waiting_reads", help, waiting);
+    let help = "Writes whose invalidation some router did not confirm";
+    let unconfirmed = service.counts().unconfirmed_writes();
+    page.with(&[("service", &service.name)]).counter("unconfirmed_writes", help, unconfirmed);
     for (is_clients, outcome, times) in service.counts().times() {
         let from = if is_clients { "client" } else { "router" };
         let labels = [("service", &*service.name), ("from", from), ("outcome", outcome.name())];

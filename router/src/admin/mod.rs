@@ -27,7 +27,7 @@ pub(crate) use self::server::serve;
 use crate::messages::MOST_DEFINITION_BYTES;
 use crate::messages::call::{Call, Outcome, Refusal};
 use crate::process::{Process, Reloaded};
-use crate::status::{ServiceStatus, Status, VariantStatus};
+use crate::status::{FleetRouter, ServiceStatus, Status, VariantStatus};
 
 const OPENAPI: &str = include_str!("../../../schemas/openapi.json");
 
@@ -63,6 +63,8 @@ fn api(process: Arc<Process>) -> axum::Router {
         .route("/v1/services/{name}/cells", get(dashboard::cells))
         .route("/v1/services/{name}/region", get(dashboard::region))
         .route("/v1/services/{name}/variants/{variant}", get(variant))
+        .route("/v1/fleet", get(fleet))
+        .route("/v1/fleet/{router}", axum::routing::delete(forget))
         .route("/v1/try", post(trial::attempt))
         .route("/v1/observed", get(observed))
         .route("/v1/reload", post(reload))
@@ -111,6 +113,8 @@ async fn readiness(State(process): Shared) -> (StatusCode, &'static str) {
         (StatusCode::OK, "ready\n")
     } else if process.context().tasks().draining().is_raised() {
         (StatusCode::SERVICE_UNAVAILABLE, "stopping\n")
+    } else if process.forest().first().tree().snapshot().catalog.is_some() {
+        (StatusCode::SERVICE_UNAVAILABLE, "waiting for a way to the root\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "waiting for the services from the parent\n")
     }
@@ -127,6 +131,18 @@ async fn gather<T: Send + 'static>(
 
 async fn status(State(process): Shared) -> Result<Json<Status>, Refusal> {
     gather(process, Process::status).await.map(Json)
+}
+
+async fn fleet(State(process): Shared) -> Result<Json<Vec<FleetRouter>>, Refusal> {
+    Ok(Json(process.forest().first().calls().call(Call::Fleet).await?.fleet))
+}
+
+/// In a mesh with several roots, the router may be missed in any of their trees.
+async fn forget(State(process): Shared, Path(router): Path<String>) -> Changed {
+    let trees = process.forest().all();
+    let calls = trees.iter().map(|it| it.calls().call(Call::Forget { router: router.clone() }));
+    let outcomes = futures_util::future::join_all(calls).await.into_iter();
+    outcomes.reduce(Result::or).unwrap_or(Ok(Outcome::default())).map(Json)
 }
 
 async fn services(State(process): Shared) -> Result<Json<Vec<ServiceStatus>>, Refusal> {

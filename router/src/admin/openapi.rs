@@ -55,6 +55,14 @@ fn add_router(api: &mut Api) {
         .gives::<Map<String, Value>>();
     api.add("get /v1/status", "status", "The router's links, services and decisions")
         .gives::<Status>();
+    api.add("get /v1/fleet", "fleet", "Every router of the tree, with its version, lag and saving")
+        .gives::<Vec<crate::status::FleetRouter>>();
+    api.add(
+        "delete /v1/fleet/{router}",
+        "forget",
+        "Stop waiting for a router that is gone for good",
+    )
+    .gives::<Outcome>();
     api.add("post /v1/reload", "reload", "Read certificates and service files again")
         .gives::<Reloaded>();
     api.add("post /v1/try", "try", "Serve a request as if a client had sent it")

@@ -93,6 +93,7 @@ impl Trial {
             spelling: Default::default(),
             body: cellway_http::full(self.body),
             connection: ConnectionInfo { local: config.listen, remote: config.admin, is_tls },
+            trailers: Default::default(),
             interims: Default::default(),
         })
     }

@@ -3,6 +3,7 @@
 //! The roots of a group also pass each change to one another.
 
 mod etcd;
+mod fleet;
 mod grants;
 mod registrar;
 
@@ -69,6 +70,10 @@ impl Calls {
                 let grant = grant.map_err(|why| Refusal::new(StatusCode::FORBIDDEN, why))?;
                 Ok(Outcome { service: subject.service, grant: Some(grant), ..Outcome::default() })
             }
+            Call::Fleet => {
+                Ok(Outcome { fleet: fleet::call_roll(&self.tree).await, ..Outcome::default() })
+            }
+            Call::Forget { router } => self.forget(router).await,
             Call::Perform(change) => {
                 let receipt = Some(self.perform(change).await?.receipt);
                 Ok(Outcome { receipt, ..Outcome::default() })
@@ -95,6 +100,22 @@ impl Calls {
         let call = Call::Perform(change);
         let calling = self.upstream.routers().call(&peer.hop.url, &call);
         peer.hop.failed.run_until_cancelled(calling).await?.ok()?.ok()?.receipt
+    }
+
+    /// Has every router stop waiting for one that is gone for good.
+    async fn forget(&self, name: String) -> Result<Outcome, Refusal> {
+        let fleet = fleet::call_roll(&self.tree).await;
+        let Some(router) = fleet.iter().find(|router| router.name == name) else {
+            let why =
+                format!("no router misses one named {name:?}; `cellway status --fleet` lists them");
+            return Err(Refusal::new(StatusCode::NOT_FOUND, why));
+        };
+        if !router.is_absent() {
+            let why = format!("{name} is still linked to the tree; stop it first");
+            return Err(Refusal::new(StatusCode::CONFLICT, why));
+        }
+        self.tree.ask(|done| Event::Forget(name, done)).await?;
+        Ok(Outcome::default())
     }
 
     fn registrar(&self) -> Result<&Arc<Registrar>, Refusal> {

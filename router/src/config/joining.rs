@@ -21,6 +21,17 @@ pub struct Joining {
     pub range_directory: Option<Forwarding>,
     pub acceptable_fit: f64,
     pub warms_up: bool,
+    pub role: Role,
+}
+
+/// Whether others should take a router as their parent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Any,
+    /// Never.
+    Leaf,
+    /// Wherever it is about as near as any other.
+    Hub,
 }
 
 impl Default for Joining {
@@ -36,6 +47,7 @@ impl Default for Joining {
             range_directory: None,
             acceptable_fit: 0.1,
             warms_up: false,
+            role: Role::Any,
         }
     }
 }

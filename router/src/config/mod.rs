@@ -11,11 +11,12 @@ use std::time::Duration;
 
 use cellway_http::TlsFiles;
 use cellway_mapping::{BaseUrl, Service};
+use cellway_protocol::fresh;
 use cellway_replica::Token;
 use ipnet::IpNet;
 
 pub use self::etcd::Etcd;
-pub use self::joining::Joining;
+pub use self::joining::{Joining, Role};
 pub use self::scrape::Scrape;
 
 /// The least memory for messages on their way, however small the budget is.
@@ -71,6 +72,12 @@ pub struct Config {
     pub observes: bool,
     /// It lists its services at `/.well-known/api-catalog`.
     pub offers_catalogue: bool,
+    /// At a root: how long a write waits for the tree to confirm its invalidation.
+    pub write_wait: Duration,
+    /// It fails `/readyz` while it has no way to a root.
+    pub is_unready_when_cut_off: bool,
+    /// The most connections that one client may have open. A trusted proxy has no limit.
+    pub client_connections: u32,
 }
 
 /// A port speaks TLS if it has a certificate.
@@ -130,6 +137,9 @@ impl Config {
             recording: None,
             observes: false,
             offers_catalogue: false,
+            write_wait: fresh::PATIENCE,
+            is_unready_when_cut_off: false,
+            client_connections: 4096,
         }
     }
 
@@ -146,6 +156,14 @@ impl Config {
         if self.chooses_parent() && !self.peers.is_empty() {
             return Err("routers that choose their own parents cannot stand as a group; leave \
                         out --peer, or use --parent");
+        }
+        if self.write_wait > fresh::MOST_PATIENCE || self.write_wait < Duration::from_millis(100) {
+            return Err("--write-wait is out of range; give between 100ms and 25s");
+        }
+        if self.joining.role != Role::Any && !self.chooses_parent() {
+            return Err(
+                "--role is for routers that choose their parents; add --join, or leave it out",
+            );
         }
         if self.etcd.is_some() && !self.is_root() {
             return Err("only a root has a registry; leave out --registry, or make this router \

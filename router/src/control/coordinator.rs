@@ -1,11 +1,10 @@
 //! Hands each event to the part that it concerns, and what comes of it to the others.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use cellway_mapping::Service;
 use cellway_protocol::failover::Health;
-use cellway_protocol::fresh::{self, Change, Kind, Mark, Reach, Receipt, Scope};
+use cellway_protocol::fresh::{self, Change, Kind, Mark, Permit, Reach, Receipt, Scope};
 use cellway_protocol::{ChildId, placement};
 use tokio::sync::{mpsc, oneshot};
 
@@ -14,6 +13,7 @@ use super::downlinks::Downlinks;
 use super::freshening::{Effect, FreshEvent, Freshening};
 use super::journal::{Journal, Output};
 use super::placing::{ForLinks, Placing};
+use super::roll::Roll;
 use super::uplinks::Uplinks;
 use crate::measuring::Poller;
 use crate::messages::link::{Dossier, Down, Join, Notice, Up};
@@ -29,6 +29,7 @@ pub(super) struct Coordinator {
     uplinks: Uplinks,
     downlinks: Downlinks,
     journal: Journal,
+    roll: Roll,
     prover: Arc<Prover>,
     directories: Arc<Directories>,
     poller: Arc<Poller>,
@@ -58,6 +59,7 @@ impl Coordinator {
             uplinks: Uplinks::new(&parts, &saved.owed),
             downlinks: Downlinks::default(),
             journal,
+            roll: Roll::default(),
             tree: parts.tree,
             prover: parts.prover,
             directories: parts.directories,
@@ -101,6 +103,18 @@ impl Coordinator {
                 self.uplinks.note_cleared(slot, has_confirmed);
                 self.follow_uplinks();
             }
+            Event::RollCall(listener) => {
+                self.roll.listen(listener);
+                self.call_roll();
+            }
+            Event::Forget(name, done) => {
+                self.forget(&name);
+                self.emit(Output::Done(done));
+            }
+            Event::Stop(done) => {
+                self.stop();
+                self.emit(Output::Done(done));
+            }
             Event::RootChanged(root) => {
                 self.journal.save_root(root);
                 self.uplinks.follow_afresh();
@@ -139,12 +153,7 @@ impl Coordinator {
 
     pub(super) fn end_epoch(&mut self) {
         self.place(placement::Event::Epoch);
-        // A child keeps its leases until the machine counts it as gone, even if its link has
-        // closed.
-        let children: HashSet<_> = self.freshening.machine().links().map(|(_, id)| id).collect();
-        for service in self.tree.catalog().services() {
-            service.leases().retain(|child| children.contains(&child));
-        }
+        self.freshening.drop_old_leases();
     }
 
     pub(super) fn report_links(&self) -> LinksReport {
@@ -232,7 +241,9 @@ impl Coordinator {
         confirmed: oneshot::Sender<Receipt>,
     ) {
         self.announce(Change::Invalidate(scope.clone()), Some(confirmed));
-        self.directories.invalidate(&scope);
+        if scope.region != Some(crate::tree::http_cache_region()) {
+            self.directories.invalidate(&scope);
+        }
         if let Some(kind) = kind {
             self.freshen(FreshEvent::Hasten(kind, scope));
         }
@@ -258,6 +269,10 @@ impl Coordinator {
                 }
             }
             Up::Evidence(dossier) => self.prover.take_in(&dossier),
+            Up::Leaving { is_gone } => self.freshening.machine_mut().child_is_leaving(id, is_gone),
+            Up::HasOlderBelow => self.note_older_router(id),
+            Up::Present(_) if !self.tree.is_root() => self.tell_parent_if_understood(message),
+            Up::Present(router) => self.roll.hear(&router),
         }
     }
 
@@ -285,7 +300,64 @@ impl Coordinator {
         let services = self.tree.snapshot().catalog.as_ref().map(|it| Arc::new(it.definitions()));
         let mark = self.freshening.machine().mark();
         self.emit(Output::ToChild(id, Down::Welcome { services, mark }));
+        if join.takes_permits {
+            let permit = self.freshening.assurance().told();
+            self.send_permit(id, permit);
+        } else {
+            self.note_older_router(id);
+        }
         self.place(placement::Event::ChildJoined(id));
+    }
+
+    fn note_older_router(&mut self, child: ChildId) {
+        self.freshening.note_older_router(child);
+        self.tell_parent_if_understood(Up::HasOlderBelow);
+    }
+
+    /// Sends a message that a parent of an older release would not know.
+    fn tell_parent_if_understood(&mut self, message: Up) {
+        if self.uplinks.parent_gives_permits() {
+            self.emit(Output::ToParent { join: self.uplinks.joins(), message });
+        }
+    }
+
+    fn share_permit(&mut self) {
+        if let Some(permit) = self.freshening.publish_permit() {
+            for child in self.downlinks.permit_takers() {
+                self.send_permit(child, permit);
+            }
+        }
+    }
+
+    fn send_permit(&mut self, child: ChildId, permit: Permit) {
+        let until =
+            self.freshening.machine().in_child_time(child, permit.until).unwrap_or_default();
+        self.emit(Output::ToChild(child, Down::Permit(Permit { until, ..permit })));
+    }
+
+    /// The parent may forget this router if none below it would then go unnoticed.
+    fn stop(&mut self) {
+        self.freshening.assurance().stop();
+        self.share_permit();
+        let machine = self.freshening.machine();
+        let is_gone = machine.children().chain(machine.absent()).next().is_none();
+        self.tell_parent_if_understood(Up::Leaving { is_gone });
+    }
+
+    fn call_roll(&mut self) {
+        let answer = Roll::answer(&self.tree, self.freshening.machine(), &self.downlinks);
+        self.hear_below(0, Up::Present(Box::new(answer)));
+        for child in self.downlinks.permit_takers() {
+            self.emit(Output::ToChild(child, Down::RollCall));
+        }
+    }
+
+    fn forget(&mut self, name: &str) {
+        self.freshening.machine_mut().forget(name);
+        self.journal.save_roster(self.freshening.machine());
+        for child in self.downlinks.permit_takers() {
+            self.emit(Output::ToChild(child, Down::Forget(name.to_owned())));
+        }
     }
 
     fn close_downlink(&mut self, id: ChildId, why: &dyn std::fmt::Display) {
@@ -296,6 +368,7 @@ impl Coordinator {
         self.downlinks.close(id);
         self.publish_link_count();
         self.freshen(FreshEvent::ChildLeft(id));
+        self.journal.save_roster(self.freshening.machine());
         self.place(placement::Event::ChildLeft(id));
     }
 
@@ -310,6 +383,7 @@ impl Coordinator {
             UplinkNews::Opened(outbox) => self.uplinks.opened(slot, outbox),
             UplinkNews::Failed(error) => self.uplinks.failed(slot, error),
             UplinkNews::Message(Down::Beat(beat), _) => self.uplinks.heard(slot, beat),
+            UplinkNews::Message(Down::SameBeat, _) => self.uplinks.heard_again(slot),
             UplinkNews::Message(Down::Evidence(dossier), _) => {
                 return self.prover.take_in(&dossier);
             }
@@ -337,13 +411,27 @@ impl Coordinator {
                 if let Some(services) = services.filter(|_| is_news) {
                     self.announce(Change::Notice(Notice::All(services)), None);
                 }
+                if self.tree.held().is_empty() && self.freshening.machine_mut().start_afresh(mark) {
+                    // This refuses the replies that are still on their way from the old parent.
+                    self.tree.report_lost(self.tree.held().clear(None));
+                }
+                if self.freshening.has_older_routers() {
+                    self.tell_parent_if_understood(Up::HasOlderBelow);
+                }
                 self.freshen(FreshEvent::Linked(mark));
             }
             Down::Poll(poll) => self.place(placement::Event::Polled(poll)),
             Down::Fresh(fresh::Down::Push { update, .. })
                 if !self.admits(&update.key.service, &update.region) => {}
             Down::Fresh(message) => self.freshen(FreshEvent::FromParent(message)),
-            Down::Beat(_) | Down::Evidence(_) => {}
+            Down::Permit(permit) => {
+                let standing = self.freshening.machine().standing();
+                self.freshening.assurance().hear(permit, standing);
+                self.share_permit();
+            }
+            Down::RollCall => self.call_roll(),
+            Down::Forget(name) => self.forget(&name),
+            Down::Beat(_) | Down::SameBeat | Down::Evidence(_) => {}
         }
     }
 
@@ -351,7 +439,13 @@ impl Coordinator {
     fn follow_uplinks(&mut self) {
         let changes = self.uplinks.publish();
         if changes.has_left_parent {
+            self.freshening.assurance().unlink(changes.parting.is_some());
             self.freshen(FreshEvent::Unlinked);
+        }
+        if let Some(parting) = changes.parting {
+            // Routers of an older release go on answering, and so may those that have no link.
+            let has_absent = self.freshening.machine().absent().next().is_some();
+            parting.finish(!has_absent && !self.freshening.has_older_routers());
         }
         if let Some(owed) = changes.owed {
             self.journal.save_owed(owed);
@@ -411,6 +505,7 @@ impl Coordinator {
                 Effect::Placement(event) => self.place(event),
             }
         }
+        self.share_permit();
     }
 
     /// Lets an output go, once all that was decided before it is on disk.

@@ -23,6 +23,9 @@ struct Downlink {
     is_child: bool,
     wants_evidence: bool,
     takes_single_services: bool,
+    takes_permits: bool,
+    /// The beat that it was last sent in full.
+    known_beat: Arc<Beat>,
 }
 
 impl Downlinks {
@@ -31,12 +34,15 @@ impl Downlinks {
     }
 
     pub(super) fn open(&mut self, id: ChildId, outbox: mpsc::Sender<Down>, beat: Beat) {
-        _ = outbox.try_send(Down::Beat(Arc::new(beat)));
+        let known_beat = Arc::new(beat);
+        _ = outbox.try_send(Down::Beat(known_beat.clone()));
         let link = Downlink {
             outbox,
             is_child: false,
             wants_evidence: false,
             takes_single_services: false,
+            takes_permits: false,
+            known_beat,
         };
         self.links.insert(id, link);
     }
@@ -57,11 +63,20 @@ impl Downlinks {
         }
         link.is_child = true;
         link.takes_single_services = join.takes_single_services;
+        link.takes_permits = join.takes_permits;
         true
     }
 
     pub(super) fn takes_single_services(&self, id: ChildId) -> bool {
         self.links.get(&id).is_some_and(|link| link.takes_single_services)
+    }
+
+    pub(super) fn takes_permits(&self, id: ChildId) -> bool {
+        self.links.get(&id).is_some_and(|link| link.takes_permits)
+    }
+
+    pub(super) fn permit_takers(&self) -> Vec<ChildId> {
+        self.links.iter().filter(|(_, link)| link.takes_permits).map(|(&id, _)| id).collect()
     }
 
     /// Says whether this is the first time that the router asks.
@@ -97,8 +112,12 @@ impl Downlinks {
             return;
         }
         let beat = Arc::new(beat);
-        for link in self.links.values() {
-            _ = link.outbox.try_send(Down::Beat(beat.clone()));
+        for link in self.links.values_mut() {
+            if link.takes_permits && link.known_beat == beat {
+                _ = link.outbox.try_send(Down::SameBeat);
+            } else if link.outbox.try_send(Down::Beat(beat.clone())).is_ok() {
+                link.known_beat = beat.clone();
+            }
         }
         self.last_beat = Some((beat, now));
     }

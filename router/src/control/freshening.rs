@@ -8,8 +8,8 @@ use std::time::Duration;
 use cellway_mapping::Service;
 use cellway_protocol::ChildId;
 use cellway_protocol::fresh::{
-    self, Action, Cutoff, Freshness, Interest, Journal, Mark, Receipt, Roster, Scope, SharedLeases,
-    Standing, Start, Terms, Update,
+    self, Action, Assurance, Cutoff, Freshness, Interest, Journal, Mark, Permit, Receipt, Roster,
+    Scope, SharedLeases, Standing, Start, Terms, Update,
 };
 use cellway_protocol::placement::{self, CopyId, Key, Placement};
 use cellway_replica::Refreshed;
@@ -30,6 +30,7 @@ pub(super) struct Freshening {
     tree: Arc<Tree>,
     filler: Arc<Filler>,
     machine: FreshMachine,
+    assurance: Assurance,
     leases: Arc<LeaseReader>,
     /// Who waits for each change. Number 0 is for the changes that nobody waits for.
     waiting: HashMap<u64, oneshot::Sender<Receipt>>,
@@ -61,6 +62,8 @@ struct LeaseReader {
     tree: Arc<Tree>,
     /// The tables that grant nothing until the invalidations of this event have been applied.
     suspended: Mutex<Vec<Arc<LeaseTable>>>,
+    /// The children at or below which a router keeps what its neighbours give it, for any service.
+    with_older_routers: Mutex<HashSet<ChildId>>,
 }
 
 impl Freshening {
@@ -75,12 +78,18 @@ impl Freshening {
         let capacity = tree.config().push_capacity;
         let start = Start { own, capacity, journal, mark: stored, roster };
         let mut machine = Freshness::new(tree.now(), start);
-        let leases = Arc::new(LeaseReader { tree: tree.clone(), suspended: Mutex::default() });
+        let leases = Arc::new(LeaseReader {
+            tree: tree.clone(),
+            suspended: Mutex::default(),
+            with_older_routers: Mutex::default(),
+        });
+        machine.set_patience(tree.config().write_wait);
         machine.share_leases(leases.clone());
         Self {
             tree: tree.clone(),
             filler: filler.clone(),
             machine,
+            assurance: Assurance::new(tree.is_root()),
             leases,
             waiting: HashMap::new(),
             last_change: 0,
@@ -93,9 +102,48 @@ impl Freshening {
         &self.machine
     }
 
+    /// For the calls that need no action to follow.
+    pub(super) fn machine_mut(&mut self) -> &mut FreshMachine {
+        &mut self.machine
+    }
+
+    /// Call [`Self::publish_permit`] after a change.
+    pub(super) fn assurance(&mut self) -> &mut Assurance {
+        &mut self.assurance
+    }
+
+    /// Tells reads what they may do, and returns what the children should be told, if anything.
+    pub(super) fn publish_permit(&mut self) -> Option<Permit> {
+        let standing = self.machine.standing();
+        let permit = self.assurance.review(standing);
+        if self.tree.snapshot().permit != permit {
+            self.tree.update(|snapshot| snapshot.permit = permit);
+        }
+        self.assurance.news(self.tree.now(), standing, self.machine.has_strict_services())
+    }
+
+    /// Notes that a router of an older release is at or below `child`.
+    pub(super) fn note_older_router(&mut self, child: ChildId) {
+        self.leases.with_older_routers.lock().insert(child);
+    }
+
+    pub(super) fn has_older_routers(&self) -> bool {
+        !self.leases.with_older_routers.lock().is_empty()
+    }
+
+    /// A child keeps its leases for as long as it may answer from them, even with no link.
+    pub(super) fn drop_old_leases(&self) {
+        let children: HashSet<_> = self.machine.leaseholders().collect();
+        for service in self.tree.catalog().services() {
+            service.leases().retain(|child| children.contains(&child));
+        }
+        self.leases.with_older_routers.lock().retain(|child| children.contains(child));
+    }
+
     pub(super) fn define(&mut self, name: &Arc<str>, service: Option<&Service>) {
         let terms = service.map(|service| terms(service, self.tree.config().epoch));
         self.machine.define_one(self.tree.now(), name, terms);
+        self.machine.set_strict(name, service.is_some_and(|service| service.strict));
     }
 
     /// Forgets the services that the stored roster names, and that are gone since the restart.
@@ -268,8 +316,10 @@ impl SharedLeases for LeaseReader {
         if table.begin_invalidation() {
             self.suspended.lock().push(table.clone());
         }
-        // In a mesh, a child may have data from a neighbour, and so without a lease.
-        self.tree.is_joined() || table.touch(child, service, scope, since)
+        // In a mesh, a child may have kept data from a neighbour, and so without a lease.
+        let may_be_unleased =
+            || state.keeps_from_neighbours() || self.with_older_routers.lock().contains(&child);
+        self.tree.is_joined() && may_be_unleased() || table.touch(child, service, scope, since)
     }
 }
 

@@ -10,6 +10,7 @@ mod freshening;
 mod journal;
 mod link_tasks;
 mod placing;
+mod roll;
 mod uplinks;
 
 use std::sync::Arc;

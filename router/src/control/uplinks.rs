@@ -1,6 +1,7 @@
 //! The links to this router's parents and peers: how each is, and which parent it has joined.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use cellway_mapping::BaseUrl;
 use cellway_protocol::failover::{Health, Parents};
@@ -22,6 +23,12 @@ use crate::upstream::Upstream;
 
 /// No tree is deeper; a longer lineage comes of a loop.
 const LONGEST_LINEAGE: usize = 256;
+/// A failover takes less than this. After it, requests no longer wait for a way to the root.
+const CUT_OFF_AFTER: Duration = Duration::from_secs(5);
+/// How often members that could not be reached are called, to see whether they can be now.
+const RECALL: Duration = Duration::from_secs(5);
+/// How long a link that has been left stays open for its last message.
+const TIME_TO_PART: Duration = Duration::from_secs(1);
 
 type Described = Vec<(NeighbourStatus, Health)>;
 
@@ -43,6 +50,9 @@ pub(super) struct Uplinks {
     joins: u64,
     failovers: u64,
     last_task: u64,
+    /// Since when there has been no way to a root.
+    lost_at: Option<Duration>,
+    recalled_at: Duration,
     changes: Changes,
     /// These are cancelled once the snapshot says where their requests should go instead.
     given_up: Vec<Arc<CancellationToken>>,
@@ -52,8 +62,16 @@ pub(super) struct Uplinks {
 #[derive(Default)]
 pub(super) struct Changes {
     pub(super) has_left_parent: bool,
+    /// Set if it was left by choice. The link stays open until this is dropped.
+    pub(super) parting: Option<Parting>,
     /// The URLs of the peers that have missed a change, if that list is new.
     pub(super) owed: Option<Vec<String>>,
+}
+
+/// The link to a parent that is being left by choice.
+pub(super) struct Parting {
+    outbox: mpsc::Sender<Up>,
+    gives_permits: bool,
 }
 
 /// A parent or a peer.
@@ -104,6 +122,8 @@ impl Uplinks {
             joins: 0,
             failovers: 0,
             last_task: 0,
+            lost_at: None,
+            recalled_at: now,
             changes: Changes::default(),
             given_up: Vec::new(),
         }
@@ -181,10 +201,20 @@ impl Uplinks {
         }
     }
 
+    pub(super) fn heard_again(&mut self, slot: usize) {
+        if let Some(beat) = self.slots[slot].beat.clone() {
+            self.heard(slot, beat);
+        }
+    }
+
     /// Acts on the time that has passed: silence counts as failure, and probation ends.
     pub(super) fn review(&mut self) {
         self.choose_parent();
         self.review_peers();
+        if self.tree.now() >= self.recalled_at + RECALL {
+            self.recalled_at = self.tree.now();
+            self.following.unreached().for_each(|name| self.membership.call(name));
+        }
     }
 
     /// The tree has another root, so what was learnt of parents no longer holds.
@@ -209,6 +239,11 @@ impl Uplinks {
         }
     }
 
+    /// Whether the parent understands [`Up::Leaving`], and the messages beside it.
+    pub(super) fn parent_gives_permits(&self) -> bool {
+        self.parents_beat().is_some_and(|beat| beat.gives_permits)
+    }
+
     pub(super) fn share_evidence(&mut self, dossier: &Arc<Dossier>) {
         for slot in self.slots.iter_mut().filter(|slot| slot.exchanges_evidence) {
             slot.send(Up::Evidence(dossier.clone()));
@@ -226,11 +261,19 @@ impl Uplinks {
             is_root: self.tree.is_root(),
             is_well: self.can_reach_root(),
             takes_evidence: true,
+            gives_permits: true,
+            is_leaving: self.tree.tasks().draining().is_raised(),
         }
     }
 
     /// Puts how things stand in the snapshot, and returns what has changed since the last time.
     pub(super) fn publish(&mut self) -> Changes {
+        let now = self.tree.now();
+        self.lost_at = (!self.has_way_to_root()).then(|| self.lost_at.unwrap_or(now));
+        let is_cut_off = self.lost_at.is_some_and(|since| now >= since + CUT_OFF_AFTER);
+        if is_cut_off && !self.tree.snapshot().upward.is_cut_off {
+            self.give_up(self.parents.current());
+        }
         let parent = self.slots.get(self.parents.current()).filter(|_| !self.tree.is_root());
         let upward = Upward {
             parent: parent.map(|slot| slot.hop.clone()),
@@ -239,6 +282,7 @@ impl Uplinks {
             is_parent_credulous: self.parents_beat().is_some_and(|beat| !beat.takes_evidence),
             has_loop: self.slots.iter().any(|slot| slot.error == Some(LinkError::Loop)),
             can_reach_root: self.can_reach_root(),
+            is_cut_off,
             peers: self.other_peers().into_iter().map(|slot| self.view(slot)).collect(),
         };
         if *self.tree.snapshot().upward != upward {
@@ -326,7 +370,12 @@ impl Uplinks {
             self.joined = Some(current);
             self.joins += 1;
             let own = self.tree.context().own().clone();
-            let join = Join { name: own.name, identity: own.identity, takes_single_services: true };
+            let join = Join {
+                name: own.name,
+                identity: own.identity,
+                takes_single_services: true,
+                takes_permits: true,
+            };
             self.send_to_parent(Up::Join(join));
         }
     }
@@ -351,17 +400,29 @@ impl Uplinks {
         }
         // Requests that wait on the old parent also give up if the new one fails.
         let hop = NextHop { url: BaseUrl::clone(&url), failed: self.slots[0].hop.failed.clone() };
-        self.slots[0] = Slot { hop, ..Slot::new(url) };
+        let old = std::mem::replace(&mut self.slots[0], Slot { hop, ..Slot::new(url) });
+        if self.changes.parting.is_some() {
+            let watcher = old.watcher;
+            self.tree.tasks().spawn(async move {
+                tokio::time::sleep(TIME_TO_PART).await;
+                drop(watcher);
+            });
+        }
         self.parents = Parents::new(now, 1);
         self.watch(0);
     }
 
     /// Closing the link is what tells the parent.
     fn leave_parent(&mut self) {
-        if let Some(slot) = self.joined.take() {
-            self.slots[slot].outbox = None;
-            self.changes.has_left_parent = true;
+        let Some(index) = self.joined.take() else { return };
+        let health = self.health(index);
+        let slot = &mut self.slots[index];
+        if let (Some(outbox), Some(beat)) = (slot.outbox.take(), &slot.beat)
+            && (health == Health::Well || health == Health::Stranded && beat.is_leaving)
+        {
+            self.changes.parting = Some(Parting { outbox, gives_permits: beat.gives_permits });
         }
+        self.changes.has_left_parent = true;
     }
 
     /// Has the requests that wait on a router go elsewhere, and later ones connect afresh.
@@ -422,8 +483,11 @@ impl Uplinks {
     }
 
     fn can_reach_root(&self) -> bool {
-        let has_way = self.tree.is_root() || self.health(self.parents.current()) == Health::Well;
-        has_way && !self.tree.tasks().draining().is_raised()
+        self.has_way_to_root() && !self.tree.tasks().draining().is_raised()
+    }
+
+    fn has_way_to_root(&self) -> bool {
+        self.tree.is_root() || self.health(self.parents.current()) == Health::Well
     }
 
     fn health(&self, slot: usize) -> Health {
@@ -441,6 +505,15 @@ impl Uplinks {
     /// The flag that names the router in this slot.
     fn flag(&self, slot: usize) -> &'static str {
         if self.peer_number(slot).is_some() { "peer" } else { "parent" }
+    }
+}
+
+impl Parting {
+    /// Call this once held data no longer answers. See [`Up::Leaving`].
+    pub(super) fn finish(self, is_gone: bool) {
+        if self.gives_permits {
+            _ = self.outbox.try_send(Up::Leaving { is_gone });
+        }
     }
 }
 

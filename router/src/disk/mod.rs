@@ -5,6 +5,7 @@
 
 mod folder;
 mod history;
+mod intents;
 mod registry;
 mod replicas;
 mod sealed;
@@ -34,6 +35,7 @@ pub(crate) struct Disk {
     identity: u64,
     /// The journal, open for appending. It is `None` after a failure, until it is written afresh.
     history: Mutex<Option<File>>,
+    intents: Mutex<intents::Intents>,
     errors: AtomicU64,
     /// The last write failed, which has been logged.
     is_failing: AtomicBool,
@@ -54,6 +56,7 @@ impl Disk {
             _lock: lock,
             identity: 0,
             history: Mutex::default(),
+            intents: Mutex::default(),
             errors: AtomicU64::new(0),
             is_failing: AtomicBool::new(false),
         };

@@ -129,9 +129,9 @@ impl Filler {
     /// The sample came from another router, so it is mapped again and checked.
     fn read_sample(&self, order: &UpdateOrder<Arc<Asked>>) -> Option<Sample> {
         let request = order.sample.to_request()?;
-        let service = self.tree.catalog().route(request.target.path())?.clone();
+        let service = self.tree.service(&order.key.service).ok()?;
         let Mapped::Read(query) = service.map(&request) else { return None };
-        let is_sound = service.name == order.key.service
+        let is_sound = service.claiming_path(request.target.path()).is_some()
             && query.variant == order.key.variant
             && query.can_fill()
             && service.space.admits(&order.region);

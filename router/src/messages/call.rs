@@ -7,6 +7,7 @@ use cellway_replica::wire::Subject;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use crate::status::FleetRouter;
 use crate::tasks::Stopped;
 
 #[derive(Serialize, Deserialize)]
@@ -27,6 +28,10 @@ pub(crate) enum Call {
     Grant(Subject),
     /// From another root of the group.
     Perform(RootChange),
+    Fleet,
+    Forget {
+        router: String,
+    },
 }
 
 /// A change at a root, once it has been checked.
@@ -70,6 +75,10 @@ pub struct Outcome {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(test, schemars(skip))]
     pub(crate) grant: Option<Grant>,
+    /// The answer to a call for the fleet.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(test, schemars(skip))]
+    pub(crate) fleet: Vec<FleetRouter>,
     /// The answer to another root.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(test, schemars(skip))]

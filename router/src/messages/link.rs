@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use cellway_mapping::Definition;
 use cellway_protocol::evidence::Report as EvidenceReport;
-use cellway_protocol::fresh::{self, Mark, Peer};
+use cellway_protocol::fresh::{self, Mark, Peer, Permit};
 use cellway_protocol::placement::{Poll, Report};
 use cellway_replica::wire::{Asked, Message};
 use serde::{Deserialize, Serialize};
+
+use crate::status::FleetRouter;
 
 /// To the router that opened the link.
 #[derive(Debug, Serialize, Deserialize)]
@@ -26,6 +28,14 @@ pub(crate) enum Down {
     Fresh(fresh::Down<Notice, News>),
     /// Only for a router that has sent [`Up::WantsEvidence`].
     Evidence(Arc<Dossier>),
+    /// The last beat again. This and the next three are only for a child that takes permits.
+    #[serde(rename = "b")]
+    SameBeat,
+    Permit(Permit),
+    /// Asks every router below to say how it is.
+    RollCall,
+    /// The router with this name is gone for good.
+    Forget(String),
 }
 
 /// From the router that opened the link.
@@ -39,6 +49,15 @@ pub(crate) enum Up {
     /// close the link.
     WantsEvidence,
     Evidence(Arc<Dossier>),
+    /// The link is about to close, and the child has suspended its answers. This and the next two
+    /// are only for a parent that gives permits.
+    Leaving {
+        is_gone: bool,
+    },
+    /// A router at or below the child takes no permits, and may keep what its neighbours give it.
+    HasOlderBelow,
+    /// One router's answer to a roll call.
+    Present(Box<FleetRouter>),
 }
 
 /// Asks a router to be the parent, until the link closes.
@@ -49,6 +68,9 @@ pub(crate) struct Join {
     /// The child understands [`Notice::One`].
     #[serde(default)]
     pub(crate) takes_single_services: bool,
+    /// The child understands [`Down::Permit`], and the messages beside it.
+    #[serde(default)]
+    pub(crate) takes_permits: bool,
 }
 
 /// How a router is.
@@ -63,6 +85,11 @@ pub(crate) struct Beat {
     /// It gathers evidence, and takes that of others.
     #[serde(default)]
     pub(crate) takes_evidence: bool,
+    #[serde(default)]
+    pub(crate) gives_permits: bool,
+    /// It is about to stop.
+    #[serde(default)]
+    pub(crate) is_leaving: bool,
 }
 
 /// A change to the tree's services.

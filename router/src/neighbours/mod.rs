@@ -1,7 +1,7 @@
 //! Finds data at other members of a mesh, before a request goes upstream.
 //!
-//! In a mesh, every invalidation goes to every router, so a copy needs no lease. A neighbour
-//! answers only if it has applied every invalidation that the asker has.
+//! A neighbour answers only if it has applied every invalidation that the asker has. What it gives
+//! comes with no lease, so it is kept only for services whose invalidations go to every router.
 
 mod directory;
 
@@ -12,6 +12,7 @@ use cellway_mapping::{BaseUrl, Query, Service};
 use cellway_protocol::directory::{Event, Letter, Range};
 use cellway_protocol::filter::mix;
 use cellway_protocol::lookaround::{self, MOST_RANGES, Neighbourhood, Sighting, Sought, Summary};
+use cellway_protocol::payoff::Payoff;
 use cellway_space::{Region, Variant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -90,13 +91,41 @@ impl Neighbours {
         let Read { service, outbound, query } = read;
         let upstream_ms = self.upstream_ms(service).filter(|_| !query.private)?;
         let (key, range) = range_of(service, query.variant, query.outer());
-        let (detour, how) = match self.look_around(Sought::Range(key, &range), upstream_ms) {
-            Some(detour) => (detour, Reason::Neighbour),
-            // The first router has searched for all.
-            None if outbound.sender == Sender::Child => return None,
-            None => (self.search(service, key, range, upstream_ms).await?, Reason::Directory),
+        let payoffs = service.payoffs();
+        if let Some(detour) = self.look_around(Sought::Range(key, &range), upstream_ms) {
+            let asking = self.ask(detour, service, outbound, Sending::READ_WHOLE);
+            return Some((
+                self.while_it_pays(&payoffs.lookaround, upstream_ms, asking).await?,
+                Reason::Neighbour,
+            ));
+        }
+        // The first router has searched for all.
+        self.tree.config().joining.range_directory.filter(|_| outbound.sender != Sender::Child)?;
+        let asking = async {
+            let detour = self.search(service, key, range, upstream_ms).await?;
+            self.ask(detour, service, outbound, Sending::READ_WHOLE).await
         };
-        Some((self.ask(detour, service, outbound, Sending::READ_WHOLE).await?, how))
+        Some((
+            self.while_it_pays(&payoffs.directory, upstream_ms, asking).await?,
+            Reason::Directory,
+        ))
+    }
+
+    /// Runs `asking`, unless such attempts have lately cost clients more time than they saved.
+    async fn while_it_pays(
+        &self,
+        payoff: &Mutex<Payoff>,
+        upstream_ms: f64,
+        asking: impl Future<Output = Option<Forwarded>>,
+    ) -> Option<Forwarded> {
+        if !payoff.lock().is_worth_trying() {
+            return None;
+        }
+        let began = self.tree.now();
+        let answer = asking.await;
+        let spared_ms = if answer.is_some() { upstream_ms } else { 0.0 };
+        payoff.lock().note(millis(self.tree.now() - began), spared_ms);
+        answer
     }
 
     /// The same for a response in the HTTP cache. Unsafe requests invalidate only on their way, so
@@ -113,8 +142,12 @@ impl Neighbours {
         }
         let detour = self.look_around(Sought::Object(object), upstream_ms)?;
         let asked = self.tree.now();
-        let forwarded = self.ask(detour, service, outbound, Sending::READ).await?;
-        (asked.saturating_sub(forwarded.age?) > service.last_unsafe_request()).then_some(forwarded)
+        let asking = async {
+            let forwarded = self.ask(detour, service, outbound, Sending::READ).await?;
+            (asked.saturating_sub(forwarded.age?) > service.last_unsafe_request())
+                .then_some(forwarded)
+        };
+        self.while_it_pays(&service.payoffs().lookaround, upstream_ms, asking).await
     }
 
     /// Tells the range directory of a region that is now held.
@@ -216,7 +249,6 @@ impl Neighbours {
         range: Range,
         upstream_ms: f64,
     ) -> Option<Detour> {
-        self.tree.config().joining.range_directory?;
         let began = self.tree.now();
         let searching = self.directories.search(&service.name, key, range);
         let timeout = Duration::from_secs_f64(upstream_ms / 2e3);
@@ -266,7 +298,8 @@ impl Neighbours {
         if answered.is_none() {
             self.summaries.lock().forget(&name);
         }
-        answered.filter(|forwarded| forwarded.is_vouched)
+        let answer = answered.filter(|forwarded| forwarded.is_vouched)?;
+        Some(Forwarded { is_vouched: service.keeps_from_neighbours(), ..answer })
     }
 }
 

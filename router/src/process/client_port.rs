@@ -52,7 +52,7 @@ impl Handler for ClientPort {
             return self.catalog(&request);
         }
         let forest = self.0.forest();
-        let guest = forest.guest_for_path(request.uri.path());
+        let guest = forest.guest_for(&request);
         guest.as_ref().unwrap_or(forest.first()).proxy().serve(request, Sender::Client).await
     }
 }

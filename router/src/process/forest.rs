@@ -47,12 +47,18 @@ impl Forest {
         [&self.first].into_iter().chain(self.guests.load().iter()).cloned().collect()
     }
 
-    /// The tree that serves a path, in a router that has several. `None` means the first.
-    pub(crate) fn guest_for_path(&self, path: &str) -> Option<Arc<TreeRouter>> {
+    /// The tree that serves a request, in a router that has several. `None` means the first.
+    pub(crate) fn guest_for(&self, request: &cellway_http::Incoming) -> Option<Arc<TreeRouter>> {
         if self.guests.load().is_empty() {
             return None;
         }
-        self.choose(|catalog| Some(catalog.route(path)?.claiming_path(path)?.len()))
+        let path = request.uri.path();
+        self.choose(|catalog| {
+            let service = catalog.route(|| request.host(), path)?;
+            // A service that names the host fits more closely than any path could.
+            let for_host = if service.hosts.is_empty() { 0 } else { path.len() + 1 };
+            Some(for_host + service.claiming_path(path)?.len())
+        })
     }
 
     pub(crate) fn for_service(&self, name: &str) -> Arc<TreeRouter> {
@@ -159,9 +165,9 @@ impl Forest {
 
 async fn keep_closing_idle_connections(tree: Arc<Tree>) {
     loop {
-        tokio::time::sleep(tree.config().epoch).await;
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         let transport = tree.context().transport();
-        transport.routers().sweep();
+        transport.mesh_clients().into_iter().for_each(cellway_http::Client::sweep);
         transport.origins().sweep();
     }
 }

@@ -16,6 +16,7 @@ use crate::measuring::serve_square;
 use crate::messages::call::Refusal;
 use crate::messages::{Channel, LARGEST_LETTER, MOST_DEFINITION_BYTES, header, text_reply};
 use crate::outbound::Sender;
+use crate::transport::Greeter;
 
 pub(crate) struct MeshPort {
     process: Arc<Process>,
@@ -43,6 +44,9 @@ enum Rejection {
 
 impl Handler for MeshPort {
     async fn handle(&self, request: Incoming) -> Response {
+        if Greeter::is_challenge(&request.headers) {
+            return self.answer_challenge(&request.headers);
+        }
         self.route(request).await.unwrap_or_else(|rejection| {
             let status = match rejection {
                 Rejection::Token => StatusCode::UNAUTHORIZED,
@@ -104,6 +108,15 @@ impl MeshPort {
             response = response.map(|body| self.pacers.pace(body, child, rate));
         }
         Ok(if wants_deflate { compression::deflate(response) } else { response })
+    }
+
+    fn answer_challenge(&self, headers: &HeaderMap) -> Response {
+        let Some(proof) = self.process.context().transport().greeter().answer(headers) else {
+            return text_reply(StatusCode::UNAUTHORIZED, Greeter::WRONG_TOKEN);
+        };
+        let mut response = Response::default();
+        response.headers_mut().extend([proof]);
+        response
     }
 
     fn check(&self, headers: &HeaderMap) -> Result<Channel, Rejection> {

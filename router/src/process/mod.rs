@@ -1,6 +1,7 @@
 //! The router as a whole: its trees, its ports, and what it does to start, reload and stop.
 
 mod client_port;
+mod clients;
 mod forest;
 mod mesh_port;
 mod own_measurements;
@@ -35,6 +36,8 @@ use crate::transport::{Transport, TransportError};
 
 /// How long a stopping router goes on accepting, while children and load balancers turn away.
 const NOTICE: Duration = Duration::from_millis(500);
+/// The links need no longer than this to write that the router has stopped.
+const TIME_FOR_LAST_MESSAGES: Duration = Duration::from_millis(50);
 
 pub(crate) struct Process {
     forest: Arc<Forest>,
@@ -123,12 +126,17 @@ impl Process {
         if let Some(persistence) = &self.persistence {
             persistence.save_and_close().await;
         }
+        for router in self.forest.all() {
+            _ = router.tree().ask(crate::tree::Event::Stop).await;
+        }
+        tokio::time::sleep(TIME_FOR_LAST_MESSAGES).await;
     }
 
     async fn read_files(self: Arc<Self>) -> Result<Reloaded, ReloadError> {
         let context = self.context();
         let tls = context.config().tls.clone();
-        let transport = context.tasks().blocking(move || Transport::load(&tls)).await??;
+        let greeter = context.transport().greeter().clone();
+        let transport = context.tasks().blocking(move || Transport::load(&tls, greeter)).await??;
         let Some(registrar) = &self.registrar else {
             context.replace_transport(transport);
             return Ok(Reloaded::default());

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use cellway_http::{Established, Handler, Listener, ServerOptions};
 
 use super::Process;
+use super::clients::Clients;
 use crate::transport::Port;
 
 /// Has `handler` answer the requests of the client port or the mesh port.
@@ -33,20 +34,26 @@ pub(crate) fn accept_each<Serving: Future<Output = ()> + Send>(
     // The admin port stays open to the end, so that operators can watch a router drain.
     let closed = if port == Port::Admin { tasks.stopping() } else { tasks.closing() }.raised();
     let accepting = async move {
+        let clients = (port == Port::Clients).then(Arc::<Clients>::default);
         loop {
             let accepted = listener.accept().await;
+            let remote = accepted.remote();
+            let counted = clients.as_ref().map(|it| it.admit(tree.config(), remote.ip()));
+            if let Some(None) = counted {
+                tracing::debug!(%remote, "a client is over --client-connections");
+                continue;
+            }
             let busy = (port != Port::Admin).then(|| tree.tasks().count_connection());
             let tls = tree.context().transport().acceptor(port);
             let serve = serve.clone();
             tree.tasks().spawn(async move {
-                let remote = accepted.remote();
                 match accepted.establish(tls).await {
                     Ok(connection) => serve(connection).await,
                     Err(error) => {
                         tracing::debug!(%remote, error = error.to_string(), "connection failed");
                     }
                 }
-                drop(busy);
+                drop((busy, counted));
             });
         }
     };

@@ -16,7 +16,7 @@ use crate::measuring::{Measuring, Poller};
 use crate::membership::Membership;
 use crate::persistence::Persistence;
 use crate::recording::Recorder;
-use crate::transport::Transport;
+use crate::transport::{Greeter, Transport};
 use crate::tree::{Catalog, CatalogChange, Tree};
 use crate::upstream::Upstream;
 
@@ -66,8 +66,8 @@ pub(crate) fn bind(config: &mut Config) -> Result<Ports, StartError> {
 impl Process {
     /// Starts everything but the listeners. The tasks run until they are told to stop.
     pub(crate) fn start(mut config: Config) -> Result<Arc<Self>, StartError> {
-        let transport =
-            Transport::load(&config.tls).map_err(|why| StartError::Tls(why.to_string()))?;
+        let transport = Transport::load(&config.tls, Greeter::new(&config.token))
+            .map_err(|why| StartError::Tls(why.to_string()))?;
         let from_files = load_files(&config).map_err(StartError::services)?;
         let access_log =
             AccessLog::open(&config).map_err(|why| StartError::AccessLog(why.to_string()))?;
@@ -105,6 +105,7 @@ impl Process {
         let forest = Forest::start(first, shared.clone(), disk.as_ref().and_then(|it| it.root()));
 
         tree.tasks().spawn(shared.membership.clone().keep_joined());
+        tree.tasks().spawn(shared.membership.clone().keep_acquainted());
         own_measurements::start(&forest, &shared.measuring);
         if let Some(persistence) = &persistence {
             tree.tasks().spawn(persistence.clone().keep_saving());

@@ -81,6 +81,7 @@ impl TreeRouter {
             calls: calls.clone(),
             servers: servers.clone(),
             persistence: persistence.clone(),
+            disk: disk.clone(),
             measuring: shared.measuring.clone(),
             poller: shared.poller.clone(),
             access_log: shared.access_log.clone(),
@@ -117,6 +118,7 @@ impl TreeRouter {
             persistence.restore(index, |replica| control.adopt(replica));
         }
         control.start(inputs);
+        proxy.resume_writes();
         tree.tasks().spawn(neighbours.clone().keep_looking());
         tree.tasks().spawn(neighbours.clone().keep_forgetting_departed());
         Arc::new(Self { tree, proxy, control, calls, neighbours, servers })

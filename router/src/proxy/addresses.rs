@@ -90,9 +90,12 @@ pub(super) async fn rewrite(
     response: Response,
 ) -> Result<Response, Problem> {
     let service = service.compiled().clone();
-    let rewriting = Rewriting { service, catalog: tree.catalog(), public: public.to_string() };
+    let public = format!("{public}{}", service.stripped_path().unwrap_or_default());
+    let rewriting = Rewriting { service, catalog: tree.catalog(), public };
     let (mut head, mut body) = response.into_parts();
     if extent == Extent::BodyToo {
+        // They may have a digest of the body as it was.
+        head.extensions.remove::<cellway_http::Trailers>();
         let holes = head.extensions.remove();
         body = rewriting.body(tree, &mut head.headers, body, holes).await?;
     }
@@ -103,7 +106,11 @@ pub(super) async fn rewrite(
 impl Rewriting {
     fn headers(&self, headers: &mut HeaderMap) {
         for (_, value) in headers.iter_mut().filter(|(name, _)| WITH_ADDRESSES.contains(name)) {
-            let text = value.to_str().ok().map(|text| self.apply(|it| it.rewrite_text(text)));
+            let text = value.to_str().ok().map(|text| {
+                self.service
+                    .public_path(text)
+                    .unwrap_or_else(|| self.apply(|it| it.rewrite_text(text)))
+            });
             if let Some(rewritten) = text.and_then(|text| text.try_into().ok()) {
                 *value = rewritten;
             }
@@ -205,7 +212,17 @@ impl Rewriting {
 
     /// Whether this router passes `path` on to the same origin.
     fn is_routed(&self, path: &str) -> bool {
-        self.catalog.route(path).is_some_and(|other| other.origins == self.service.origins)
+        let service = &self.service;
+        let host = || service.hosts.first()?.parse().ok();
+        let Some(stripped) = service.stripped_path() else {
+            let is_alike = |other: &&Arc<ServiceState>| {
+                other.origins == service.origins && other.stripped_path().is_none()
+            };
+            return self.catalog.route(host, path).filter(is_alike).is_some();
+        };
+        self.catalog
+            .route(host, &format!("{stripped}{path}"))
+            .is_some_and(|it| it.name == service.name)
     }
 }
 

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use cellway_http::{Body, Buffered, Incoming, parsed};
 use cellway_mapping::{MAX_REQUEST_BYTES, Request};
-use http::header::{AUTHORIZATION, EXPECT, HOST, VIA};
+use http::header::{AUTHORIZATION, EXPECT, HOST, TE, VIA};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue};
 
-use super::{Exchange, Problem, PublicAddress};
+use super::{Exchange, Problem, PublicAddress, forwarding};
 use crate::config::Config;
 use crate::messages::header;
 use crate::outbound::{Outbound, Sender};
@@ -33,7 +33,11 @@ pub(super) struct Admitted {
 }
 
 /// Finds the service that a request is for, unless the request must not go anywhere.
-pub(super) fn route(tree: &Tree, incoming: &Incoming) -> Result<Arc<ServiceState>, Problem> {
+pub(super) fn route(
+    tree: &Tree,
+    incoming: &Incoming,
+    sender: Sender,
+) -> Result<Arc<ServiceState>, Problem> {
     let path = incoming.uri.path();
     if incoming.uri.path_and_query().is_none() || climbs(path) {
         return Err(Problem::BadPath);
@@ -48,7 +52,13 @@ pub(super) fn route(tree: &Tree, incoming: &Incoming) -> Result<Arc<ServiceState
     }
     let snapshot = tree.snapshot();
     match &snapshot.catalog {
-        Some(catalog) => catalog.route(path).cloned().ok_or(Problem::NoService),
+        Some(catalog) => {
+            let host = || match sender {
+                Sender::Client => incoming.host(),
+                _ => incoming.headers.get(header::HOST).cloned(),
+            };
+            catalog.route(host, path).cloned().ok_or(Problem::NoService)
+        }
         None if snapshot.upward.has_loop => Err(Problem::Loop),
         None => Err(Problem::NotReady),
     }
@@ -68,6 +78,9 @@ pub(super) async fn admit(
         if let Some(quotas) = service.quotas() {
             pass = Some(quotas.enter(tree.now(), client_address(tree.config(), &incoming))?);
         }
+        if service.forward_client {
+            forwarding::describe_client(tree.config(), &mut incoming);
+        }
         public = Some(PublicAddress::of(&incoming));
     } else {
         let identity = parsed(&incoming.headers, &header::IDENTITY);
@@ -78,12 +91,16 @@ pub(super) async fn admit(
         Sender::Client => incoming.host(),
         _ => incoming.headers.get(header::HOST).cloned(),
     };
+    let takes_trailers = incoming.takes_trailers();
     cellway_http::strip_hop_headers(&mut incoming.headers);
+    if takes_trailers {
+        incoming.headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
     incoming.headers.remove(EXPECT);
     incoming.headers.remove(HOST);
     incoming.headers.extend(host.map(|host| (HOST, host)));
 
-    let Incoming { method, headers, spelling, body, interims, .. } = incoming;
+    let Incoming { method, headers, spelling, body, trailers, interims, .. } = incoming;
     let is_streamed = service.operations.is_empty() && body.length() > Some(LARGEST_REPEATABLE);
     let (body, unread) = match body {
         Body::Full(bytes) => (bytes, None),
@@ -96,7 +113,7 @@ pub(super) async fn admit(
         }
     };
     let request = Request { method, target, headers, body };
-    let outbound = Outbound { request, spelling, interims, sender: exchange.sender };
+    let outbound = Outbound { request, spelling, trailers, interims, sender: exchange.sender };
     Ok(Admitted { outbound, unread, public, pass })
 }
 
@@ -115,6 +132,11 @@ pub(super) fn client_address(config: &Config, request: &Incoming) -> IpAddr {
     {
         address = before.to_canonical();
     }
+    client_of(address)
+}
+
+/// What stands for the client with this address.
+pub(crate) fn client_of(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         v4 => v4,

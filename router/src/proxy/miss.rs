@@ -205,7 +205,10 @@ impl Answered {
             (None, Err(Reason::Unkept(why))) => why.depends_on_size(),
             (None, _) => true,
         };
-        let verdict = Verdict::Miss { stored: kept.is_ok(), why: kept.err().unwrap_or(why) };
+        let stored = kept.is_ok();
+        let is_from_nearby = matches!(why, Reason::Neighbour | Reason::Directory);
+        let unkept = kept.err().filter(|it| !(is_from_nearby && matches!(it, Reason::NotVouched)));
+        let verdict = Verdict::Miss { stored, why: unkept.unwrap_or(why) };
         let bytes = divided.map(|divided| divided.records.region_bytes() as u64);
         let served = Served { response, verdict, age, is_vouched };
         Self { served, bytes, size, weight: 1, is_saveable }

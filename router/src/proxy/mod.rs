@@ -8,6 +8,7 @@ mod admit;
 mod compress;
 mod deliver;
 mod demand;
+mod forwarding;
 mod held;
 mod measured;
 mod merge;
@@ -18,6 +19,7 @@ mod problem;
 mod public;
 mod read;
 mod timeline;
+mod tunnel;
 mod verdict;
 mod write;
 
@@ -28,11 +30,12 @@ use std::time::{Duration, Instant};
 use cellway_http::{Body, Incoming, Response};
 use cellway_mapping::{Mapped, Operation, Query, Writes};
 use cellway_protocol::fresh::{Lease, Mark};
-use cellway_space::{Interval, Region, Value};
+use cellway_space::Region;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
 
 use self::admit::Admitted;
+pub(crate) use self::admit::client_of;
 use self::compress::Compressor;
 use self::held::HeldAnswers;
 use self::measured::MeasuredReads;
@@ -45,6 +48,7 @@ use self::write::{Effect, Writer};
 use crate::access::{AccessLog, Meaning};
 use crate::calls::Calls;
 use crate::clock::unix_time;
+use crate::disk::Disk;
 use crate::fetcher::Fetcher;
 use crate::measuring::{Measuring, Poller};
 use crate::neighbours::Neighbours;
@@ -56,7 +60,7 @@ use crate::recording::Recorder;
 use crate::replica_servers::ReplicaServers;
 use crate::service::{Read, ServiceState};
 use crate::tasks::LARGEST_INLINE_WORK;
-use crate::tree::Tree;
+use crate::tree::{Tree, http_cache_region};
 use crate::upstream::{Forwarded, Sending, Upstream};
 
 /// Answers the requests of clients and other routers for the services of one tree.
@@ -84,6 +88,7 @@ pub(crate) struct Parts {
     pub(crate) calls: Arc<Calls>,
     pub(crate) servers: Arc<ReplicaServers>,
     pub(crate) persistence: Option<Arc<Persistence>>,
+    pub(crate) disk: Option<Arc<Disk>>,
     pub(crate) measuring: Arc<Measuring>,
     pub(crate) poller: Arc<Poller>,
     pub(crate) access_log: Option<Arc<AccessLog>>,
@@ -166,12 +171,17 @@ impl Proxy {
             logged,
             traceparent: request.headers.get("traceparent").cloned(),
         };
-        let service = match admit::route(&self.tree, &request) {
+        let service = match admit::route(&self.tree, &request, sender) {
             Ok(service) => service,
             Err(problem) => return self.deliver(None, Err(problem), &exchange),
         };
         let served = self.answer(&service, request, &mut exchange).await;
         self.deliver(Some(&service), served, &exchange)
+    }
+
+    /// Sees to the writes that were under way before a restart. Call it before the first request.
+    pub(crate) fn resume_writes(&self) {
+        self.writer.resume();
     }
 
     /// How many requests were refused before their service was known.
@@ -185,8 +195,20 @@ impl Proxy {
         request: Incoming,
         exchange: &mut Exchange,
     ) -> Result<Served, Problem> {
+        let upgrade = request.wanted_upgrade();
         let Admitted { mut outbound, unread, public, pass: _pass } =
             admit::admit(&self.tree, service, request, exchange).await?;
+        // A write must not get past its invalidation by asking for another protocol.
+        if let Some(protocols) =
+            upgrade.filter(|_| !matches!(service.map(&outbound.request), Mapped::Write { .. }))
+        {
+            let served =
+                Box::pin(tunnel::pass(&self.upstream, service, outbound, protocols)).await?;
+            if served.response.status() == StatusCode::SWITCHING_PROTOCOLS {
+                exchange.started = Instant::now();
+            }
+            return Ok(served);
+        }
         let headers = &outbound.request.headers;
         let accepts_codings = public.is_some() && headers.contains_key(ACCEPT_ENCODING);
         let accepts_gzip = accepts_codings && compress::accepts_gzip(headers);
@@ -298,6 +320,11 @@ impl Proxy {
                     .await;
             }
             Class::Read(query) if has_expired(&query) => Reason::Expired,
+            Class::Read(_) | Class::Plain if !self.tree.may_answer(service) => {
+                let forwarding = self.upstream.forward(service, outbound, Sending::READ);
+                return Ok(Served::relayed(Box::pin(forwarding).await?, Reason::Unassured));
+            }
+            Class::Read(_) | Class::Plain if outbound.trailers.get().is_some() => Reason::Trailers,
             Class::Read(_) if observes => {
                 let forwarding = self.upstream.forward(service, outbound, Sending::READ);
                 return Ok(Served::relayed(Box::pin(forwarding).await?, Reason::Observing));
@@ -317,8 +344,13 @@ impl Proxy {
             }
             Class::Plain if observes => Reason::NO_OPERATION,
             Class::Plain => {
+                if self.tree.is_root() && outbound.sender != Sender::Client {
+                    service.fetched_targets().add(outbound.request.target.as_str());
+                }
                 let answering = Box::pin(self.plain.answer(service, outbound));
-                return self.under_lease(service, outbound, &nowhere(), exchange, answering).await;
+                return self
+                    .under_lease(service, outbound, &http_cache_region(), exchange, answering)
+                    .await;
             }
             Class::Bypass(reason) => reason,
         };
@@ -372,13 +404,16 @@ impl Proxy {
         exchange: &Exchange,
     ) -> Served {
         let is_in_step = |region: &Region| {
-            self.lease(exchange, service, region).is_some_and(|lease| lease != Lease::Behind)
+            self.tree.may_answer(service)
+                && self.lease(exchange, service, region).is_some_and(|lease| lease != Lease::Behind)
         };
         let held = match &class {
             Class::Read(query) if is_in_step(query.outer()) => {
                 self.reads.answer_if_held(Read { service, outbound, query }).await
             }
-            Class::Plain if is_in_step(&nowhere()) => self.plain.answer_if_held(service, outbound),
+            Class::Plain if is_in_step(&http_cache_region()) => {
+                self.plain.answer_if_held(service, outbound)
+            }
             _ => None,
         };
         held.unwrap_or_else(|| {
@@ -438,11 +473,6 @@ async fn relay(
     let is_read = outbound.request.method.is_safe() || outbound.sender == Sender::Check;
     let sending = Sending { is_read, read_up_to: None, body };
     Ok(Served::forwarded(upstream.forward(service, outbound, sending).await?, verdict))
-}
-
-/// The lease on a response of the HTTP cache. Only an invalidation of the whole service touches it.
-fn nowhere() -> Region {
-    Region::new(vec![Interval { start: Value::Number(0.0), end: Value::Number(0.0) }])
 }
 
 fn has_expired(query: &Query) -> bool {

@@ -43,6 +43,26 @@ impl PublicAddress {
         value.map(|value| value.trim().trim_matches('"'))
     }
 
+    pub(super) fn scheme(&self) -> &'static str {
+        let is_tls = self.connection.is_tls
+            || self.forwarded("proto").is_some_and(|it| it.eq_ignore_ascii_case("https"));
+        if is_tls { "https" } else { "http" }
+    }
+
+    /// With any port.
+    pub(super) fn host(&self) -> String {
+        let stated = self.forwarded("host").and_then(|host| host.parse::<Authority>().ok());
+        let stated = stated.filter(|host| !host.as_str().contains('@'));
+        let host = stated.or_else(|| Authority::try_from(self.host.as_ref()?.as_bytes()).ok());
+        let port = self.forwarded("port").and_then(|port| port.parse::<u16>().ok());
+        let port = port.filter(|&port| port != if self.scheme() == "https" { 443 } else { 80 });
+        match (host, port) {
+            (Some(host), Some(port)) if host.port().is_none() => format!("{host}:{port}"),
+            (Some(host), _) => host.to_string(),
+            (None, _) => self.connection.local.to_string(),
+        }
+    }
+
     fn prefix(&self) -> &str {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-._~%".contains(&byte);
         let prefix =
@@ -53,19 +73,6 @@ impl PublicAddress {
 
 impl fmt::Display for PublicAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let is_tls = self.connection.is_tls
-            || self.forwarded("proto").is_some_and(|it| it.eq_ignore_ascii_case("https"));
-        f.write_str(if is_tls { "https://" } else { "http://" })?;
-        let stated = self.forwarded("host").and_then(|host| host.parse::<Authority>().ok());
-        let stated = stated.filter(|host| !host.as_str().contains('@'));
-        let host = stated.or_else(|| Authority::try_from(self.host.as_ref()?.as_bytes()).ok());
-        let port = self.forwarded("port").and_then(|port| port.parse::<u16>().ok());
-        let port = port.filter(|&port| port != if is_tls { 443 } else { 80 });
-        match (host, port) {
-            (Some(host), Some(port)) if host.port().is_none() => write!(f, "{host}:{port}")?,
-            (Some(host), _) => write!(f, "{host}")?,
-            (None, _) => write!(f, "{}", self.connection.local)?,
-        }
-        f.write_str(self.prefix())
+        write!(f, "{}://{}{}", self.scheme(), self.host(), self.prefix())
     }
 }

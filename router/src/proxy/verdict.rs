@@ -48,6 +48,8 @@ pub(super) enum Verdict {
     /// The HTTP cache dealt with it.
     Plain(Cached),
     Bypass(Reason),
+    /// It was a write, and some router that may hold its data did not confirm the invalidation.
+    Unconfirmed(Reason),
     /// The router itself refused it or failed.
     Problem(Problem),
 }
@@ -86,7 +88,7 @@ impl Verdict {
     /// The name of the reason why the request was not answered here.
     pub(super) fn reason(&self) -> Option<&'static str> {
         match self {
-            Self::Miss { why, .. } | Self::Bypass(why) => Some(why.name()),
+            Self::Miss { why, .. } | Self::Bypass(why) | Self::Unconfirmed(why) => Some(why.name()),
             Self::Problem(problem) => Some(problem.name()),
             Self::Plain(Cached::Fetched { reason, .. }) => Some(reason.name()),
             Self::Doubted { doubt, .. } => Some(doubt.name()),
@@ -109,7 +111,7 @@ impl Verdict {
             Self::Plain(Cached::Fetched { .. }) => Outcome::Miss,
             Self::Stale { .. } => Outcome::Stale,
             Self::Plain(Cached::Hit { .. } | Cached::Stale { .. }) => Outcome::Stale,
-            Self::Bypass(_) => Outcome::Bypass,
+            Self::Bypass(_) | Self::Unconfirmed(_) => Outcome::Bypass,
             Self::Problem(problem) if problem.retry_after().is_some() => Outcome::Refused,
             Self::Problem(_) => Outcome::Failed,
         }
@@ -137,6 +139,7 @@ impl fmt::Display for Verdict {
             }
             Self::Plain(cached) => cached.fmt(f),
             Self::Bypass(why) => write!(f, "fwd=bypass; detail={}", why.name()),
+            Self::Unconfirmed(why) => write!(f, "fwd=bypass; unconfirmed; detail={}", why.name()),
             Self::Stale { expired_for } => {
                 write!(f, "fwd=stale; ttl=-{}; detail=stale-if-error", expired_for.as_secs() + 1)
             }

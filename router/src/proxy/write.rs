@@ -8,8 +8,10 @@ use cellway_mapping::{MAX_REQUEST_BYTES, Writes};
 use cellway_protocol::fresh::{Kind, Reach, Scope};
 use cellway_space::Region;
 
-use super::{Parts, Problem, Served};
+use super::{Parts, Problem, Served, Verdict};
 use crate::calls::Calls;
+use crate::disk::Disk;
+use crate::messages::call::{Call, RootChange};
 use crate::neighbours::Neighbours;
 use crate::outbound::Outbound;
 use crate::reason::Reason;
@@ -25,6 +27,8 @@ pub(super) struct Writer {
     upstream: Arc<Upstream>,
     calls: Arc<Calls>,
     neighbours: Arc<Neighbours>,
+    /// Only a root notes its writes there.
+    disk: Option<Arc<Disk>>,
 }
 
 /// What a request may change.
@@ -42,7 +46,19 @@ impl Writer {
             upstream: parts.upstream.clone(),
             calls: parts.calls.clone(),
             neighbours: parts.neighbours.clone(),
+            disk: parts.disk.clone().filter(|_| parts.tree.is_root()),
         })
+    }
+
+    /// Invalidates what the writes that were under way before a restart may have changed.
+    pub(super) fn resume(self: &Arc<Self>) {
+        for (intent, scope) in self.disk.iter().flat_map(|disk| disk.unfinished_writes()) {
+            let this = self.clone();
+            self.tree.tasks().spawn(async move {
+                this.calls.invalidate(&scope, None).await;
+                this.keep_invalidating(scope, None, Some(intent)).await;
+            });
+        }
     }
 
     /// It runs in a task of its own, so that the invalidation happens even if the caller hangs up.
@@ -65,28 +81,25 @@ impl Writer {
     }
 
     async fn forward_and_invalidate(
-        &self,
+        self: &Arc<Self>,
         service: &ServiceState,
         outbound: &Outbound,
         body: Option<Body>,
         effect: Effect,
     ) -> Result<Served, Problem> {
+        let (scope, kind) = effect.invalidation(service);
+        let intent = self.note_intent(&scope).await;
         let sending = Sending { is_read: false, read_up_to: Some(MAX_REQUEST_BYTES), body };
         let sent = self.upstream.forward(service, outbound, sending).await;
         let status = sent.as_ref().ok().map(|sent| sent.response.status().as_u16());
         let was_refused = matches!((&effect, status), (Effect::Unknown(_), Some(400..)));
         let was_not_sent = matches!(sent, Err(SendError::Connect(_) | SendError::Busy { .. }));
-        let (scope, kind) = effect.invalidation(service);
+        let may_have_changed = !was_refused && !was_not_sent;
 
-        let is_confirmed = if was_refused || was_not_sent {
+        let is_confirmed = if !may_have_changed {
             true
         } else if self.tree.is_root() {
-            let is_confirmed = self.calls.invalidate(&scope, kind).await;
-            // A gateway's error leaves the outcome as open as no reply does.
-            if matches!(status, None | Some(502 | 504)) {
-                self.tree.tasks().spawn(keep_invalidating(self.calls.clone(), scope, kind));
-            }
-            is_confirmed
+            self.calls.invalidate(&scope, kind).await
         } else if sent.as_ref().is_ok_and(|sent| sent.is_vouched) {
             true
         } else {
@@ -95,11 +108,59 @@ impl Writer {
             self.tree.report_lost(self.tree.held().invalidate(&self.tree.catalog(), &scope));
             false
         };
+        // A gateway's error leaves the outcome as open as no reply does. Below the root, such an
+        // error comes from a router that sees to this itself.
+        let is_open = status.is_none() || self.tree.is_root() && matches!(status, Some(502 | 504));
+        if may_have_changed && is_open {
+            self.tree.tasks().spawn(self.clone().keep_invalidating(scope, kind, intent));
+        } else {
+            self.end_intent(intent);
+        }
+
         let reason = match effect {
             Effect::Declared(..) => Reason::Write,
             Effect::Unknown(reason) => reason,
         };
-        Ok(Served { is_vouched: is_confirmed, ..Served::relayed(sent?, reason) })
+        let verdict = if is_confirmed {
+            Verdict::Bypass(reason)
+        } else {
+            service.counts().count_unconfirmed_write();
+            Verdict::Unconfirmed(reason)
+        };
+        Ok(Served { is_vouched: is_confirmed, ..Served::forwarded(sent?, verdict) })
+    }
+
+    /// The origin may still be at work on the write, and commit it later.
+    async fn keep_invalidating(
+        self: Arc<Self>,
+        scope: Scope,
+        kind: Option<Kind>,
+        intent: Option<u64>,
+    ) {
+        for pause in REPEATS_S {
+            tokio::time::sleep(Duration::from_secs(pause)).await;
+            if self.tree.is_root() {
+                self.calls.invalidate(&scope, kind).await;
+            } else {
+                // The root that took the write may have died with it.
+                _ = self
+                    .calls
+                    .call(Call::Perform(RootChange::Invalidate(scope.clone(), kind)))
+                    .await;
+            }
+        }
+        self.end_intent(intent);
+    }
+
+    async fn note_intent(&self, scope: &Scope) -> Option<u64> {
+        let (disk, scope) = (self.disk.clone()?, scope.clone());
+        self.tree.tasks().blocking(move || disk.begin_write(scope)).await.ok()
+    }
+
+    fn end_intent(&self, intent: Option<u64>) {
+        if let Some((disk, intent)) = self.disk.clone().zip(intent) {
+            self.tree.tasks().spawn(self.tree.tasks().blocking(move || disk.end_write(intent)));
+        }
     }
 }
 
@@ -114,13 +175,5 @@ impl Effect {
         };
         let reach = if kind.is_some() { Reach::Part } else { Reach::Whole };
         (Scope { service: Some(service.name.clone()), region: region.cloned(), reach }, kind)
-    }
-}
-
-/// The origin may still be at work on the write, and commit it later.
-async fn keep_invalidating(calls: Arc<Calls>, scope: Scope, kind: Option<Kind>) {
-    for pause in REPEATS_S {
-        tokio::time::sleep(Duration::from_secs(pause)).await;
-        calls.invalidate(&scope, kind).await;
     }
 }

@@ -31,6 +31,7 @@ pub(crate) struct Counts {
     /// Why requests were not answered here, by the name of the reason. Each takes the first free
     /// place, and needs no lock after that.
     reasons: [[(OnceLock<&'static str>, AtomicU64); 8]; 12],
+    unconfirmed_writes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -86,6 +87,14 @@ impl Counts {
         times.buckets[BUCKETS_S.partition_point(|&bound| bound < took.as_secs_f64())]
             .fetch_add(1, Relaxed);
         times.micros.fetch_add(took.as_micros() as u64, Relaxed);
+    }
+
+    pub(crate) fn count_unconfirmed_write(&self) {
+        self.unconfirmed_writes.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn unconfirmed_writes(&self) -> u64 {
+        self.unconfirmed_writes.load(Relaxed)
     }
 
     pub(crate) fn reasons(&self) -> BTreeMap<String, u64> {

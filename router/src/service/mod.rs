@@ -9,6 +9,7 @@ mod origin_limiter;
 mod quotas;
 mod sample;
 mod shared_fetches;
+mod targets;
 mod trust;
 
 use std::ops::Deref;
@@ -33,9 +34,11 @@ pub(crate) use self::quotas::{OverQuota, Pass, Quotas};
 pub(crate) use self::sample::{Read, RecentSamples, Sample};
 use self::shared_fetches::SharedFetches;
 pub(crate) use self::shared_fetches::{FetchKey, Landing, SharedReply};
+use self::targets::FetchedTargets;
 pub(crate) use self::trust::{Hopeful, Hurried, Proved};
 use crate::messages::link::Dossier;
 use crate::outbound::{Outbound, Sender};
+use cellway_protocol::payoff::Payoff;
 
 /// The shards of each of a service's concurrent tables. A router may have a thousand services, so
 /// this does not grow with the number of cores.
@@ -48,6 +51,8 @@ pub(crate) struct ServiceState {
     store: ServiceStore,
     cache: ServiceCache,
     cache_rules: Rules,
+    payoffs: Payoffs,
+    fetched_targets: FetchedTargets,
     evidence: Evidence,
     leases: Arc<LeaseTable>,
     quotas: Option<Arc<Quotas>>,
@@ -65,7 +70,22 @@ pub(crate) struct ServiceState {
     fill_rate: AtomicU64,
 }
 
+/// What asking other members of a mesh has been worth, in each way.
+#[derive(Default)]
+pub(crate) struct Payoffs {
+    pub(crate) lookaround: parking_lot::Mutex<Payoff>,
+    pub(crate) directory: parking_lot::Mutex<Payoff>,
+}
+
 impl ServiceState {
+    pub(crate) fn payoffs(&self) -> &Payoffs {
+        &self.payoffs
+    }
+
+    pub(crate) fn fetched_targets(&self) -> &FetchedTargets {
+        &self.fetched_targets
+    }
+
     /// Children may still hold what they were given under the `earlier` definition, so their
     /// leases carry over.
     pub(crate) fn new(
@@ -77,6 +97,8 @@ impl ServiceState {
         Self {
             store: store.service(&compiled.name),
             cache: cache.service(&compiled.name),
+            payoffs: Payoffs::default(),
+            fetched_targets: FetchedTargets::default(),
             cache_rules: cache_rules(&compiled),
             evidence: Evidence::new(&compiled),
             leases: earlier.map(|earlier| earlier.leases.clone()).unwrap_or_default(),
@@ -175,6 +197,12 @@ impl ServiceState {
         Some(Duration::from_micros(self.upstream_micros.load(Relaxed))).filter(|it| !it.is_zero())
     }
 
+    /// Whether what a neighbour gives may be kept. It comes with no lease, so every invalidation
+    /// must then go to every router, and no write should have to wait for that.
+    pub(crate) fn keeps_from_neighbours(&self) -> bool {
+        !self.has_writes() && !self.strict
+    }
+
     pub(crate) fn note_unsafe_request(&self, now: Duration) {
         self.changed_at_ms.store(now.as_millis() as u64 + 1, Relaxed);
     }
@@ -210,7 +238,9 @@ impl Deref for ServiceState {
 fn cache_rules(service: &Service) -> Rules {
     let forwarding =
         ["x-forwarded-host", "x-forwarded-port", "x-forwarded-prefix", "x-forwarded-proto"];
-    let forwarding = forwarding.map(HeaderName::from_static).into_iter().chain([FORWARDED]);
+    let forwarding = forwarding.map(HeaderName::from_static).into_iter();
+    // With `forward_client`, the others say all that `Forwarded` does, but for who the client is.
+    let forwarding = forwarding.chain((!service.forward_client).then_some(FORWARDED));
     Rules {
         service: service.name.clone(),
         ttl: service.ttl,

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use cellway_mapping::{Definition, Service};
+use http::HeaderValue;
+use http::uri::Authority;
 use rpds::RedBlackTreeMapSync;
 
 use crate::messages::MOST_DEFINITION_BYTES;
@@ -20,6 +22,8 @@ pub(crate) struct Catalog {
     by_path: RedBlackTreeMapSync<Box<str>, Arc<ServiceState>>,
     /// No path is longer than this, which bounds the work of routing.
     longest_path: usize,
+    /// How many services name hosts.
+    with_hosts: usize,
     definition_bytes: usize,
 }
 
@@ -62,10 +66,23 @@ impl Catalog {
         self.by_name.get(name)
     }
 
-    /// The service with the longest path that `path` is, or lies under.
-    pub(crate) fn route(&self, path: &str) -> Option<&Arc<ServiceState>> {
+    /// The service with the longest path that `path` is, or lies under. One that names the request's
+    /// `host` comes before one that names its domain, and that before one with no hosts.
+    pub(crate) fn route(
+        &self,
+        host: impl FnOnce() -> Option<HeaderValue>,
+        path: &str,
+    ) -> Option<&Arc<ServiceState>> {
         let is_segment_end = |&end: &usize| path.as_bytes().get(end).is_none_or(|&it| it == b'/');
         let ends = (0..=path.len().min(self.longest_path)).rev().filter(is_segment_end);
+        let host = (self.with_hosts > 0).then(host).flatten();
+        for name in host.iter().flat_map(names_of) {
+            let found =
+                ends.clone().find_map(|end| self.by_path.get(&*format!("{name}{}", &path[..end])));
+            if found.is_some() {
+                return found;
+            }
+        }
         ends.filter_map(|end| self.by_path.get(&path[..end])).next()
     }
 
@@ -84,9 +101,10 @@ impl Catalog {
         let mut others = self.clone();
         others.remove(&service.name);
         let file = service.definition.file.clone();
-        for path in &service.paths {
-            if let Some(owner) = others.by_path.get(path_key(path)) {
-                return Err(Conflict::Path { file, path: path.clone(), owner: owner.name.clone() });
+        for key in keys(service) {
+            if let Some(owner) = others.by_path.get(&key) {
+                let path = if key.is_empty() { "/".to_owned() } else { key.into() };
+                return Err(Conflict::Path { file, path, owner: owner.name.clone() });
             }
         }
         let bytes = others.definition_bytes + service.definition.bytes();
@@ -102,8 +120,11 @@ impl Catalog {
         self.definition_bytes += service.definition.bytes();
         for path in &service.paths {
             self.longest_path = self.longest_path.max(path.len());
-            self.by_path.insert_mut(path_key(path).into(), service.clone());
         }
+        for key in keys(&service) {
+            self.by_path.insert_mut(key, service.clone());
+        }
+        self.with_hosts += usize::from(!service.hosts.is_empty());
         self.by_name.insert_mut(service.name.clone(), service);
     }
 
@@ -111,10 +132,11 @@ impl Catalog {
         let Some(service) = self.named(name).cloned() else { return };
         self.by_name.remove_mut(name);
         self.definition_bytes -= service.definition.bytes();
+        self.with_hosts -= usize::from(!service.hosts.is_empty());
         // While two services swap their paths, the other may have this one's already.
-        for key in service.paths.iter().map(|path| path_key(path)) {
-            if self.by_path.get(key).is_some_and(|owner| Arc::ptr_eq(owner, &service)) {
-                self.by_path.remove_mut(key);
+        for key in keys(&service) {
+            if self.by_path.get(&key).is_some_and(|owner| Arc::ptr_eq(owner, &service)) {
+                self.by_path.remove_mut(&key);
             }
         }
     }
@@ -172,8 +194,21 @@ impl CatalogChange {
     }
 }
 
-fn path_key(path: &str) -> &str {
-    path.trim_end_matches('/')
+fn keys(service: &Service) -> Vec<Box<str>> {
+    let hosts =
+        service.hosts.iter().map(String::as_str).chain(service.hosts.is_empty().then_some(""));
+    let with_paths = |host| {
+        service.paths.iter().map(move |it| format!("{host}{}", it.trim_end_matches('/')).into())
+    };
+    hosts.flat_map(with_paths).collect()
+}
+
+/// How a definition may name this `Host`: in full, and by `*` in place of its first label.
+fn names_of(host: &HeaderValue) -> Vec<String> {
+    let Ok(host) = Authority::try_from(host.as_bytes()) else { return Vec::new() };
+    let name = host.host().trim_end_matches('.').to_ascii_lowercase();
+    let wild = name.split_once('.').map(|(_, domain)| format!("*.{domain}"));
+    [name].into_iter().chain(wild).collect()
 }
 
 /// A definition that this version cannot compile is left out.

@@ -8,6 +8,7 @@ use cellway_mapping::{Query, Records, Service};
 use cellway_protocol::fresh::{Reach, Scope};
 use cellway_protocol::placement::CopyId;
 use cellway_replica::{Fetched, Refusal, Spot, Store, Ticket};
+use cellway_space::{Interval, Region, Value};
 
 use super::Catalog;
 use crate::clock::Clock;
@@ -68,6 +69,11 @@ impl HeldData {
         self.store.usage().bytes + self.cache.bytes()
     }
 
+    /// Whether it has nothing that could answer: in memory, on disk, or on another server.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.bytes() == 0 && self.store.summaries().is_empty()
+    }
+
     /// The time, as the HTTP cache takes it.
     pub(crate) fn cache_time(&self) -> Now {
         Now { steady: self.clock.now(), wall: SystemTime::now() }
@@ -110,6 +116,12 @@ impl HeldData {
     pub(crate) fn invalidate(&self, catalog: &Catalog, scope: &Scope) -> Vec<CopyId> {
         let name = scope.service.as_ref();
         let service = name.and_then(|name| catalog.named(name));
+        if let (Reach::Record(target), Some(service)) = (&scope.reach, service)
+            && scope.region == Some(http_cache_region())
+        {
+            self.cache.invalidate(service.cache_rules(), target);
+            return Vec::new();
+        }
         // A region from another version of the definition could mean anything.
         let is_understood = |region: &&_| service.is_some_and(|it| it.space.admits(region));
         match (&scope.reach, service, scope.region.as_ref().filter(is_understood)) {
@@ -130,4 +142,18 @@ impl HeldData {
         self.cache.clear(service.map(|name| &**name));
         self.store.invalidate(service, None)
     }
+}
+
+/// What a lease on any response of the HTTP cache is for. It lies outside every service's space.
+pub(crate) fn http_cache_region() -> Region {
+    Region::new(vec![Interval {
+        start: Value::Number(f64::MIN),
+        end: Value::Number(f64::MIN / 2.0),
+    }])
+}
+
+/// The invalidation of the HTTP cache's responses for one target.
+pub(crate) fn http_cache_scope(service: &Arc<str>, target: &str) -> Scope {
+    let reach = Reach::Record(target.to_owned());
+    Scope { service: Some(service.clone()), region: Some(http_cache_region()), reach }
 }

@@ -18,6 +18,7 @@ use super::CatalogChange;
 use crate::messages::framing::Ended;
 use crate::messages::link::{Dossier, Down, News, Up};
 use crate::service::Sample;
+use crate::status::FleetRouter;
 
 const MOST_EVENTS: usize = 1024;
 const MOST_OBSERVATIONS: usize = 4096;
@@ -58,6 +59,12 @@ pub(crate) enum Event {
     PeerMissedChange(usize, oneshot::Sender<()>),
     /// The peer in this slot was told to drop all that it holds, and did or did not confirm.
     PeerCleared(usize, bool),
+    /// At the root: has every router say how it is.
+    RollCall(mpsc::Sender<FleetRouter>),
+    /// At the root: the router with this name is gone for good.
+    Forget(String, oneshot::Sender<()>),
+    /// This router has answered its last request. The answer comes once its links are told so.
+    Stop(oneshot::Sender<()>),
     /// In a mesh: the tree has been given another root to follow.
     RootChanged(Arc<str>),
     Placement(placement::Event),

@@ -18,7 +18,7 @@ use cellway_replica::Fetched;
 use tokio::sync::{Notify, oneshot, watch};
 
 pub(crate) use self::catalog::{Catalog, CatalogChange, Conflict, compile_or_warn};
-pub(crate) use self::held::{HeldData, Stamp};
+pub(crate) use self::held::{HeldData, Stamp, http_cache_region, http_cache_scope};
 pub(crate) use self::inbox::{
     Checkpoint, Event, Inbox, LinkError, Mailbox, Observation, UplinkNews,
 };
@@ -143,7 +143,16 @@ impl Tree {
         let has_tried = snapshot.is_linked
             || self.checked.is_raised()
             || self.context.clock().uptime() >= FIRST_CONTACT;
-        has_tried && snapshot.catalog.is_some() && !self.tasks().draining().is_raised()
+        let lacks_root = self.config().is_unready_when_cut_off && snapshot.upward.is_cut_off;
+        has_tried
+            && !lacks_root
+            && snapshot.catalog.is_some()
+            && !self.tasks().draining().is_raised()
+    }
+
+    /// Whether this router can be sure enough of hearing of invalidations to use what it holds.
+    pub(crate) fn may_answer(&self, service: &ServiceState) -> bool {
+        self.snapshot().permit.allows(service.strict, || service.has_writes(), || self.now())
     }
 
     pub(crate) fn root(&self) -> Option<Arc<str>> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cellway_mapping::BaseUrl;
 use cellway_protocol::ChildId;
 use cellway_protocol::failover;
-use cellway_protocol::fresh::{Mark, Peer};
+use cellway_protocol::fresh::{Mark, Peer, Permit};
 use cellway_space::Variant;
 use tokio_util::sync::CancellationToken;
 
@@ -30,6 +30,8 @@ pub(crate) struct Snapshot {
     /// Held data reflects every invalidation up to here. It is published after the store has
     /// dropped the data.
     pub(crate) complete: Option<Mark>,
+    /// Which held data may answer.
+    pub(crate) permit: Permit,
 }
 
 /// How things stand with the parent and the peers.
@@ -45,6 +47,8 @@ pub(crate) struct Upward {
     pub(crate) is_parent_credulous: bool,
     pub(crate) has_loop: bool,
     pub(crate) can_reach_root: bool,
+    /// It has had no way to a root for longer than a failover takes.
+    pub(crate) is_cut_off: bool,
     pub(crate) peers: Vec<PeerView>,
 }
 

@@ -8,7 +8,7 @@ mod unsafe_requests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_http::{Body, SendError};
+use cellway_http::{Body, Response, SendError, Upgraded};
 
 pub(crate) use self::reply::{Forwarded, Hops, Unread, read_whole};
 pub(crate) use self::routers::{CallError, RouterClient};
@@ -84,8 +84,39 @@ impl Upstream {
         if may_change && was_sent {
             let response = forwarded.as_ref().ok().map(|forwarded| &forwarded.response);
             unsafe_requests::invalidate(&self.tree, service, &outbound.request, response);
+            if self.tree.is_root() && self.tree.snapshot().links_below > 0 {
+                let head = response.map(|it| (it.status(), it.headers().clone()));
+                Box::pin(unsafe_requests::invalidate_below(
+                    &self.tree,
+                    service,
+                    &outbound.request,
+                    head,
+                ))
+                .await;
+            }
         }
         forwarded
+    }
+
+    /// Sends a request for another protocol one hop on. If that switches, its connection comes too.
+    pub(crate) async fn open_tunnel(
+        &self,
+        service: &ServiceState,
+        outbound: &Outbound,
+    ) -> Result<(Response, Option<Upgraded>), SendError> {
+        self.check_way()?;
+        match self.parent() {
+            Some(parent) => self.routers.open_tunnel(&parent.url, service, outbound).await,
+            None => origins::open_tunnel(self.tree.context(), service, outbound).await,
+        }
+    }
+
+    /// A request that cannot get to a root should not wait to find that out.
+    fn check_way(&self) -> Result<(), SendError> {
+        if self.tree.snapshot().upward.is_cut_off {
+            return Err(SendError::Connect("a root: no parent has a way to one".to_owned()));
+        }
+        Ok(())
     }
 
     /// `None` at the root.
@@ -115,6 +146,7 @@ impl Upstream {
         let mut retries =
             if sending.body.is_some() { 0 } else { config.first_parents().len() * tries_of_each };
         loop {
+            self.check_way()?;
             let sent = self.routers.send(&parent, channel, service, outbound, &mut sending).await;
             let error = match sent {
                 Err(error) if retries > 0 => error,

@@ -1,7 +1,7 @@
 //! The root's calls to a service's origins: no more at once than they can take, and to the first
 //! that answers. Nothing else in a request or a reply decides where a call goes.
 
-use cellway_http::SendError;
+use cellway_http::{Response, SendError, Upgraded};
 use cellway_mapping::{BaseUrl, Service};
 
 use super::{Forwarded, Sending};
@@ -33,6 +33,8 @@ pub(super) async fn call(
             Err(SendError::Body(_)) => return outcome,
             // The origin may have closed a pooled connection just as it was used.
             Err(SendError::Broken(_)) if std::mem::take(&mut may_repeat) => {
+                // Its other idle connections are as likely to be closed.
+                context.transport().origins().forget(endpoint(origin));
                 limiter.count_repeated_call();
                 continue;
             }
@@ -50,6 +52,27 @@ pub(super) async fn call(
         tracing::warn!(service = &*service.name, %origin, cause, "trying the next origin");
         index = next;
     }
+}
+
+/// Sends a request for another protocol to the first origin that can be reached. A tunnel may stay
+/// open for hours, so it does not count against the limit on calls.
+pub(super) async fn open_tunnel(
+    context: &Context,
+    service: &Service,
+    outbound: &Outbound,
+) -> Result<(Response, Option<Upgraded>), SendError> {
+    let transport = context.transport();
+    let mut outcome = Err(SendError::Connect("any origin".to_owned()));
+    for origin in &service.origins {
+        let readdressed =
+            service.readdress(&outbound.request, origin).map(|it| outbound.with_request(it));
+        let outgoing = readdressed.as_ref().unwrap_or(outbound).outgoing(context.via(), None);
+        outcome = transport.origins().tunnel(endpoint(origin), outgoing, service.timeout).await;
+        if !matches!(outcome, Err(SendError::Connect(_))) {
+            break;
+        }
+    }
+    outcome
 }
 
 async fn call_one(

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cellway_http::{Buffered, Outgoing, Response, SendError, Upgraded, compression, parsed};
+use cellway_http::{
+    Buffered, Client, Outgoing, Response, SendError, Upgraded, compression, parsed,
+};
 use cellway_mapping::BaseUrl;
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
@@ -17,7 +19,7 @@ use crate::messages::call::{Call, Outcome, Refusal};
 use crate::messages::{Channel, LARGEST_LETTER, framing, header};
 use crate::outbound::Outbound;
 use crate::service::ServiceState;
-use crate::transport::endpoint;
+use crate::transport::{Transport, endpoint};
 use crate::tree::{NextHop, Tree};
 
 /// Added to a service's timeout, so that the parent's own, with its clearer message, comes first.
@@ -89,7 +91,10 @@ impl RouterClient {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         let outgoing = Outgoing::new(&Method::POST, "/", &headers, serde_json::to_vec(call)?);
         let transport = self.tree.context().transport();
-        let response = transport.routers().send(endpoint(url), outgoing, CALL_TIMEOUT).await?;
+        let response = self
+            .client(&transport, url, Channel::Call)
+            .send(endpoint(url), outgoing, CALL_TIMEOUT)
+            .await?;
         let (status, json) = read_small(response, LARGEST_CALL_REPLY).await?;
         let answer = json.and_then(|json| serde_json::from_slice(&json).ok());
         answer.ok_or_else(|| CallError::Status(url.clone(), status))
@@ -106,7 +111,11 @@ impl RouterClient {
         let outgoing = Outgoing::new(&Method::POST, "/", &headers, serde_json::to_vec(letter)?);
         let transport = self.tree.context().transport();
         let exchange = async {
-            let sent = transport.routers().send_shared(endpoint(url), outgoing, LETTER_TIMEOUT);
+            let sent = self.client(&transport, url, channel).send_shared(
+                endpoint(url),
+                outgoing,
+                LETTER_TIMEOUT,
+            );
             read_small(sent.await?, LARGEST_LETTER).await
         };
         let answered = tokio::time::timeout(LETTER_TIMEOUT, exchange).await;
@@ -129,13 +138,49 @@ impl RouterClient {
     ) -> Result<Result<Upgraded, Response>, SendError> {
         let headers = self.mesh_headers(channel).chain(extra).collect();
         let transport = self.tree.context().transport();
-        let client = transport.routers();
+        let client = self.client(&transport, url, channel);
         client.upgrade(endpoint(url), headers, framing::UPGRADE_TO, HANDSHAKE_TIMEOUT).await
     }
 
     /// Has later requests to `url` make new connections, since the old ones may lead nowhere.
     pub(crate) fn forget(&self, url: &BaseUrl) {
-        self.tree.context().transport().routers().forget(endpoint(url));
+        for client in self.tree.context().transport().mesh_clients() {
+            client.forget(endpoint(url));
+        }
+    }
+
+    /// Makes the connection for letters to `url`, so that the next one can be timed without that.
+    pub(crate) async fn connect_for_letters(&self, url: &BaseUrl) -> Result<(), CallError> {
+        let transport = self.tree.context().transport();
+        let opening = self.client(&transport, url, Channel::Gossip).open_shared(endpoint(url));
+        Ok(tokio::time::timeout(LETTER_TIMEOUT, opening).await.map_err(|_| CallError::Late)??)
+    }
+
+    /// Passes on a request for another protocol.
+    pub(super) async fn open_tunnel(
+        &self,
+        url: &BaseUrl,
+        service: &ServiceState,
+        outbound: &Outbound,
+    ) -> Result<(Response, Option<Upgraded>), SendError> {
+        let more = self.headers_for(Channel::Relay, service, outbound);
+        let outgoing = Outgoing { host: None, ..outbound.outgoing(&more, None) };
+        let transport = self.tree.context().transport();
+        let client = self.client(&transport, url, Channel::Relay);
+        let (response, tunnel) =
+            client.tunnel(endpoint(url), outgoing, service.timeout + EXTRA_TIMEOUT).await?;
+        Ok((compression::inflate(response), tunnel))
+    }
+
+    fn client<'t>(&self, transport: &'t Transport, url: &BaseUrl, channel: Channel) -> &'t Client {
+        let config = self.tree.config();
+        match channel {
+            _ if config.parents.contains(url) || config.peers.contains(url) => transport.routers(),
+            Channel::Gossip | Channel::Locate | Channel::Note | Channel::Around => {
+                transport.letters()
+            }
+            _ => transport.members(),
+        }
     }
 
     async fn exchange(
@@ -148,11 +193,12 @@ impl RouterClient {
     ) -> Result<Forwarded, SendError> {
         let context = self.tree.context();
         let transport = context.transport();
+        let client = self.client(&transport, url, channel);
         let began = context.now();
         // A fill has a connection of its own, so that clients' replies do not queue behind it.
         let response = match channel {
-            Channel::Fill => transport.routers().send(endpoint(url), outgoing, timeout).await?,
-            _ => transport.routers().send_shared(endpoint(url), outgoing, timeout).await?,
+            Channel::Fill => client.send(endpoint(url), outgoing, timeout).await?,
+            _ => client.send_shared(endpoint(url), outgoing, timeout).await?,
         };
         let headers = response.headers();
         let Some(upstream_time) = parsed(headers, &header::SERVICE_TIME).map(Duration::from_micros)
@@ -184,7 +230,9 @@ impl RouterClient {
         let headers = &outbound.request.headers;
         let mut more = Vec::with_capacity(8);
         more.extend(self.tree.context().via().iter().cloned().chain(self.mesh_headers(channel)));
-        more.extend(headers.get(HOST).map(|host| (header::HOST, host.clone())));
+        // Any one of a service's hosts leads the parent to the same service.
+        let host = headers.get(HOST).cloned().or_else(|| service.hosts.first()?.parse().ok());
+        more.extend(host.map(|host| (header::HOST, host)));
         // A peer is in a tree of its own, where this router's marks mean nothing.
         if let Some(seen) = self.tree.snapshot().seen.filter(|_| channel != Channel::Peer) {
             more.extend(seen.to_string().try_into().ok().map(|seen| (header::SEEN, seen)));

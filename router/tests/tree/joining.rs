@@ -65,19 +65,18 @@ async fn borrow(world: &World, [a, b, root]: &[Router; 3], detail: &str) {
         status.starts_with(&format!("{}; hit", NAMES[0])) && world.origin.calls() == calls,
         "{status}"
     );
-    assert_has(world.find(b, LOUVRE).await, &format!("{}; hit", NAMES[1]));
+    let is_kept = detail.starts_with("stored");
+    assert_eq!(world.find(b, LOUVRE).await.starts_with(&format!("{}; hit", NAMES[1])), is_kept);
 
-    // The root never saw that copy being made.
+    // The root never saw any copy being made.
     let id = world.origin.atlas.read().within(LOUVRE).next().unwrap().id;
     world.origin.atlas.write().rename(id, "Lutetia");
     let receipt =
         admin(root, "POST", "services/maps/invalidate", json!({"region": "lat=48.6..48.7"}))
             .await
             .json();
-    assert_eq!(
-        (receipt["applied"].as_array().unwrap().len(), &receipt["missing"]),
-        (3, &json!([]))
-    );
+    assert_eq!(receipt["missing"], json!([]));
+    assert!(!is_kept || receipt["applied"].as_array().unwrap().len() == 3);
     assert_has(world.find(b, LOUVRE).await, "root; fwd=miss");
 }
 
@@ -85,12 +84,18 @@ async fn borrow(world: &World, [a, b, root]: &[Router; 3], detail: &str) {
 async fn a_region_that_only_a_sibling_holds_comes_from_there_and_an_invalidation_reaches_the_copy()
 {
     let world = slow_world().await;
-    borrow(
-        &world,
-        &siblings(world.definition("1h", ""), Joining::default()).await,
-        "stored; detail=neighbour",
-    )
-    .await;
+    let mut read_only = world.definition("1h", "");
+    let write = read_only.toml[..read_only.toml.find("writes =").unwrap()].rfind("[[operation]]");
+    read_only.toml.truncate(write.unwrap());
+    borrow(&world, &siblings(read_only, Joining::default()).await, "stored; detail=neighbour")
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_a_sibling_gives_for_a_service_with_writes_is_not_kept() {
+    let world = slow_world().await;
+    let tree = siblings(world.definition("1h", ""), Joining::default()).await;
+    borrow(&world, &tree, "fwd=miss; detail=neighbour").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -100,7 +105,7 @@ async fn the_range_directory_finds_the_holder_without_summaries() {
         Joining { lookaround: 0, range_directory: Some(Forwarding::Flood), ..Joining::default() };
     let tree = siblings(world.definition("1h", ""), joining).await;
     until("they have registered", async || tree[2].status().services[0].directory_zones == 1).await;
-    borrow(&world, &tree, "stored; detail=directory").await;
+    borrow(&world, &tree, "detail=directory").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

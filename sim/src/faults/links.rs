@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use cellway_protocol::failover::Health;
-use cellway_protocol::fresh::{self, Down, Mark, Peer, Up};
+use cellway_protocol::fresh::{self, Down, Mark, Peer, Permit, Up};
 use rand::Rng;
 
 use super::{Data, Event, World};
@@ -27,16 +27,27 @@ pub(super) enum Message {
     Up(Up<usize>),
     Welcome(Option<Mark>),
     Down(Down<(), Data>),
+    Permit(Permit),
+}
+
+impl Message {
+    pub(super) fn goes_down(&self) -> bool {
+        !matches!(self, Self::Join | Self::Up(_))
+    }
 }
 
 impl World {
     /// Has each parent say how it is, and links to the best.
     pub(super) fn tend_link(&mut self, child: usize) {
         let parents = self.sites[child].parents.clone();
-        for (index, &parent) in parents.iter().enumerate() {
-            if let Some(health) = self.health(parent).filter(|_| self.is_open(child, parent)) {
+        for &parent in &parents {
+            if let Some(health) = self
+                .health(parent)
+                .filter(|_| self.is_open(child, parent) && !self.is_frozen(parent))
+            {
+                let health = if self.would_loop(child, parent) { Health::Down } else { health };
                 let delay = self.delay();
-                self.events.after(delay, Event::Beat { child, index, health });
+                self.events.after(delay, Event::Beat { child, parent, health });
             }
         }
         let Some((router, now)) = self.router(child).filter(|_| !parents.is_empty()) else {
@@ -49,6 +60,7 @@ impl World {
             self.break_link(old);
             self.notice(old, true);
         }
+        let is_heard = is_heard && !self.would_loop(child, parents[index]);
         let id = self.links.len();
         let made = self.events.now();
         if let Some((router, _)) = self.router(child).filter(|(r, _)| is_heard && r.link.is_none())
@@ -79,7 +91,7 @@ impl World {
         let arrives = self.events.now() + self.delay();
         let link = &mut self.links[id];
         if !link.is_broken {
-            let direction = usize::from(matches!(message, Message::Welcome(_) | Message::Down(_)));
+            let direction = usize::from(message.goes_down());
             link.busy_until[direction] = link.busy_until[direction].max(arrives);
             self.events.at(link.busy_until[direction], Event::Deliver(id, message));
         }
@@ -105,7 +117,29 @@ impl World {
             }
             Message::Welcome(mark) if has_child => self.tell(child, fresh::Event::Linked(mark)),
             Message::Down(down) if has_child => self.tell(child, fresh::Event::FromParent(down)),
+            Message::Permit(permit) if has_child => {
+                let Some((router, _)) = self.router(child) else { return };
+                router.assurance.hear(permit, router.fresh.standing());
+                self.share_permit(child);
+            }
             _ => {}
+        }
+    }
+
+    /// Renews the children's leases, if the router's own has been.
+    pub(super) fn share_permit(&mut self, site: usize) {
+        let Some((router, now)) = self.router(site) else { return };
+        let fresh = &router.fresh;
+        let Some(permit) =
+            router.assurance.news(now, fresh.standing(), fresh.has_strict_services())
+        else {
+            return;
+        };
+        let timed = fresh
+            .links()
+            .filter_map(|(_, link)| Some((link, fresh.in_child_time(link, permit.until)?)));
+        for (link, until) in timed.collect::<Vec<_>>() {
+            self.send(link as usize, Message::Permit(Permit { until, ..permit }));
         }
     }
 

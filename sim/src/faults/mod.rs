@@ -1,11 +1,13 @@
-//! Routers under loss, delay, partitions and restarts, with every answer checked.
+//! Routers under loss, delay, partitions, freezes and restarts, with every answer checked.
 //!
-//! Each seed draws its own tree, in which most routers have two parents. Data changes with an
+//! Each seed draws its own tree, in which most routers have two parents, or in a joined mesh choose their own. Data changes with an
 //! invalidation, and also silently. The simulator knows when the origin gave each copy, so it can
 //! tell an answer that is too old whatever the routers' own clocks say.
 
 mod links;
+mod mesh;
 mod reads;
+mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,8 +15,7 @@ use std::time::Duration;
 
 use cellway_protocol::failover::{BEAT, Health, Parents};
 use cellway_protocol::fresh::{
-    self, Action, Change, Freshness, Journal, Kind, Mark, Peer, Reach, Scope, Standing, Start,
-    Terms,
+    self, Action, Assurance, Freshness, Journal, Mark, Peer, Standing, Start, Terms,
 };
 use cellway_protocol::placement::Key;
 use cellway_space::{CellId, Interval, Region, Value, Variant};
@@ -22,12 +23,35 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use self::links::{Link, Message};
+use self::mesh::Member;
 use self::reads::Read;
 use crate::event_queue::EventQueue;
 
 const CELLS: usize = 6;
 const TTL: Duration = Duration::from_secs(20);
 const DURATION: Duration = Duration::from_secs(150);
+
+/// What kind of routers a run has.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Setting {
+    /// They choose their own parents, and ask their neighbours.
+    pub is_joined: bool,
+    /// Their copies answer only under a lease, so every write counts as fully confirmed.
+    pub is_strict: bool,
+    /// For a control: a rule that they break, so that a check should fail.
+    pub flaw: Option<Flaw>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    IgnoresWhatItMissed,
+    KeepsNeighboursCopies,
+    AnswersWithoutLease,
+    /// A root that starts again does not invalidate the writes that were under way.
+    ForgetsWrites,
+    /// Copies are kept for longer than their `ttl`.
+    OutlivesTtl,
+}
 
 /// What happened in one run, or in many.
 #[derive(Clone, Copy, Debug, Default)]
@@ -68,8 +92,9 @@ struct World {
     floors: [u64; CELLS],
     /// Each invalidation's cell and version, by its number.
     writes: Vec<(usize, u64)>,
-    /// Routers ignore what they missed while they were away.
-    careless: bool,
+    /// The writes that the root has noted on disk, and not yet invalidated.
+    intents: BTreeSet<usize>,
+    setting: Setting,
     tally: Tally,
 }
 
@@ -80,6 +105,8 @@ struct Site {
     journal: Option<Journal>,
     roster: fresh::Roster,
     checkpoint: Option<Checkpoint>,
+    /// Until then it does nothing, and whatever comes for it waits.
+    frozen_until: Duration,
 }
 
 /// Copies, with their expiry in the simulator's time, that were good at a mark.
@@ -89,7 +116,10 @@ struct Router {
     /// Its clock counts from here, which also tells it from an earlier one on its site.
     started: Duration,
     fresh: Machine,
+    assurance: Assurance,
     choice: Parents,
+    /// Set in a joined mesh.
+    member: Option<Member>,
     link: Option<usize>,
     /// With their expiry.
     copies: BTreeMap<usize, (Data, Duration)>,
@@ -105,7 +135,7 @@ enum Event {
     Tick,
     Beat {
         child: usize,
-        index: usize,
+        parent: usize,
         health: Health,
     },
     Deliver(usize, Message),
@@ -118,6 +148,11 @@ enum Event {
     Up(Read, usize),
     Down(Read),
     Write,
+    /// The origin's reply to a write reaches the root.
+    Written {
+        root_started: Duration,
+        write: usize,
+    },
     Fetched {
         root_started: Duration,
         order: u64,
@@ -131,12 +166,24 @@ enum Event {
 
 /// Runs one seed. With `careless` routers, the checks should fail.
 pub fn run(seed: u64, careless: bool) -> Tally {
+    let flaw = careless.then_some(Flaw::IgnoresWhatItMissed);
+    run_in(seed, Setting { flaw, ..Setting::default() })
+}
+
+pub fn run_in(seed: u64, setting: Setting) -> Tally {
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     let site = |index: usize, random: &mut ChaCha8Rng| {
         let mut parents: Vec<_> =
             (0..index.min(2)).map(|_| random.random_range(index / 3..index)).collect();
         parents.dedup();
-        Site { parents, router: None, journal: None, roster: Default::default(), checkpoint: None }
+        Site {
+            parents,
+            router: None,
+            journal: None,
+            roster: Default::default(),
+            checkpoint: None,
+            frozen_until: Duration::ZERO,
+        }
     };
     let sites = (0..random.random_range(4..10)).map(|index| site(index, &mut random)).collect();
     let mut world = World {
@@ -149,7 +196,8 @@ pub fn run(seed: u64, careless: bool) -> Tally {
         versions: [0; CELLS],
         floors: [0; CELLS],
         writes: Vec::new(),
-        careless,
+        intents: BTreeSet::new(),
+        setting,
         tally: Tally::default(),
     };
     (0..world.sites.len()).for_each(|site| world.start(site));
@@ -164,13 +212,17 @@ pub fn run(seed: u64, careless: bool) -> Tally {
 
 impl World {
     fn step(&mut self, event: Event) {
+        if let Some(site) = self.receiver(&event).filter(|&site| self.is_frozen(site)) {
+            return self.events.at(self.sites[site].frozen_until, event);
+        }
         match event {
             Event::Tick => {
                 (0..self.sites.len()).for_each(|site| self.tick(site));
                 self.events.after(BEAT, Event::Tick);
             }
-            Event::Beat { child, index, health } => {
-                if let Some((router, now)) = self.router(child) {
+            Event::Beat { child, parent, health } => {
+                let index = self.sites[child].parents.iter().position(|&it| it == parent);
+                if let Some(((router, now), index)) = self.router(child).zip(index) {
                     router.choice.heard(now, index, health);
                 }
             }
@@ -186,6 +238,7 @@ impl World {
                 self.write();
                 self.again(0..4000, Event::Write);
             }
+            Event::Written { root_started, write } => self.written(root_started, write),
             Event::Fetched { root_started, order, data, sent } => {
                 if self.router(0).is_some_and(|(root, _)| root.started == root_started) {
                     self.tell(0, fresh::Event::Fetched(order, Some((sent + TTL, data))));
@@ -200,7 +253,34 @@ impl World {
         }
     }
 
+    /// The site on which an event happens, if it is one that waits for a frozen site.
+    fn receiver(&self, event: &Event) -> Option<usize> {
+        let end = |link: usize, is_child| {
+            if is_child { self.links[link].child } else { self.links[link].parent }
+        };
+        match event {
+            Event::Beat { child: site, .. } | Event::Up(_, site) => Some(*site),
+            Event::Deliver(link, message) => Some(end(*link, message.goes_down())),
+            Event::Notice { link, at_child } => Some(end(*link, *at_child)),
+            Event::Down(read) => read.waiter(),
+            Event::Written { .. } | Event::Fetched { .. } => Some(0),
+            _ => None,
+        }
+    }
+
+    fn is_frozen(&self, site: usize) -> bool {
+        self.events.now() < self.sites[site].frozen_until
+    }
+
+    fn has_flaw(&self, flaw: Flaw) -> bool {
+        self.setting.flaw == Some(flaw)
+    }
+
     fn tick(&mut self, site: usize) {
+        if self.is_frozen(site) {
+            return;
+        }
+        self.follow_root(site);
         self.tend_link(site);
         self.tell(site, fresh::Event::Tick);
         let saves = self.random.random_bool(0.2);
@@ -212,29 +292,18 @@ impl World {
         }
     }
 
-    fn write(&mut self) {
-        let cell = self.random.random_range(0..CELLS);
-        self.versions[cell] += 1;
-        if self.random.random_bool(0.7) && self.sites[0].router.is_some() {
-            let service = Some(self.service.clone());
-            let region = Some(region(cell));
-            let scope = Scope { service, region, reach: Reach::Whole };
-            self.writes.push((cell, self.versions[cell]));
-            let id = self.writes.len() as u64 - 1;
-            self.tell(0, fresh::Event::Announce(id, Change::Invalidate(scope.clone())));
-            self.tell(0, fresh::Event::Hasten(Kind::Append, scope));
-        }
-    }
-
     fn fault(&mut self) {
         self.tally.faults += 1;
         let site = self.random.random_range(0..self.sites.len());
         let parents = self.sites[site].parents.clone();
-        if parents.is_empty() || self.random.random_bool(0.4) {
-            if self.sites[site].router.take().is_some() {
-                self.break_links(|link| link.child == site || link.parent == site);
-                self.again(1..8000, Event::Start(site));
-            }
+        if self.random.random_bool(0.2) {
+            // No other event has this very time, so those that waited come first.
+            let pause = Duration::from_millis(self.random.random_range(500..12_000))
+                + Duration::from_nanos(1);
+            self.sites[site].frozen_until =
+                self.sites[site].frozen_until.max(self.events.now() + pause);
+        } else if parents.is_empty() || self.random.random_bool(0.4) {
+            self.crash(site);
         } else {
             let parent = parents[self.random.random_range(0..parents.len())];
             self.cut.insert((site, parent));
@@ -243,7 +312,16 @@ impl World {
         }
     }
 
+    fn crash(&mut self, site: usize) {
+        if self.sites[site].router.take().is_some() {
+            self.break_links(|link| link.child == site || link.parent == site);
+            self.again(1..8000, Event::Start(site));
+        }
+    }
+
     fn start(&mut self, index: usize) {
+        let member =
+            (self.setting.is_joined && index > 0).then(|| Member::new(index, self.sites.len()));
         let started = self.events.now();
         let history = self.random.random();
         let capacity = [0.0, 0.3, 1000.0, 1000.0][self.random.random_range(0..4)];
@@ -262,6 +340,7 @@ impl World {
             Duration::ZERO,
             [(self.service.clone(), Terms::new(TTL, Duration::from_secs(1)))].into(),
         );
+        fresh.set_strict(&self.service, self.setting.is_strict);
         let kept = kept.into_iter().flatten();
         let copies: BTreeMap<_, _> =
             kept.map(|(cell, (data, end))| (cell, (data, end.saturating_sub(started)))).collect();
@@ -269,6 +348,8 @@ impl World {
             started,
             fresh,
             choice: Parents::new(Duration::ZERO, site.parents.len()),
+            assurance: Assurance::new(index == 0),
+            member,
             link: None,
             unchecked: copies.keys().copied().collect(),
             copies,
@@ -276,11 +357,14 @@ impl World {
             floors: [0; CELLS],
         });
         self.tell(index, fresh::Event::Tick);
+        if index == 0 {
+            self.resume_writes();
+        }
     }
 
     /// Gives a router's machine an event, and carries out what it decides.
     fn tell(&mut self, site: usize, event: fresh::Event<(), usize, Data>) {
-        let is_ignored = self.careless
+        let is_ignored = self.has_flaw(Flaw::IgnoresWhatItMissed)
             && matches!(event, fresh::Event::FromParent(fresh::Down::CaughtUp { .. }));
         let Some((router, now)) = self.router(site) else { return };
         let actions = router.fresh.handle(now, event);
@@ -292,6 +376,7 @@ impl World {
                 self.carry_out(site, action);
             }
         }
+        self.share_permit(site);
     }
 
     fn carry_out(&mut self, site: usize, action: Action<(), usize, Data>) {
@@ -327,22 +412,6 @@ impl World {
                 );
             }
             Action::Finished(id, receipt) => self.confirmed(self.writes[id as usize], &receipt),
-        }
-    }
-
-    fn confirmed(&mut self, (cell, version): (usize, u64), receipt: &fresh::Receipt) {
-        self.tally.invalidations += 1;
-        if receipt.missing.is_empty() {
-            self.tally.fully_confirmed += 1;
-            self.floors[cell] = self.floors[cell].max(version);
-        }
-        // One that has restarted since it answered is a new router, and has confirmed nothing.
-        for peer in &receipt.applied {
-            if let Some((router, now)) = self.router(peer.identity as usize)
-                && now > fresh::PATIENCE + BEAT
-            {
-                router.floors[cell] = router.floors[cell].max(version);
-            }
         }
     }
 

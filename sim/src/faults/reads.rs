@@ -6,7 +6,7 @@ use std::time::Duration;
 use cellway_protocol::fresh::{self, Interest, Lease, Mark};
 use rand::Rng;
 
-use super::{CELLS, Data, Event, TTL, World, region};
+use super::{CELLS, Data, Event, Flaw, TTL, World, region};
 
 /// The share of requests and replies that are lost.
 const LOSS: f64 = 0.01;
@@ -39,12 +39,20 @@ struct Reply {
     is_leased: bool,
 }
 
+impl Read {
+    /// The router that a reply comes to next.
+    pub(super) fn waiter(&self) -> Option<usize> {
+        self.hops.last().map(|hop| hop.site)
+    }
+}
+
 impl World {
     pub(super) fn ask(&mut self) {
         let site = self.random.random_range(0..self.sites.len());
         let cell = self.random.random_range(0..CELLS);
         let confirmed = self.floors[cell];
-        let Some((router, _)) = self.router(site) else { return };
+        let is_frozen = self.is_frozen(site);
+        let Some((router, _)) = self.router(site).filter(|_| !is_frozen) else { return };
         let floor = router.floors[cell].max(confirmed);
         self.serve(Read { cell, floor, hops: Vec::new(), is_check: false, reply: None }, site);
     }
@@ -53,6 +61,7 @@ impl World {
         let cell = read.cell;
         let key = self.key(read.cell);
         let time = self.events.now();
+        read.is_check |= !self.may_answer(site);
         let Some((router, now)) = self.router(site) else { return };
         let child = read.hops.last().and_then(|hop| Some((hop.site as u64, hop.seen?)));
         let lease = child.map(|child| router.fresh.lease(now, child, &key.service, &region(cell)));
@@ -74,6 +83,12 @@ impl World {
         let index = router.choice.current();
         read.hops.push(Hop { site, started: router.started, sent: now, ticket, seen, is_leased });
         let delay = self.delay();
+        if let Some(reply) =
+            seen.filter(|_| !read.is_check).and_then(|seen| self.ask_neighbour(cell, seen))
+        {
+            read.reply = Some(reply);
+            return self.events.after(delay, Event::Down(read));
+        }
         match self.sites[site].parents.get(index) {
             Some(&parent) if self.is_open(site, parent) && !self.random.random_bool(LOSS) => {
                 self.events.after(delay, Event::Up(read, parent))
@@ -87,15 +102,35 @@ impl World {
         }
     }
 
+    fn may_answer(&mut self, site: usize) -> bool {
+        let needs_lease = self.setting.is_strict && !self.has_flaw(Flaw::AnswersWithoutLease);
+        self.router(site).is_some_and(|(router, now)| {
+            router.assurance.review(router.fresh.standing()).allows(needs_lease, || true, || now)
+        })
+    }
+
+    /// In a joined mesh: the copy of any one router, if it has applied all that the asker has `seen`.
+    fn ask_neighbour(&mut self, cell: usize, seen: Mark) -> Option<Reply> {
+        let site = self.setting.is_joined.then(|| self.random.random_range(0..self.sites.len()))?;
+        let is_leased = self.has_flaw(Flaw::KeepsNeighboursCopies);
+        let is_able = !self.is_frozen(site) && self.may_answer(site);
+        let (router, now) = self.router(site).filter(|_| is_able)?;
+        let is_in_step = Lease::of(router.fresh.mark(), seen, false) != Lease::Behind;
+        let &(data, expires) =
+            router.copies.get(&cell).filter(|_| is_in_step && !router.unchecked.contains(&cell))?;
+        (now < expires).then(|| Reply { data, age: TTL.saturating_sub(expires - now), is_leased })
+    }
+
     pub(super) fn reply(&mut self, mut read: Read) {
         let cell = read.cell;
         let key = self.key(read.cell);
+        let ttl = if self.has_flaw(Flaw::OutlivesTtl) { 2 * TTL } else { TTL };
         let Some((hop, reply)) = read.hops.pop().zip(read.reply) else { return };
         let Some((router, now)) = self.router(hop.site).filter(|(r, _)| r.started == hop.started)
         else {
             return;
         };
-        let expires = (hop.sent + TTL).saturating_sub(reply.age);
+        let expires = (hop.sent + ttl).saturating_sub(reply.age);
         if reply.is_leased && !read.is_check && router.tickets[cell] == hop.ticket && now < expires
         {
             router.copies.insert(cell, (reply.data, expires));

@@ -1,15 +1,21 @@
 //! The TLS acceptors and HTTP clients, which all depend on certificates and are replaced as one.
 
-use std::sync::OnceLock;
+mod greeting;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use cellway_http::{Client, Endpoint, TlsError, Trust};
 use cellway_mapping::{BaseUrl, Reply};
 use reqwest::redirect::{Action, Attempt, Policy};
 use tokio_rustls::TlsAcceptor;
 
+pub(crate) use self::greeting::Greeter;
 use crate::config::Tls;
 
 const MOST_REDIRECTS: usize = 5;
+/// Gossip reaches every member in turn, so its connections must not last, or all would have one to all.
+const LETTERS_IDLE: Duration = Duration::from_secs(7);
 
 /// What a router listens and calls with.
 pub(crate) struct Transport {
@@ -17,6 +23,9 @@ pub(crate) struct Transport {
     admin_port: Option<TlsAcceptor>,
     mesh_port: Option<TlsAcceptor>,
     routers: Client,
+    members: Client,
+    letters: Client,
+    greeter: Arc<Greeter>,
     origins: Client,
     origin_trust: Trust,
     /// These two are made when first needed, since they read the system's certificates.
@@ -63,7 +72,7 @@ pub(crate) enum WebError {
 
 impl Transport {
     /// Reads the certificate files.
-    pub(crate) fn load(tls: &Tls) -> Result<Self, TransportError> {
+    pub(crate) fn load(tls: &Tls, greeter: Arc<Greeter>) -> Result<Self, TransportError> {
         if tls.mesh_is_mutual && tls.mesh.ca.is_none() {
             return Err(TransportError::MutualWithoutAuthority);
         }
@@ -74,11 +83,16 @@ impl Transport {
             return Err(TransportError::MutualWithoutTls);
         }
         let origin_trust = tls.origin.trust(true)?;
+        let mesh_trust = tls.mesh.trust(tls.mesh.ca.is_none())?;
+        let greeting = || Client::new(mesh_trust.clone()).with_greeting(greeter.clone());
         Ok(Self {
             client_port: tls.listen.acceptor(true)?,
             admin_port: tls.admin.acceptor(false)?,
             mesh_port: tls.mesh.acceptor(tls.mesh_is_mutual)?,
-            routers: Client::new(tls.mesh.trust(tls.mesh.ca.is_none())?),
+            members: greeting(),
+            letters: greeting().with_idle_time(LETTERS_IDLE),
+            routers: Client::new(mesh_trust),
+            greeter,
             origins: Client::new(origin_trust.clone()),
             origin_trust,
             direct: OnceLock::new(),
@@ -95,7 +109,25 @@ impl Transport {
         }
     }
 
-    /// The client for parents, peers and neighbours.
+    pub(crate) fn greeter(&self) -> &Arc<Greeter> {
+        &self.greeter
+    }
+
+    /// The client for members of a mesh. Each must show that it is one.
+    pub(crate) fn members(&self) -> &Client {
+        &self.members
+    }
+
+    /// The same, for gossip and for neighbours.
+    pub(crate) fn letters(&self) -> &Client {
+        &self.letters
+    }
+
+    pub(crate) fn mesh_clients(&self) -> [&Client; 3] {
+        [&self.routers, &self.members, &self.letters]
+    }
+
+    /// The client for the parents and peers that the operator has named.
     pub(crate) fn routers(&self) -> &Client {
         &self.routers
     }
