@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use cellway_http::{Body, Buffered, Incoming, parsed};
 use cellway_mapping::{MAX_REQUEST_BYTES, Request};
-use http::header::{AUTHORIZATION, EXPECT, HOST, TE, VIA};
+use http::header::{AUTHORIZATION, EXPECT, HOST, TE, TRAILER, VIA};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue};
 
@@ -101,6 +101,8 @@ pub(super) async fn admit(
     incoming.headers.extend(host.map(|host| (HOST, host)));
 
     let Incoming { method, headers, spelling, body, trailers, interims, .. } = incoming;
+    // Trailers need chunks, which old servers do not take, so only announced ones are passed on.
+    let trailers = if headers.contains_key(TRAILER) { trailers } else { Default::default() };
     let is_streamed = service.operations.is_empty() && body.length() > Some(LARGEST_REPEATABLE);
     let (body, unread) = match body {
         Body::Full(bytes) => (bytes, None),

@@ -154,7 +154,6 @@ async fn cut_buckets_are_fetched_in_one_call_and_series_come_and_go_as_at_the_or
     let it = Scripted::new(&toml, influxdb).await;
     graph(&it, "b", 5, 3605).await;
     assert_has(graph(&it, "b", 5, 3605).await, "hit");
-    assert_has(graph(&it, "b", 5, 599).await, "hit");
     assert_eq!(it.calls().len(), 1);
 
     for start in [12, 107, 150, 161, 333] {

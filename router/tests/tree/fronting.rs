@@ -121,7 +121,12 @@ async fn trailers_pass_through_a_tree_in_both_directions() {
     let mut client = TcpStream::connect(entry.listen).await.unwrap();
     let chunks =
         "Transfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nCellway-Token: x\r\nChecksum: 1\r\n\r\n";
-    client.write_all(format!("POST / HTTP/1.1\r\nHost: a\r\n{chunks}").as_bytes()).await.unwrap();
+    client
+        .write_all(
+            format!("POST / HTTP/1.1\r\nHost: a\r\nTrailer: Checksum\r\n{chunks}").as_bytes(),
+        )
+        .await
+        .unwrap();
 
     let (mut server, _) = listener.accept().await.unwrap();
     read_until(&mut server, "hi\r\n0\r\nChecksum: 1\r\n\r\n").await;

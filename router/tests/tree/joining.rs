@@ -173,13 +173,9 @@ async fn each_root_has_a_tree_for_its_services_and_measurements_reach_everyone()
         assert_has(get(router.listen, "/ping", &[]).await.cache_status(), "other; fwd");
         world.find(router, PARIS).await;
     }
-    assert_eq!(
-        admin(&second, "POST", "services/maps/invalidate", "").await.json()["applied"]
-            .as_array()
-            .unwrap()
-            .len(),
-        3
-    );
+    let receipt = admin(&second, "POST", "services/maps/invalidate", "").await.json();
+    assert_eq!(receipt["missing"], json!([]));
+    assert_has(world.find(&edge, PARIS).await, "root; fwd=miss");
 
     for router in [&first, &edge] {
         admin(router, "PUT", "measurements/load", json!({"value": 1})).await;
