@@ -75,7 +75,11 @@ impl Home {
     }
 
     fn start(&self, line: &str) -> Server {
-        let mut command = self.command(&format!("{line} --log-format json --listen 127.0.0.1:0"));
+        Self::launch(self.command(line))
+    }
+
+    fn launch(mut command: Command) -> Server {
+        command.args(["--log-format", "json", "--listen", "127.0.0.1:0"]);
         command.envs([("CELLWAY_ADMIN", "127.0.0.1:0"), ("CELLWAY_MESH", "127.0.0.1:0")]);
         let mut server = Server(command.stderr(Stdio::piped()).spawn().unwrap(), Value::Null);
         let mut log = BufReader::new(server.0.stderr.take().unwrap()).lines().map(Result::unwrap);
@@ -171,6 +175,38 @@ async fn an_operator_builds_a_tree_with_a_replica_server_and_no_token_of_their_o
         home.run(&format!("unregister maps --admin {}", root.url("admin"))).unwrap(),
         "unregistered maps on router\n"
     );
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_root_registers_again_once_its_full_disk_has_space() {
+    let home = Home::new();
+    // A limit on the size of files stands in for the full disk, once its signal is ignored.
+    let mut command = Command::new("sh");
+    command.args([
+        "-c",
+        "trap '' XFSZ; exec \"$@\"",
+        "sh",
+        env!("CARGO_BIN_EXE_cellway"),
+        "router",
+    ]);
+    command.env_clear().env("HOME", home.0.path());
+    let root = Home::launch(command);
+    let limit_files_to = |bytes| {
+        let limits = Some((bytes, rlimit::INFINITY));
+        rlimit::prlimit(root.0.id() as i32, rlimit::Resource::FSIZE, limits, None).unwrap();
+    };
+    let at_root = |line: &str| home.run(&format!("{line} --admin {}", root.url("admin")));
+    at_root("register services/maps.toml").unwrap();
+
+    limit_files_to(1);
+    for _ in 0..2 {
+        assert!(at_root("unregister maps").unwrap_err().contains("check that the disk has space"));
+    }
+    limit_files_to(rlimit::INFINITY);
+    at_root("reload").unwrap();
+    assert_eq!(home.status(&root)["services"][0]["name"], "maps");
+    at_root("unregister maps").unwrap();
 }
 
 #[test]

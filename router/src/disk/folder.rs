@@ -26,9 +26,12 @@ pub enum DataError {
     #[error("another root is using {0}; give each root its own folder with --data")]
     InUse(PathBuf),
     #[error(
-        "cannot use the registry {path}: {cause}; check the disk, or restore the file from a backup"
+        "cannot use the registry {path}: {cause}; check that the disk has space and the file is \
+         writable, and try again"
     )]
     Registry { path: PathBuf, cause: String },
+    #[error("the registry {path} is damaged: {cause}; {remedy}")]
+    DamagedRegistry { path: PathBuf, cause: String, remedy: &'static str },
 }
 
 /// Makes the folder if need be, and checks that this version can read it.

@@ -1,11 +1,15 @@
 //! The durable record of the definitions that were registered at a root.
+//!
+//! The file's checksums are verified whenever it is opened, and it is opened again after a failure,
+//! so a root needs no restart once a full disk has space again.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use cellway_mapping::Definition;
-use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition};
+use parking_lot::Mutex;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::folder::{DataError, prepare, private_file};
 
@@ -13,34 +17,22 @@ use super::folder::{DataError, prepare, private_file};
 const SERVICES: TableDefinition<'_, &str, &str> = TableDefinition::new("services");
 
 pub(crate) struct Registry {
-    database: Database,
-    path: PathBuf,
+    /// `None` while the file cannot be opened again after a failure.
+    database: Mutex<Option<Database>>,
+    /// `None` if the registry is in memory.
+    path: Option<PathBuf>,
+    is_copy: bool,
 }
 
 impl Registry {
     /// Opens the registry in `folder`, or one in memory. A copy of etcd's has a file of its own.
     pub(crate) fn open(folder: Option<&Path>, is_copy: bool) -> Result<Self, DataError> {
         folder.map(prepare).transpose()?;
-        let path = folder.unwrap_or(Path::new("")).join(if is_copy {
-            "etcd-copy.redb"
-        } else {
-            "registry.redb"
-        });
-        let mut builder = Database::builder();
-        builder.set_cache_size(1 << 20);
-        let opened = match folder {
-            Some(_) => {
-                // Any failure to make it shows again when it is opened.
-                _ = private_file().write(true).create_new(true).open(&path);
-                builder.create(&path)
-            }
-            None => builder.create_with_backend(redb::backends::InMemoryBackend::new()),
-        };
-        match opened {
-            Ok(database) => Ok(Self { database, path }),
-            Err(DatabaseError::DatabaseAlreadyOpen) => Err(DataError::InUse(path)),
-            Err(error) => Err(DataError::Registry { path, cause: error.to_string() }),
-        }
+        let file = if is_copy { "etcd-copy.redb" } else { "registry.redb" };
+        let path = folder.map(|folder| folder.join(file));
+        let registry = Self { database: Mutex::default(), path, is_copy };
+        registry.with_database(|_| Ok(()))?;
+        Ok(registry)
     }
 
     /// Stores these definitions and no others.
@@ -48,31 +40,31 @@ impl Registry {
         &self,
         definitions: &BTreeMap<String, Definition>,
     ) -> Result<(), DataError> {
-        let write = || -> Result<(), Box<dyn std::error::Error>> {
-            let transaction = self.database.begin_write()?;
+        let rows = definitions.iter().map(|(name, it)| Ok((name.as_str(), self.to_json(it)?)));
+        let rows: Vec<_> = rows.collect::<Result<_, DataError>>()?;
+        self.with_database(|database| {
+            let transaction = database.begin_write()?;
             let mut table = transaction.open_table(SERVICES)?;
             table.retain(|_, _| false)?;
-            for (name, definition) in definitions {
-                table.insert(name.as_str(), serde_json::to_string(definition)?.as_str())?;
+            for (name, json) in &rows {
+                table.insert(name, json.as_str())?;
             }
             drop(table);
             Ok(transaction.commit()?)
-        };
-        write().map_err(|error| self.failure(error))
+        })
     }
 
     pub(crate) fn definitions(&self) -> Result<Vec<Definition>, DataError> {
-        let read = || -> Result<Vec<String>, redb::Error> {
+        let rows: Vec<String> = self.with_database(|database| {
             // The first registration makes the table, so a start needs no free space.
-            let table = match self.database.begin_read()?.open_table(SERVICES) {
+            let table = match database.begin_read()?.open_table(SERVICES) {
                 Err(redb::TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
                 table => table?,
             };
             table.iter()?.map(|row| Ok(row?.1.value().to_owned())).collect()
-        };
-        let rows = read().map_err(|error| self.failure(error))?;
+        })?;
         rows.iter()
-            .map(|json| serde_json::from_str(json).map_err(|error| self.failure(error)))
+            .map(|json| serde_json::from_str(json).map_err(|error| self.damage(&error)))
             .collect()
     }
 
@@ -82,12 +74,9 @@ impl Registry {
         name: &str,
         definition: Option<&Definition>,
     ) -> Result<bool, DataError> {
-        let json = definition
-            .map(serde_json::to_string)
-            .transpose()
-            .map_err(|error| self.failure(error))?;
-        let write = || -> Result<bool, redb::Error> {
-            let transaction = self.database.begin_write()?;
+        let json = definition.map(|definition| self.to_json(definition)).transpose()?;
+        self.with_database(|database| {
+            let transaction = database.begin_write()?;
             let mut table = transaction.open_table(SERVICES)?;
             let existed = match &json {
                 Some(json) => table.insert(name, json.as_str())?.is_some(),
@@ -96,11 +85,71 @@ impl Registry {
             drop(table);
             transaction.commit()?;
             Ok(existed)
-        };
-        write().map_err(|error| self.failure(error))
+        })
     }
 
-    fn failure(&self, cause: impl Display) -> DataError {
-        DataError::Registry { path: self.path.clone(), cause: cause.to_string() }
+    /// Does `work`. After an I/O error redb refuses everything until it is opened again.
+    fn with_database<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
+    ) -> Result<T, DataError> {
+        let mut slot = self.database.lock();
+        let database = slot.take().map_or_else(|| self.open_database(), Ok);
+        let database = database.map_err(|error| self.failure(error))?;
+        let outcome = work(&database);
+        *slot = if outcome.is_err() && self.path.is_some() {
+            drop(database);
+            // An open file keeps other roots out, so this does not wait for the next use.
+            self.open_database().ok()
+        } else {
+            Some(database)
+        };
+        outcome.map_err(|error| self.failure(error))
+    }
+
+    fn open_database(&self) -> Result<Database, redb::Error> {
+        let mut builder = Database::builder();
+        // Without the check, redb trusts the file and may panic on a damaged one.
+        builder.set_cache_size(1 << 20).set_check_integrity_on_open(true);
+        let Some(path) = &self.path else {
+            return Ok(builder.create_with_backend(redb::backends::InMemoryBackend::new())?);
+        };
+        // Any failure to make it shows again when it is opened.
+        _ = private_file().write(true).create_new(true).open(path);
+        Ok(builder.create(path)?)
+    }
+
+    fn to_json(&self, definition: &Definition) -> Result<String, DataError> {
+        serde_json::to_string(definition).map_err(|error| self.unusable(&error))
+    }
+
+    fn failure(&self, error: redb::Error) -> DataError {
+        match &error {
+            redb::Error::DatabaseAlreadyOpen => DataError::InUse(self.path()),
+            redb::Error::Corrupted(_) => self.damage(&error),
+            redb::Error::Io(cause)
+                if matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
+                self.damage(&error)
+            }
+            _ => self.unusable(&error),
+        }
+    }
+
+    fn unusable(&self, cause: &impl ToString) -> DataError {
+        DataError::Registry { path: self.path(), cause: cause.to_string() }
+    }
+
+    fn damage(&self, cause: &impl ToString) -> DataError {
+        let remedy = if self.is_copy {
+            "delete it, and the services are copied from etcd again"
+        } else {
+            "restore it from a backup, or move it away and register the services again"
+        };
+        DataError::DamagedRegistry { path: self.path(), cause: cause.to_string(), remedy }
+    }
+
+    fn path(&self) -> PathBuf {
+        self.path.clone().unwrap_or_else(|| "in memory".into())
     }
 }

@@ -24,6 +24,7 @@ mod plain;
 mod public;
 mod quirky;
 mod recording;
+mod registry;
 mod relay;
 mod replicas;
 mod restarts;
