@@ -210,6 +210,20 @@ fn a_root_registers_again_once_its_full_disk_has_space() {
 }
 
 #[test]
+fn a_mistake_in_the_registry_url_does_not_show_its_password() {
+    let home = Home::new();
+    for url in ["etcd://me:hush@127.0.0.1:port", "etcd://me:12/hush@127.0.0.1", "etc://me:hush@a"] {
+        home.write("root.toml", &format!("registry = '{url}'"));
+        for line in [&format!("router --registry {url}"), "router --config root.toml"] {
+            let error = home.run(line).unwrap_err();
+            assert!(error.contains("--registry") && !error.contains("hush"), "{error}");
+        }
+        let help = home.command("router --help").env("CELLWAY_REGISTRY", url).output().unwrap();
+        assert!(!String::from_utf8(help.stdout).unwrap().contains("hush"));
+    }
+}
+
+#[test]
 fn every_shipped_definition_passes_check() {
     let home = Home::new();
     for file in home.0.path().join("services").read_dir().unwrap() {

@@ -10,7 +10,7 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 
 use super::values::{
-    address, compress, disk_budget, epoch, feature, name, network, registry, share,
+    RegistryParser, address, compress, disk_budget, epoch, feature, name, network, share,
 };
 use super::{OriginTls, Server};
 
@@ -56,13 +56,15 @@ pub(crate) struct Router {
     /// A service definition for a root to serve, besides those registered
     #[arg(long, value_name = "FILE", env = "CELLWAY_SERVICE", value_delimiter = ',')]
     pub(crate) service: Vec<PathBuf>,
-    /// Where a root keeps registered services: embedded, or etcd://HOST:PORT[,HOST:PORT][/PREFIX]
+    /// Where a root keeps registered services: embedded, or
+    /// etcd://[USER:PASSWORD@]HOST:PORT[,HOST:PORT][/PREFIX]
     #[arg(
         long,
         default_value = "embedded",
         value_name = "WHERE",
         env = "CELLWAY_REGISTRY",
-        value_parser = registry
+        hide_env_values = true,
+        value_parser = RegistryParser
     )]
     pub(crate) registry: Registry,
     /// The period of statistics and placement decisions

@@ -1,10 +1,14 @@
 //! Reads flags' values. Each error says what to write instead.
 
+use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use cellway_router::{Compress, IpNet};
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
+use clap::{Arg, Command};
 
 use super::router::Registry;
 
@@ -38,8 +42,25 @@ pub(super) fn disk_budget(text: &str) -> Result<ByteSize, &'static str> {
     size.ok_or("write 0, or a size of at least 10KB with its unit, such as 10GiB")
 }
 
-pub(super) fn registry(text: &str) -> Result<Registry, &'static str> {
-    (text != "embedded").then(|| text.parse()).transpose().map(Registry)
+/// Reads `--registry`. clap's own error would repeat the value, which may have a password in it.
+#[derive(Clone)]
+pub(super) struct RegistryParser;
+
+impl TypedValueParser for RegistryParser {
+    type Value = Registry;
+
+    fn parse_ref(
+        &self,
+        command: &Command,
+        _: Option<&Arg>,
+        value: &OsStr,
+    ) -> Result<Registry, clap::Error> {
+        let text = value.to_string_lossy();
+        (text != "embedded").then(|| text.parse()).transpose().map(Registry).map_err(|remedy| {
+            let message = format!("invalid value for '--registry <WHERE>': {remedy}\n");
+            clap::Error::raw(ErrorKind::ValueValidation, message).with_cmd(command)
+        })
+    }
 }
 
 pub(super) fn share(text: &str) -> Result<f64, &'static str> {

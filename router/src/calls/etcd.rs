@@ -1,23 +1,25 @@
-//! A registry that several roots share, in etcd. It is reached through etcd's JSON gateway.
+//! A registry that several roots share, in etcd. Each service is one key.
+//!
+//! A change is a transaction that applies only if no definition has been written since the
+//! registry was read, so what a root has checked still holds when its change lands.
+
+mod gateway;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use cellway_mapping::{BaseUrl, Definition};
 use serde_json::{Value, json};
 
+pub(super) use self::gateway::Session;
+use self::gateway::{Fault, Gateway};
 use crate::config::Etcd;
 use crate::context::Context;
-use crate::messages::MOST_DEFINITION_BYTES;
-use crate::transport::{Proxying, WebError, fetch};
-
-const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
 pub(super) struct EtcdClient<'a> {
-    context: &'a Context,
+    gateway: Gateway<'a>,
     etcd: &'a Etcd,
 }
 
@@ -25,9 +27,18 @@ pub(super) struct EtcdClient<'a> {
 #[derive(PartialEq)]
 pub(super) struct Revisions(Value);
 
+/// The registry at one moment.
+pub(super) struct Contents {
+    /// etcd's count of changes at that moment.
+    pub(super) revision: i64,
+    pub(super) definitions: BTreeMap<String, Definition>,
+    /// The name of a service whose value is no definition, if there is one.
+    pub(super) unreadable: Option<String>,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum EtcdError {
-    #[error("cannot use etcd: {endpoint} {fault}; check that it is up, and --registry")]
+    #[error("cannot use etcd: {endpoint} {fault}; {}", fault.remedy())]
     Unusable { endpoint: BaseUrl, fault: Fault },
     #[error("cannot use etcd, since no endpoint is given; check --registry")]
     NoEndpoint,
@@ -35,83 +46,73 @@ pub(crate) enum EtcdError {
     NoDefinition(String),
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
-    #[error("failed: {0}")]
-    Unreachable(#[from] WebError),
-    #[error("says {0}")]
-    Refused(Value),
-    #[error("is not etcd 3.4 or later")]
-    NotEtcd,
-}
-
 impl<'a> EtcdClient<'a> {
     /// `None` if the registry is not in etcd.
-    pub(super) fn of(context: &'a Context) -> Option<Self> {
-        Some(Self { context, etcd: context.config().etcd.as_ref()? })
+    pub(super) fn of(context: &'a Context, session: &'a Session) -> Option<Self> {
+        let etcd = context.config().etcd.as_ref()?;
+        Some(Self { gateway: Gateway::new(context, etcd, session), etcd })
     }
 
     pub(super) async fn revisions(self) -> Result<Revisions, EtcdError> {
-        self.range(true).await.map(Revisions)
+        Ok(Revisions(self.range(true).await?["kvs"].take()))
     }
 
-    pub(super) async fn definitions(self) -> Result<BTreeMap<String, Definition>, EtcdError> {
-        let read = |pair: &Value| {
+    pub(super) async fn contents(self) -> Result<Contents, EtcdError> {
+        let answer = self.range(false).await?;
+        // The gateway writes 64-bit numbers as text.
+        let revision = answer["header"]["revision"].as_str().and_then(|it| it.parse().ok());
+        let mut contents = Contents {
+            revision: revision.unwrap_or_default(),
+            definitions: BTreeMap::new(),
+            unreadable: None,
+        };
+        for pair in answer["kvs"].as_array().into_iter().flatten() {
             let [key, value] = ["key", "value"].map(|part| {
                 BASE64_STANDARD.decode(pair[part].as_str().unwrap_or_default()).unwrap_or_default()
             });
             let key = String::from_utf8_lossy(&key);
             let name = key.rsplit('/').next().unwrap_or_default().to_owned();
             match serde_json::from_slice(&value) {
-                Ok(definition) => Ok((name, definition)),
-                Err(_) => Err(EtcdError::NoDefinition(name)),
+                Ok(definition) => _ = contents.definitions.insert(name, definition),
+                Err(_) => contents.unreadable = Some(name),
             }
-        };
-        self.range(false).await?.as_array().into_iter().flatten().map(read).collect()
+        }
+        Ok(contents)
     }
 
-    /// Stores a definition, or removes it.
-    pub(super) async fn set(self, name: &str, to: Option<&Definition>) -> Result<(), EtcdError> {
+    /// Stores a definition or removes it, unless any has been written after `revision`. Says
+    /// whether it did.
+    pub(super) async fn set_if_unchanged(
+        self,
+        revision: i64,
+        name: &str,
+        to: Option<&Definition>,
+    ) -> Result<bool, EtcdError> {
         let key = self.key(&format!("/{name}"));
-        let Some(definition) = to else {
-            return self.call("deleterange", &json!({"key": key})).await.map(drop);
+        let change = match to.map(|it| BASE64_STANDARD.encode(json!(it).to_string())) {
+            Some(value) => json!({"request_put": {"key": key, "value": value}}),
+            None => json!({"request_delete_range": {"key": key}}),
         };
-        let value = BASE64_STANDARD.encode(json!(definition).to_string());
-        self.call("put", &json!({"key": key, "value": value})).await.map(drop)
+        let mut unchanged = self.all_services();
+        unchanged["target"] = "MOD".into();
+        unchanged["result"] = "LESS".into();
+        unchanged["mod_revision"] = revision.saturating_add(1).to_string().into();
+        let transaction = json!({"compare": [unchanged], "success": [change]});
+        Ok(self.gateway.call("kv/txn", &transaction).await?["succeeded"] == true)
     }
 
     async fn range(self, keys_only: bool) -> Result<Value, EtcdError> {
+        let mut request = self.all_services();
+        request["keys_only"] = keys_only.into();
+        self.gateway.call("kv/range", &request).await
+    }
+
+    fn all_services(self) -> Value {
         // `0` is the character after `/`.
-        let all = json!({"key": self.key("/"), "range_end": self.key("0"), "keys_only": keys_only});
-        Ok(self.call("range", &all).await?["kvs"].take())
+        json!({"key": self.key("/"), "range_end": self.key("0")})
     }
 
     fn key(self, suffix: &str) -> String {
         BASE64_STANDARD.encode(format!("{}{suffix}", self.etcd.prefix()))
-    }
-
-    /// Tries each endpoint in turn.
-    async fn call(self, verb: &str, body: &Value) -> Result<Value, EtcdError> {
-        let mut error = EtcdError::NoEndpoint;
-        for endpoint in self.etcd.endpoints() {
-            match self.call_one(endpoint, verb, body).await {
-                Ok(answer) => return Ok(answer),
-                Err(fault) => error = EtcdError::Unusable { endpoint: endpoint.clone(), fault },
-            }
-        }
-        Err(error)
-    }
-
-    async fn call_one(self, endpoint: &BaseUrl, verb: &str, body: &Value) -> Result<Value, Fault> {
-        let transport = self.context.transport();
-        let request = transport.web(Proxying::Never)?.post(format!("{endpoint}/v3/kv/{verb}"));
-        let reply = fetch(request.json(body).timeout(TIMEOUT), 3 * MOST_DEFINITION_BYTES).await?;
-        match serde_json::from_slice::<Value>(&reply.body) {
-            Ok(answer) if answer["header"].is_object() => Ok(answer),
-            Ok(mut answer) if answer["message"].is_string() => {
-                Err(Fault::Refused(answer["message"].take()))
-            }
-            _ => Err(Fault::NotEtcd),
-        }
     }
 }

@@ -3,6 +3,7 @@
 //! With etcd, the root's own registry is a copy, so it serves on, and can restart, while etcd is
 //! away.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use cellway_protocol::fresh::Receipt;
 use http::StatusCode;
 use tokio::sync::{Mutex, MutexGuard, oneshot};
 
-use super::etcd::{EtcdClient, EtcdError, Revisions};
+use super::etcd::{Contents, EtcdClient, EtcdError, Revisions, Session};
 use crate::config::Config;
 use crate::disk::{DataError, Registry};
 use crate::messages::call::Refusal;
@@ -19,6 +20,8 @@ use crate::tasks::Stopped;
 use crate::tree::{Catalog, CatalogChange, Conflict, Event, Tree, compile_or_warn};
 
 const ETCD_POLL: Duration = Duration::from_secs(1);
+/// How often a change is tried while other roots keep getting theirs into etcd first.
+const ETCD_ATTEMPTS: usize = 32;
 
 pub(crate) struct Registrar {
     tree: Arc<Tree>,
@@ -29,6 +32,7 @@ pub(crate) struct Registrar {
     given: Mutex<Vec<Arc<Service>>>,
     /// What etcd last had. It is locked through each change, so that no older read undoes one.
     copied: Mutex<Option<Revisions>>,
+    session: Session,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -66,7 +70,10 @@ impl Registrar {
         let services = combine(&tree, &given, &registry.definitions()?)?;
         let registry = Arc::new(registry);
         let given = Mutex::new(given);
-        Ok((Arc::new(Self { tree, registry, fixed, given, copied: Mutex::default() }), services))
+        warn_of_exposed_password(tree.config());
+        let copied = Mutex::default();
+        let registrar = Self { tree, registry, fixed, given, copied, session: Session::default() };
+        Ok((Arc::new(registrar), services))
     }
 
     /// Reads the service files again, and tells the tree. After an error, all is as it was.
@@ -85,13 +92,16 @@ impl Registrar {
 
     /// Makes this root's registered services those in etcd, if it uses etcd.
     pub(crate) async fn copy_etcd(&self) -> Result<(), RegistryError> {
-        let Some(etcd) = EtcdClient::of(self.tree.context()) else { return Ok(()) };
+        let Some(etcd) = self.etcd() else { return Ok(()) };
         let mut copied = self.copied.lock().await;
         let revisions = etcd.revisions().await?;
         if copied.as_ref() == Some(&revisions) {
             return Ok(());
         }
-        let definitions = etcd.definitions().await?;
+        let Contents { definitions, unreadable, .. } = etcd.contents().await?;
+        if let Some(name) = unreadable {
+            return Err(EtcdError::NoDefinition(name).into());
+        }
         let lock = self.given.lock().await;
         let given = lock.clone();
         let tree = self.tree.clone();
@@ -142,15 +152,55 @@ impl Registrar {
         name: &str,
         definition: Option<&Definition>,
     ) -> Result<Option<MutexGuard<'_, Option<Revisions>>>, Refusal> {
-        let Some(etcd) = EtcdClient::of(self.tree.context()) else { return Ok(None) };
-        self.check(definition).await?;
+        let Some(etcd) = self.etcd() else { return Ok(None) };
+        let service = self.check(definition).await?;
         let mut copied = self.copied.lock().await;
         *copied = None;
-        etcd.set(name, definition).await.map_err(|why| {
-            let message = format!("{why}. If etcd was only slow, the change may still apply");
-            Refusal::new(StatusCode::BAD_GATEWAY, message)
-        })?;
-        Ok(Some(copied))
+        for _ in 0..ETCD_ATTEMPTS {
+            let contents = etcd.contents().await;
+            let Contents { revision, definitions, .. } =
+                contents.map_err(|why| Refusal::new(StatusCode::BAD_GATEWAY, why))?;
+            if let Some(service) = &service {
+                self.check_beside(definitions, service.clone()).await?;
+            }
+            let is_set =
+                etcd.set_if_unchanged(revision, name, definition).await.map_err(|why| {
+                    let message =
+                        format!("{why}. If etcd was only slow, the change may still apply");
+                    Refusal::new(StatusCode::BAD_GATEWAY, message)
+                })?;
+            if is_set {
+                return Ok(Some(copied));
+            }
+        }
+        let busy = "other roots keep changing the registry in etcd; try again";
+        Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, busy))
+    }
+
+    fn etcd(&self) -> Option<EtcdClient<'_>> {
+        EtcdClient::of(self.tree.context(), &self.session)
+    }
+
+    /// Checks that a service can stand beside those in etcd, which this root may not have yet.
+    async fn check_beside(
+        &self,
+        stored: BTreeMap<String, Definition>,
+        service: Arc<Service>,
+    ) -> Result<(), Refusal> {
+        let tree = self.tree.clone();
+        let checking = self.tree.tasks().compute(move || {
+            let known = tree.catalog();
+            let mut catalog = Catalog::default();
+            for (name, definition) in &stored {
+                let same = known.named(name).filter(|it| it.definition == *definition);
+                let compile = || Some(tree.held().open(compile_or_warn(definition)?, None));
+                if let Some(other) = same.cloned().or_else(compile) {
+                    catalog.insert(other);
+                }
+            }
+            catalog.check_fits(&service)
+        });
+        checking.await?.map_err(|why| Refusal::new(StatusCode::CONFLICT, why))
     }
 
     /// Stores a service or removes it, and then waits for the tree to confirm that.
@@ -192,6 +242,16 @@ impl Registrar {
         let (confirmed, confirmation) = oneshot::channel();
         let changed = self.tree.ask(|installed| Event::Define { change, installed, confirmed });
         Ok((changed.await?, confirmation))
+    }
+}
+
+fn warn_of_exposed_password(config: &Config) {
+    let with_login = config.etcd.iter().filter(|etcd| etcd.login().is_some());
+    for url in with_login.flat_map(|etcd| etcd.endpoints()).filter(|url| url.is_exposed()) {
+        tracing::warn!(
+            "etcd's password will go to {url} in clear; use etcds://, or keep that link on a \
+             trusted network"
+        );
     }
 }
 
