@@ -7,6 +7,13 @@ use cellway_protocol::bounds::LARGEST;
 
 use super::query::{LONGEST_NAME, Measurements};
 
+/// Goes before a name that is needed for something else.
+const EXPORTED: &str = "exported_";
+/// The metrics that [`write`] adds. Those of an interval's ends are prefixes.
+const LOW: &str = "cellway_low_";
+const HIGH: &str = "cellway_high_";
+const MISSING: &str = "cellway_measurement_missing";
+
 /// Label values stay as they were written, with their escapes.
 struct Series {
     metric: String,
@@ -35,17 +42,23 @@ impl Series {
                     c == '"' && !was_escaped || was_escaped && !matches!(c, '"' | '\\' | 'n')
                 })
                 .filter(|&end| quoted[end..].starts_with('"'))?;
-            series.labels.insert(name.to_owned(), quoted[..end].to_owned());
+            if series.labels.insert(name.to_owned(), quoted[..end].to_owned()).is_some() {
+                return None;
+            }
             rest = quoted[end + 1..].trim_start();
             rest = rest.strip_prefix(',').unwrap_or(rest);
         }
     }
 
-    /// A label of that name that it has already is kept under another, as Prometheus does it.
+    /// Adds a label. To make way, `job` becomes `exported_job`, `exported_job` becomes
+    /// `exported_exported_job`, and so on, so series that differed before still differ.
     fn label(&mut self, name: &str, value: &str) {
-        if let Some(old) = self.labels.insert(name.to_owned(), escape(value)) {
-            self.labels.insert(format!("exported_{name}"), old);
-        }
+        let make_way = |(old, value): (String, String)| {
+            let is_in_the_way = old.trim_start_matches(EXPORTED) == name;
+            (if is_in_the_way { format!("{EXPORTED}{old}") } else { old }, value)
+        };
+        self.labels = std::mem::take(&mut self.labels).into_iter().map(make_way).collect();
+        self.labels.insert(name.to_owned(), escape(value));
     }
 
     fn written_labels(&self) -> String {
@@ -101,11 +114,14 @@ pub(crate) fn write(Measurements { measurements, missing, .. }: &Measurements) -
             Series { metric: lead.to_owned() + &name.replace(|c| !is_in_word(c), "_"), labels }
         });
         series.label("router", owner);
-        for (prefix, value) in [
-            ("", measurement.value),
-            ("cellway_low_", measurement.low),
-            ("cellway_high_", measurement.high),
-        ] {
+        // A page that was scraped from another router has these names already.
+        let bare = series.metric.trim_start_matches(EXPORTED);
+        if [LOW, HIGH, MISSING].iter().any(|own| bare.starts_with(own)) {
+            series.metric.insert_str(0, EXPORTED);
+        }
+        for (prefix, value) in
+            [("", measurement.value), (LOW, measurement.low), (HIGH, measurement.high)]
+        {
             families
                 .entry(format!("{prefix}{}", series.metric))
                 .or_default()
@@ -114,7 +130,7 @@ pub(crate) fn write(Measurements { measurements, missing, .. }: &Measurements) -
     }
     for id in missing {
         families
-            .entry("cellway_measurement_missing".to_owned())
+            .entry(MISSING.to_owned())
             .or_default()
             .insert(format!("{{id=\"{}\"}}", escape(id)), 1.0);
     }

@@ -29,6 +29,11 @@ enum ScrapeError {
     Malformed(String),
     #[error("a router owns at most {MOST_IDS} measurements, so some are left out")]
     TooMany,
+    #[error(
+        "{0} is scraped twice, and only the first is kept; give each endpoint a job of its own, \
+         as JOB=URL"
+    )]
+    Repeated(String),
     #[error(transparent)]
     Stopped(#[from] Stopped),
 }
@@ -46,20 +51,20 @@ pub(super) async fn keep_scraping(measuring: Arc<Measuring>, scrape: Scrape) {
         let mut gone = std::mem::take(&mut published);
         for (name, value) in samples.into_iter().filter(|(name, _)| !OWN_NAMES.contains(&&**name)) {
             let id = measuring.own_id(&name);
-            if measuring.publish(&id, value, None) {
-                gone.remove(&id);
+            // A name belongs to the endpoint that brought it first, for as long as that has it.
+            let is_ours = gone.remove(&id) || measuring.state.lock().scraped.insert(id.clone());
+            if !is_ours {
+                trouble = Some(ScrapeError::Repeated(name));
+            } else if measuring.publish(&id, value, None) {
                 published.insert(id);
             } else {
+                measuring.state.lock().scraped.remove(&id);
                 trouble = Some(ScrapeError::TooMany);
             }
         }
-        {
-            let scraped = &mut measuring.state.lock().scraped;
-            scraped.retain(|id| !gone.contains(id));
-            scraped.extend(published.iter().cloned());
-        }
         for id in gone {
-            measuring.handle(Event::Withdraw(id));
+            measuring.handle(Event::Withdraw(id.clone()));
+            measuring.state.lock().scraped.remove(&id);
         }
         let trouble = trouble.map(|error| error.to_string());
         if let Some(why) = trouble.as_ref().filter(|_| trouble != last_trouble) {

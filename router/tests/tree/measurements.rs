@@ -125,6 +125,26 @@ async fn a_scraped_series_is_withdrawn_when_its_page_breaks() {
 }
 
 #[tokio::test]
+async fn scraped_series_that_differ_stay_apart_when_labels_are_added() {
+    let page = r#"load{job="a",exported_job="b"} 1
+        load{job="a",exported_job="c"} 2
+        load{job="a"} 3
+        load{exported_job="a"} 4
+        load{exported_job="a"} 400
+        load{router="a"} 5
+        load{exported_router="a"} 6
+        cellway_low_load{router="a"} 7"#;
+    let exporter = serve(axum::Router::new().fallback(move || async move { page })).await;
+    let scrapes = vec![format!("all=http://{exporter}").parse().unwrap()];
+    let root = Router::start(Config { scrapes, ..config("root") }).await.unwrap();
+    let all = async || read(&root, "match=*/*load*").await;
+    until("the series", async || all().await["measurements"].as_array().unwrap().len() == 7).await;
+    assert_eq!(all().await["aggregates"]["sum"]["high"], 28.0);
+    let written = admin(&root, "GET", "measurements?match=*/*load*&format=prometheus", "").await;
+    assert_eq!(written.body.lines().filter(|line| !line.starts_with('#')).count(), 3 * 7);
+}
+
+#[tokio::test]
 async fn a_client_with_a_tolerance_gets_the_origins_reply_from_nearby_while_the_root_polls() {
     let price = Arc::new(AtomicI64::new(100));
     let quoted = price.clone();
