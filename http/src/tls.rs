@@ -1,15 +1,27 @@
 //! Certificates and keys: the files that name them, and what is made of those at each reload.
+//!
+//! The other end is trusted if an authority signed its certificate, or if that very certificate is
+//! listed among the authorities, as a self-signed one is. Names and dates are checked either way.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustls::client::{ClientConfig, ResolvesClientCert};
-use rustls::crypto::CryptoProvider;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{
+    ClientConfig, ResolvesClientCert, verify_server_cert_signed_by_trust_anchor, verify_server_name,
+};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::{ServerConfig, WebPkiClientVerifier};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ParsedCertificate, ServerConfig, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{Error, InconsistentKeys, RootCertStore};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, InconsistentKeys,
+    RootCertStore, SignatureScheme,
+};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 /// The PEM files for one end of a connection.
@@ -19,7 +31,7 @@ pub struct TlsFiles {
     pub cert: Option<PathBuf>,
     /// The private key. If there is no such file, the key is in `cert`.
     pub key: Option<PathBuf>,
-    /// The authorities that may sign the other end's certificate.
+    /// The authorities that may sign the other end's certificate, or that certificate itself.
     pub ca: Option<PathBuf>,
 }
 
@@ -56,7 +68,7 @@ pub enum TlsError {
 /// The authorities that a client trusts, and the certificate that it shows.
 #[derive(Clone)]
 pub struct Trust {
-    roots: RootCertStore,
+    authorities: Authorities,
     with_system_roots: bool,
     identity: Option<Arc<SingleCertAndKey>>,
 }
@@ -70,7 +82,11 @@ pub(crate) struct Connectors {
 impl TlsFiles {
     /// What a client with these files trusts and shows.
     pub fn trust(&self, with_system_roots: bool) -> Result<Trust, TlsError> {
-        Ok(Trust { roots: self.roots()?, with_system_roots, identity: self.identity()? })
+        Ok(Trust {
+            authorities: self.authorities()?,
+            with_system_roots,
+            identity: self.identity()?,
+        })
     }
 
     /// Makes a server's side of TLS, or `None` if there is no certificate. If `is_mutual`, clients
@@ -79,9 +95,11 @@ impl TlsFiles {
         let Some(identity) = self.identity()? else { return Ok(None) };
         let mut verifier = WebPkiClientVerifier::no_client_auth();
         if is_mutual && self.ca.is_some() {
-            let builder =
-                WebPkiClientVerifier::builder_with_provider(self.roots()?.into(), provider());
-            verifier = builder.build()?;
+            let authorities = self.authorities()?;
+            let roots = authorities.roots.clone().into();
+            let by_chain =
+                WebPkiClientVerifier::builder_with_provider(roots, provider()).build()?;
+            verifier = Arc::new(ClientVerifier { by_chain, authorities });
         }
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
@@ -109,13 +127,14 @@ impl TlsFiles {
         }
     }
 
-    fn roots(&self) -> Result<RootCertStore, TlsError> {
-        let mut roots = RootCertStore::empty();
-        let Some(file) = &self.ca else { return Ok(roots) };
-        for root in certificates(file)? {
-            roots.add(root).map_err(|cause| TlsError::NoAuthority { file: file.clone(), cause })?;
+    fn authorities(&self) -> Result<Authorities, TlsError> {
+        let mut authorities = Authorities::none();
+        let Some(file) = &self.ca else { return Ok(authorities) };
+        for certificate in certificates(file)? {
+            let added = authorities.add(certificate);
+            added.map_err(|cause| TlsError::NoAuthority { file: file.clone(), cause })?;
         }
-        Ok(roots)
+        Ok(authorities)
     }
 }
 
@@ -123,13 +142,17 @@ impl Trust {
     /// Makes a client's side of TLS. Reading the system's roots takes a while, so call this when
     /// TLS is first needed.
     pub fn client_config(&self) -> Result<ClientConfig, Error> {
-        let mut roots = self.roots.clone();
+        let mut authorities = self.authorities.clone();
         if self.with_system_roots {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            for certificate in rustls_native_certs::load_native_certs().certs {
+                // A system's store may have certificates that are too old to read.
+                _ = authorities.add(certificate);
+            }
         }
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots);
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(authorities));
         Ok(match self.identity.clone() {
             Some(identity) => {
                 builder.with_client_cert_resolver(identity as Arc<dyn ResolvesClientCert>)
@@ -144,6 +167,162 @@ impl Trust {
         let mut http2 = http1.clone();
         http2.alpn_protocols = vec![b"h2".to_vec()];
         Ok(Connectors { http1: Arc::new(http1).into(), http2: Arc::new(http2).into() })
+    }
+}
+
+/// The certificates that are trusted, both to sign others and to be shown themselves.
+#[derive(Clone, Debug)]
+struct Authorities {
+    roots: RootCertStore,
+    /// The certificate of each root, in the same order.
+    listed: Vec<CertificateDer<'static>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl Authorities {
+    fn none() -> Self {
+        let algorithms = provider().signature_verification_algorithms;
+        Self { roots: RootCertStore::empty(), listed: Vec::new(), algorithms }
+    }
+
+    fn add(&mut self, certificate: CertificateDer<'static>) -> Result<(), Error> {
+        self.roots.add(certificate.clone())?;
+        self.listed.push(certificate);
+        Ok(())
+    }
+
+    /// The subject of `shown`, if that very certificate is listed.
+    fn listed_subject(&self, shown: &CertificateDer<'_>) -> Option<&[u8]> {
+        let index = self.listed.iter().position(|listed| listed == shown)?;
+        Some(&self.roots.roots.get(index)?.subject)
+    }
+}
+
+/// Takes the outcome of verifying the chain of a listed certificate, and forgives what its being
+/// listed makes up for: that its issuer is unknown, and that it calls itself an authority, as one
+/// from `openssl req -x509` does. rustls reports the latter as `Other`, after it has checked the
+/// dates.
+fn forgive_issuer(outcome: Result<(), Error>) -> Result<(), Error> {
+    match outcome {
+        Err(Error::InvalidCertificate(
+            CertificateError::UnknownIssuer | CertificateError::Other(_),
+        )) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Whether a subject, in DER, has `name` as a common name.
+fn has_common_name(subject: &[u8], name: &str) -> bool {
+    /// The identifier 2.5.4.3. The type of the text, its length and the text follow.
+    const COMMON_NAME: &[u8] = &[0x06, 0x03, 0x55, 0x04, 0x03];
+    (0..subject.len()).any(|start| match subject[start..].strip_prefix(COMMON_NAME) {
+        Some([_, length, rest @ ..]) => rest
+            .get(..usize::from(*length))
+            .is_some_and(|text| text.eq_ignore_ascii_case(name.as_bytes())),
+        _ => false,
+    })
+}
+
+impl ServerCertVerifier for Authorities {
+    fn verify_server_cert(
+        &self,
+        shown: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let parsed = ParsedCertificate::try_from(shown)?;
+        let algorithms = self.algorithms.all;
+        let verify_chain = |roots, chain| {
+            verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, algorithms)
+        };
+        let subject = self.listed_subject(shown);
+        let no_roots = RootCertStore::empty();
+        match subject {
+            Some(_) => forgive_issuer(verify_chain(&no_roots, &[]))?,
+            None => verify_chain(&self.roots, chain)?,
+        }
+        match verify_server_name(&parsed, name) {
+            // As in curl, a common name counts only where there is no alternative name.
+            Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
+                presented,
+                ..
+            })) if presented.is_empty()
+                && subject.is_some_and(|subject| has_common_name(subject, &name.to_str())) => {}
+            outcome => outcome?,
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, shown, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, shown, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+/// Admits the clients that rustls would, and those whose own certificate is listed.
+#[derive(Debug)]
+struct ClientVerifier {
+    by_chain: Arc<dyn ClientCertVerifier>,
+    authorities: Authorities,
+}
+
+impl ClientCertVerifier for ClientVerifier {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.by_chain.root_hint_subjects()
+    }
+
+    fn verify_client_cert(
+        &self,
+        shown: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        if self.authorities.listed_subject(shown).is_none() {
+            return self.by_chain.verify_client_cert(shown, chain, now);
+        }
+        forgive_issuer(self.by_chain.verify_client_cert(shown, &[], now).map(drop))?;
+        Ok(ClientCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.by_chain.verify_tls12_signature(message, shown, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.by_chain.verify_tls13_signature(message, shown, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.by_chain.supported_verify_schemes()
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::net::SocketAddr;
+use std::ops::Range;
+use std::path::Path;
 
 use cellway_mapping::{BaseUrl, Definition, Reply, Request};
 use cellway_router::{Caller, Config, Router, Tls, TlsFiles};
@@ -96,6 +98,61 @@ async fn an_origin_is_checked_by_its_name_and_authority_and_may_check_the_router
         let tls = Tls { origin: files, ..Tls::default() };
         let front = Router::start(Config { services, tls, ..config("front") }).await.unwrap();
         assert_eq!(get(front.listen, "/maps?wsdl", &[]).await.status, status);
+    }
+}
+
+/// A certificate like one from `openssl req -x509`, which calls itself an authority. The files name
+/// it both as the one to show and as the one to trust.
+fn self_signed(folder: &Path, common: &str, others: &[&str], years: Range<i32>) -> TlsFiles {
+    let others: Vec<_> = others.iter().map(ToString::to_string).collect();
+    let mut params = CertificateParams::new(others).unwrap();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(rcgen::DnType::CommonName, common);
+    params.not_before = rcgen::date_time_ymd(years.start, 1, 1);
+    params.not_after = rcgen::date_time_ymd(years.end, 1, 1);
+    let key = KeyPair::generate().unwrap();
+    let file = folder.join(format!("{}.pem", rand::random::<u64>()));
+    fs::write(&file, params.self_signed(&key).unwrap().pem() + &key.serialize_pem()).unwrap();
+    TlsFiles { cert: Some(file.clone()), key: None, ca: Some(file) }
+}
+
+#[tokio::test]
+async fn a_self_signed_server_is_trusted_if_listed_and_its_name_and_dates_are_right() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let here = "127.0.0.1";
+    for (common, others, years, refusal) in [
+        ("any", &[here][..], 2000..3000, None),
+        (here, &[], 2000..3000, None),
+        (here, &["elsewhere.example"], 2000..3000, Some("not valid for name")),
+        ("127.0.0.10", &[], 2000..3000, Some("not valid for name")),
+        ("any", &[here], 2000..2001, Some("expired")),
+        ("any", &[here], 2999..3000, Some("not valid yet")),
+    ] {
+        let files = self_signed(folder.path(), common, others, years.clone());
+        let listen = TlsFiles { ca: None, ..files.clone() };
+        let server = secured(&world, Tls { listen, ..Tls::default() }).await;
+        let call = async |files| ask(&Caller::new(&files).unwrap(), server.listen, "/").await;
+        match refusal {
+            Some(refusal) => assert_has(call(files).await.unwrap_err(), refusal),
+            None => assert!(call(files).await.is_ok(), "{common} {others:?}"),
+        }
+        let lookalike = self_signed(folder.path(), common, others, years);
+        assert_has(call(lookalike).await.unwrap_err(), "certificate");
+    }
+}
+
+#[tokio::test]
+async fn a_self_signed_client_is_admitted_if_listed_and_in_date() {
+    let (world, ca) = (World::new().await, Authority::new());
+    let make = |years| self_signed(ca.folder.path(), "client", &[], years);
+    let [current, expired, unlisted] = [2000..3000, 2000..2001, 2000..3000].map(make);
+    for (listed, shown, is_admitted) in
+        [(&current, &current, true), (&expired, &expired, false), (&current, &unlisted, false)]
+    {
+        let listen = TlsFiles { ca: listed.ca.clone(), ..ca.server() };
+        let server = secured(&world, Tls { listen, ..Tls::default() }).await;
+        let caller = Caller::new(&TlsFiles { cert: shown.cert.clone(), ..ca.trusted() }).unwrap();
+        assert_eq!(ask(&caller, server.listen, "/").await.is_ok(), is_admitted);
     }
 }
 
