@@ -1,9 +1,13 @@
 //! Makes the response to one request from a stored one: whole, not modified, or a part.
 
+use std::ops::Range;
+
+use bytes::Bytes;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, Method, StatusCode};
 
-use crate::fields::{MOST_SECONDS, date, entity_tag, members};
+use crate::dates::date;
+use crate::fields::{MOST_SECONDS, entity_tag, members};
 use crate::stored::Stored;
 use crate::{Answer, Now, Request, ranges};
 
@@ -15,14 +19,22 @@ const OF_CONTENT: [HeaderName; 4] = [
     header::CONTENT_TYPE,
 ];
 
-/// Whether upstream's response to it will be a whole one.
-pub(crate) fn is_whole(request: Request<'_>) -> bool {
-    let narrowing = [header::RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE];
-    request.method == Method::GET
-        && !narrowing.iter().any(|name| request.headers.contains_key(name))
+/// Whether upstream's response to it may depend on what the client has already.
+pub(crate) fn is_conditional(request: Request<'_>) -> bool {
+    let conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE];
+    conditions.iter().any(|name| request.headers.contains_key(name))
+}
+
+impl Answer {
+    pub(crate) fn set_body(&mut self, pieces: Vec<Bytes>) {
+        let mut pieces = pieces.into_iter();
+        self.body = pieces.next().unwrap_or_default();
+        self.rest = pieces.collect();
+    }
 }
 
 impl Stored {
+    /// For a request that it [covers](Self::covers).
     pub(crate) fn answer(&self, request: Request<'_>, now: Now) -> Answer {
         let age = self.age(now);
         let lifetime = self.lifetime(request.rules);
@@ -30,6 +42,7 @@ impl Stored {
             status: self.status,
             headers: self.headers.clone(),
             body: self.body.clone(),
+            rest: Vec::new(),
             ttl: (lifetime.as_secs_f64() - age.as_secs_f64()).floor() as i64,
             held_for: self.held_for(now),
         };
@@ -42,14 +55,29 @@ impl Stored {
             answer.status = StatusCode::NOT_MODIFIED;
             answer.body.clear();
             OF_CONTENT.iter().for_each(|name| _ = answer.headers.remove(name));
-        } else if request.method == Method::GET
-            && let Some(range) =
-                request.headers.get(header::RANGE).and_then(|range| range.to_str().ok())
-            && self.is_same_for_ranges(request.headers)
-        {
-            ranges::apply(range, &mut answer);
+        } else if let Some(ranges) = self.ranges_for(request) {
+            ranges::apply(&ranges, self.length(), |range| self.read(range, now), &mut answer);
+        } else if self.parts.is_some() {
+            answer.set_body(self.read(&(0..self.length()), now));
         }
         answer
+    }
+
+    /// The ranges to answer with, or `None` for the whole. A `Range` that is malformed or wasteful
+    /// gets the whole.
+    pub(crate) fn ranges_for(&self, request: Request<'_>) -> Option<Vec<Range<u64>>> {
+        let field = request.headers.get(header::RANGE)?.to_str().ok()?;
+        let length = self.length();
+        if request.method != Method::GET || length == 0 || !self.is_same_for_ranges(request.headers)
+        {
+            return None;
+        }
+        let ranges = ranges::parse(field, length)?;
+        // A content coding would seem to be that of the multipart body.
+        let suits_multipart = || {
+            ranges::total(&ranges) <= length && !self.headers.contains_key(header::CONTENT_ENCODING)
+        };
+        (ranges.len() < 2 || suits_multipart()).then_some(ranges)
     }
 
     /// RFC 9110, sections 13.1.2 and 13.1.3.

@@ -9,7 +9,7 @@ use sfv::{BareItem, Dictionary, ListEntry};
 use crate::fields::{delta_seconds, members};
 
 /// Where a directive comes twice, the first counts. A time that cannot be read is zero.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Directives {
     pub(crate) max_age: Option<Duration>,
     pub(crate) s_maxage: Option<Duration>,

@@ -1,7 +1,7 @@
 //! Reads the header fields that caching depends on.
 
 use std::borrow::Cow;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::header::{ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE};
 use http::{HeaderMap, HeaderName};
@@ -30,17 +30,6 @@ pub(crate) fn members<'h>(
 pub(crate) fn delta_seconds(text: &str) -> Option<Duration> {
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     is_number.then(|| Duration::from_secs(text.parse().unwrap_or(MOST_SECONDS).min(MOST_SECONDS)))
-}
-
-/// The date on a field's first line, in any of the three formats and in any case (4.2).
-pub(crate) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
-    let mut is_first = true;
-    let cased = headers.get(name)?.to_str().ok()?.chars().map(|c| {
-        let cased = if is_first { c.to_ascii_uppercase() } else { c.to_ascii_lowercase() };
-        is_first = !c.is_ascii_alphabetic();
-        cased
-    });
-    httpdate::parse_http_date(&cased.collect::<String>().replace("Gmt", "GMT")).ok()
 }
 
 /// An entity tag without its mark of weakness, and whether it had one.

@@ -44,15 +44,22 @@
 //! ```
 
 mod answer;
+mod completion;
+mod dates;
 mod directives;
 mod fields;
 mod lookup;
+mod partial;
+mod parts;
 mod ranges;
+mod receive;
 mod storage;
 mod stored;
 mod targets;
 mod tickets;
+mod version;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
@@ -61,7 +68,8 @@ use bytes::Bytes;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, Method, StatusCode};
 
-use self::directives::Directives;
+pub use self::completion::Completion;
+use self::completion::Gap;
 pub use self::directives::forbids_transforming;
 pub use self::lookup::ServiceCache;
 use self::storage::Storage;
@@ -132,6 +140,8 @@ pub struct Answer {
     pub headers: HeaderMap,
     /// For a HEAD request too, to give its length.
     pub body: Bytes,
+    /// What follows `body`, if the answer spans several stored parts.
+    pub rest: Vec<Bytes>,
     /// Seconds until it is stale; negative if it is.
     pub ttl: i64,
     /// Since the origin was asked.
@@ -151,6 +161,12 @@ pub struct Fetch {
     ticket: Ticket,
     sent: Now,
     stored: Option<Arc<Stored>>,
+    /// A response that has only some of what is asked for, for [`Self::narrow`].
+    incomplete: Option<Arc<Stored>>,
+    /// What it asks for, once it is narrowed.
+    gap: Option<Gap>,
+    /// Tells requests for different ranges apart.
+    range_key: u128,
     is_background: bool,
 }
 
@@ -164,6 +180,8 @@ pub enum Cause {
     Stale,
     /// The request itself asks for the origin.
     Request,
+    /// Parts of its target are stored, but not all that it asks for.
+    Partial,
 }
 
 #[derive(Debug)]
@@ -172,10 +190,13 @@ pub enum Received {
     Validated(Answer),
     /// The stored response stands in for this error.
     Stale(Answer),
-    /// It is a 304 for something that is not stored. Make this fetch instead.
+    /// It is a 304 for something that is not stored, or not what a narrowed fetch asked for. Make
+    /// this fetch instead.
     Again(Fetch),
     /// Pass the response on. If it can be stored, give its whole body to [`Cache::store`].
     Pass(Option<Storing>),
+    /// It has the bytes that stored parts lack. It can be stored as for `Pass`.
+    Completed(Completion, Option<Storing>),
 }
 
 /// A response that waits for its body.
@@ -185,6 +206,8 @@ pub struct Storing {
     stored: Box<Stored>,
     /// What it takes the place of.
     replaced: Vec<Arc<Stored>>,
+    /// For a 206, where its body belongs in the whole.
+    range: Option<Range<u64>>,
 }
 
 impl Cache {
@@ -202,147 +225,6 @@ impl Cache {
     pub fn look_up(&self, request: Request<'_>, now: Now) -> Lookup {
         let table = self.0.tables().get(&request.rules.service);
         lookup::look_up(table.as_deref(), self.0.invalidations(), request, now)
-    }
-
-    /// Says what to do with the head of the response to `fetch`.
-    ///
-    /// A background fetch is a GET, whatever the request was.
-    pub fn received(
-        &self,
-        fetch: &Fetch,
-        request: Request<'_>,
-        head: Head<'_>,
-        now: Now,
-    ) -> Received {
-        let is_head = request.method == Method::HEAD && !fetch.is_background;
-        let replaced = || self.0.matching(request);
-        if head.status == StatusCode::NOT_MODIFIED {
-            self.freshen_unasked(fetch, &replaced(), request, head, now);
-        }
-        match (&fetch.stored, head.status.as_u16()) {
-            (Some(_), 500 | 502..=504) => {
-                if let Some(answer) = self.failed(fetch, request, now) {
-                    return Received::Stale(answer);
-                }
-            }
-            (Some(old), 304) if fetch.headers.is_some() => {
-                if old.is_described_by(head.headers) {
-                    return Received::Validated(self.freshen(fetch, old, request, head, now));
-                }
-                self.0.replace(&fetch.ticket, std::slice::from_ref(old), None);
-                return Received::Again(Fetch {
-                    headers: None,
-                    stored: None,
-                    ticket: fetch.ticket.clone(),
-                    ..*fetch
-                });
-            }
-            (Some(old), 200) if is_head && old.is_same_as_head(head.headers) => {
-                return Received::Validated(self.freshen(fetch, old, request, head, now));
-            }
-            _ => {}
-        }
-        let stored = Stored::new(request, head, fetch.sent, now);
-        if stored.is_storable(request, head) && !is_head {
-            let storing = || Storing {
-                ticket: fetch.ticket.clone(),
-                stored: Box::new(stored),
-                replaced: replaced(),
-            };
-            return Received::Pass(head.may_keep.then(storing));
-        }
-        // Whatever else the origin now says of the resource shows that the stored response is out
-        // of date.
-        let is_news = head.status.as_u16() < 400 && head.status != StatusCode::NOT_MODIFIED
-            || matches!(head.status.as_u16(), 404 | 410);
-        if is_news && fetch.stored.is_some() {
-            self.0.replace(&fetch.ticket, &replaced(), None);
-        }
-        if fetch.is_shareable {
-            self.0.pass(&fetch.ticket, now);
-        }
-        Received::Pass(None)
-    }
-
-    /// A 304 also speaks for responses that the cache did not ask about (4.3.4): those that share
-    /// its strong tag, or the one that a client's own condition confirmed.
-    fn freshen_unasked(
-        &self,
-        fetch: &Fetch,
-        matching: &[Arc<Stored>],
-        request: Request<'_>,
-        head: Head<'_>,
-        now: Now,
-    ) {
-        let asked = fetch.stored.as_ref().filter(|_| fetch.headers.is_some());
-        let described = matching.iter().filter(|old| old.is_described_by(head.headers));
-        if stored::has_strong_tag(head.headers) {
-            for old in described.filter(|old| asked.is_none_or(|asked| !Arc::ptr_eq(asked, old))) {
-                self.freshen(fetch, old, request, head, now);
-            }
-        } else if asked.is_some() {
-            // The caller updates that one.
-        } else if stored::has_validator(head.headers) {
-            if let Some(old) = described.max_by_key(|old| old.date) {
-                self.freshen(fetch, old, request, head, now);
-            }
-        } else if let [old] = matching
-            && !stored::has_validator(&old.headers)
-        {
-            // The client's copy may be newer than this one, which is then not shown to be right.
-            let since = fields::date(request.headers, header::IF_MODIFIED_SINCE)
-                .filter(|_| !request.headers.contains_key(header::IF_NONE_MATCH));
-            if since.is_some_and(|since| since <= old.date) {
-                self.freshen(fetch, old, request, head, now);
-            } else if head.may_keep {
-                self.0.replace(&fetch.ticket, matching, None);
-            }
-        }
-    }
-
-    /// Updates a stored response with newer headers (3.2), and answers from it.
-    fn freshen(
-        &self,
-        fetch: &Fetch,
-        old: &Arc<Stored>,
-        request: Request<'_>,
-        head: Head<'_>,
-        now: Now,
-    ) -> Answer {
-        let headers = old.updated_headers(head.headers);
-        // The old response's word that it is shared does not cover a cookie that came later.
-        let mut shared = headers.clone();
-        if head.headers.contains_key(header::SET_COOKIE)
-            && !Directives::of_response(head.headers).is_shared()
-        {
-            shared.remove(header::SET_COOKIE);
-        }
-        let head = Head { status: old.status, headers: &shared, ..head };
-        let mut new = Stored::new(request, head, fetch.sent, now);
-        new.body = old.body.clone();
-        let mut answer = new.answer(request, now);
-        // Fields that are not stored are still meant for this client.
-        for (name, value) in headers.iter().filter(|(name, _)| !new.headers.contains_key(*name)) {
-            answer.headers.append(name, value.clone());
-        }
-        if head.may_keep {
-            let is_storable = new.is_storable(request, head);
-            self.0.replace(&fetch.ticket, std::slice::from_ref(old), is_storable.then_some(new));
-        }
-        answer
-    }
-
-    /// The stale response to give when a fetch brought nothing, if that is allowed.
-    pub fn failed(&self, fetch: &Fetch, request: Request<'_>, now: Now) -> Option<Answer> {
-        let asked = Directives::of_request(request.headers);
-        let stored =
-            fetch.stored.as_ref().filter(|_| self.0.invalidations().is_current(&fetch.ticket))?;
-        stored.may_stand_in(request.rules, &asked, now).then(|| stored.answer(request, now))
-    }
-
-    pub fn store(&self, Storing { ticket, mut stored, replaced }: Storing, body: &[u8]) {
-        stored.body = Bytes::copy_from_slice(body);
-        self.0.replace(&ticket, &replaced, Some(*stored));
     }
 
     /// Takes note of the response to an unsafe request (4.4). `is_origin` is given a scheme
@@ -381,7 +263,7 @@ impl Cache {
         self.0.set_budget(budget)
     }
 
-    /// The [objects](Fetch::object) for which something is stored.
+    /// The [objects](Fetch::object) for which a whole response is stored.
     pub fn objects(&self, most: usize) -> Vec<u64> {
         self.0.objects(most)
     }
@@ -399,6 +281,7 @@ impl Cause {
             Self::VaryMiss => "vary-miss",
             Self::Stale => "stale",
             Self::Request => "request",
+            Self::Partial => "partial",
         }
     }
 }
@@ -410,7 +293,7 @@ impl Fetch {
 
     /// What equal requests have in common. It differs after an invalidation.
     pub fn key(&self) -> u128 {
-        self.ticket.key ^ u128::from(self.ticket.invalidations)
+        self.ticket.key ^ self.range_key ^ u128::from(self.ticket.invalidations)
     }
 
     /// Names its target, the same way at every router: the first 8 bytes, little-endian, of the
@@ -422,6 +305,12 @@ impl Fetch {
     /// Whether it is for a stored response that could not be used as it is.
     pub fn is_validation(&self) -> bool {
         self.stored.is_some()
+    }
+
+    /// The same fetch with the request's own headers.
+    fn as_the_client_asked(&self) -> Self {
+        let ticket = self.ticket.clone();
+        Self { headers: None, stored: None, incomplete: None, gap: None, ticket, ..*self }
     }
 }
 

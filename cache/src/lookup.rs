@@ -52,19 +52,29 @@ pub(crate) fn look_up(
         .iter()
         .any(|name| request.headers.contains_key(name));
     let stored = target.and_then(|target| target.select(request)).filter(|_| !is_for_origin);
+    let incomplete = target
+        .filter(|_| stored.is_none() && !is_for_origin)
+        .and_then(|target| target.incomplete(request));
+    let may_narrow = target.is_some_and(|target| target.unnarrowed_until <= now.steady);
+    // A stored response that can answer is validated once for every range of it.
+    let range = request.headers.get(header::RANGE).filter(|_| stored.is_none());
     let fetch = |cause: Cause, is_background| Fetch {
         reason: cause.name(),
         cause,
         is_shareable: !is_for_origin
             && !asked.no_cache
             && !target.is_some_and(|target| target.is_passed(now))
-            && (stored.is_some() || answer::is_whole(request)),
+            && (stored.is_some()
+                || request.method == Method::GET && !answer::is_conditional(request)),
         headers: stored
             .filter(|_| is_background || request.method == Method::GET)
             .and_then(|stored| stored.validation(request, is_background)),
         ticket: Ticket { service: service.clone(), key, invalidations },
         sent: now,
         stored: stored.cloned(),
+        incomplete: incomplete.filter(|_| may_narrow).cloned(),
+        gap: None,
+        range_key: range.map_or(0, |range| key_of("range", range.to_str().unwrap_or_default())),
         is_background,
     };
     match stored.map(|stored| (stored, stored.usability(request.rules, &asked, now))) {
@@ -77,6 +87,7 @@ pub(crate) fn look_up(
         Some((_, Use::Unwanted)) => Lookup::Miss(fetch(Cause::Request, false)),
         Some((_, Use::Stale)) => Lookup::Miss(fetch(Cause::Stale, false)),
         None if is_for_origin => Lookup::Miss(fetch(Cause::Request, false)),
+        None if incomplete.is_some() => Lookup::Miss(fetch(Cause::Partial, false)),
         None if target.is_none_or(|it| it.responses.is_empty()) => {
             Lookup::Miss(fetch(Cause::UriMiss, false))
         }

@@ -1,42 +1,35 @@
-//! Byte ranges of a whole stored response (RFC 9110, section 14).
+//! Byte ranges: reading the fields that name them, and answering with them (RFC 9110, section 14).
 
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
-use http::{HeaderName, StatusCode};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
+use http::{HeaderMap, StatusCode};
 
 use crate::Answer;
 
 const MOST_RANGES: usize = 16;
 
-/// Narrows `answer` to what `field` asks for. One that is malformed or wasteful gets the whole.
-pub(crate) fn apply(field: &str, answer: &mut Answer) {
-    let length = answer.body.len();
-    let Some(ranges) = parse(field, length).filter(|_| length > 0) else { return };
-    let describe =
-        |range: &Range<usize>| format!("bytes {}-{}/{length}", range.start, range.end - 1);
-    let (status, (name, value), body) = match &ranges[..] {
+/// Makes `answer` one with these ranges of some content, whose bytes `read` gives.
+pub(crate) fn apply(
+    ranges: &[Range<u64>],
+    length: u64,
+    read: impl Fn(&Range<u64>) -> Vec<Bytes>,
+    answer: &mut Answer,
+) {
+    let (status, (name, value), pieces) = match ranges {
         [] => (
             StatusCode::RANGE_NOT_SATISFIABLE,
             (CONTENT_RANGE, format!("bytes */{length}")),
-            Bytes::new(),
+            Vec::new(),
         ),
-        [only] => (
-            StatusCode::PARTIAL_CONTENT,
-            (CONTENT_RANGE, describe(only)),
-            answer.body.slice(only.clone()),
-        ),
-        // A content coding would seem to be that of the multipart body.
-        _ if ranges.iter().map(Range::len).sum::<usize>() > length
-            || answer.headers.contains_key(CONTENT_ENCODING) =>
-        {
-            return;
+        [only] => {
+            (StatusCode::PARTIAL_CONTENT, (CONTENT_RANGE, describe(only, length)), read(only))
         }
         several => {
             // No content can have its own digest in it.
             let mut hasher = blake3::Hasher::new();
-            several.iter().for_each(|range| _ = hasher.update(&answer.body[range.clone()]));
+            several.iter().flat_map(&read).for_each(|piece| _ = hasher.update(&piece));
             let boundary = hasher.finalize().to_hex();
             let mut body = Vec::new();
             let media = answer
@@ -47,37 +40,60 @@ pub(crate) fn apply(field: &str, answer: &mut Answer) {
                 body.extend(
                     format!("\r\n--{boundary}\r\n").bytes().chain(media.iter().flatten().copied()),
                 );
-                body.extend(format!("Content-Range: {}\r\n\r\n", describe(range)).bytes());
-                body.extend_from_slice(&answer.body[range.clone()]);
+                body.extend(format!("Content-Range: {}\r\n\r\n", describe(range, length)).bytes());
+                read(range).iter().for_each(|piece| body.extend_from_slice(piece));
             }
             body.extend(format!("\r\n--{boundary}--\r\n").bytes());
             (
                 StatusCode::PARTIAL_CONTENT,
                 (CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}")),
-                body.into(),
+                vec![body.into()],
             )
         }
     };
-    // These are of the whole content.
-    for name in [
-        CONTENT_LENGTH,
-        HeaderName::from_static("content-digest"),
-        HeaderName::from_static("content-md5"),
-    ] {
-        answer.headers.remove(name);
-    }
+    remove_fields_of_body(&mut answer.headers);
     answer.headers.extend(value.try_into().ok().map(|value| (name, value)));
     answer.status = status;
-    answer.body = body;
+    answer.set_body(pieces);
 }
 
-/// The ranges that can be satisfied.
-fn parse(field: &str, length: usize) -> Option<Vec<Range<usize>>> {
+/// Removes the fields that are true of one message's body, and not of another range.
+pub(crate) fn remove_fields_of_body(headers: &mut HeaderMap) {
+    for name in [CONTENT_LENGTH.as_str(), CONTENT_RANGE.as_str(), "content-digest", "content-md5"] {
+        headers.remove(name);
+    }
+}
+
+/// The value of `Content-Range` for a range that is not empty.
+pub(crate) fn describe(range: &Range<u64>, length: u64) -> String {
+    format!("bytes {}-{}/{length}", range.start, range.end - 1)
+}
+
+/// The range in `Content-Range` and the length of the whole, if both are stated and make sense.
+pub(crate) fn content_range(headers: &HeaderMap) -> Option<(Range<u64>, u64)> {
+    let mut lines = headers.get_all(CONTENT_RANGE).iter();
+    let field = lines.next().filter(|_| lines.next().is_none())?.to_str().ok()?;
+    let (_, rest) = field.split_once(' ').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+    let (first, rest) = rest.split_once('-')?;
+    let (last, length) = rest.split_once('/')?;
+    let [first, last, length] = [number(first)?, number(last)?, number(length)?];
+    (first <= last && last < length && length < u64::MAX).then(|| (first..last + 1, length))
+}
+
+/// How many bytes the ranges have together.
+pub(crate) fn total(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().fold(0, |total, range| total.saturating_add(range.end - range.start))
+}
+
+/// One that is too large to hold counts as the largest.
+fn number(text: &str) -> Option<u64> {
+    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    is_number.then(|| text.parse().unwrap_or(u64::MAX))
+}
+
+/// The ranges in a `Range` field that can be satisfied. `None` if it is malformed.
+pub(crate) fn parse(field: &str, length: u64) -> Option<Vec<Range<u64>>> {
     let (_, list) = field.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
-    let number = |text: &str| {
-        let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-        is_number.then(|| text.parse().unwrap_or(usize::MAX))
-    };
     let range = |text: &str| match text.split_once('-')? {
         ("", last) => Some(length.saturating_sub(number(last)?)..length),
         (first, "") => Some(number(first)?..length),

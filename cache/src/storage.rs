@@ -2,7 +2,8 @@
 //!
 //! Writers take turns under one lock, which no look-up takes. Eviction follows SIEVE: targets stand
 //! in order of arrival, and a hand moves along them. It spares those that were looked up since it
-//! last came by, and evicts the first that was not.
+//! last came by, and evicts the first that was not. A target with many parts loses only the older
+//! half of them at a time.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,6 +22,8 @@ const MOST_VARIANTS: usize = 32;
 /// After a response that cannot be stored, requests for its target do not wait for one another for
 /// this long.
 const PASSED_FOR: Duration = Duration::from_secs(120);
+/// After a narrowed fetch has failed, those for its target are not narrowed for this long.
+const UNNARROWED_FOR: Duration = Duration::from_secs(600);
 
 pub(crate) struct Storage {
     tables: Arc<Tables>,
@@ -78,11 +81,13 @@ impl Storage {
     }
 
     /// Drops the `old` responses of the ticket's target, and stores the `new` one.
-    pub(crate) fn replace(&self, ticket: &Ticket, old: &[Arc<Stored>], new: Option<Stored>) {
+    pub(crate) fn replace(&self, ticket: &Ticket, old: &[Arc<Stored>], new: Option<Arc<Stored>>) {
+        // One large file leaves half of the budget to everything else.
+        let most_for_parts = self.budget.load(Relaxed) / 2;
         self.change(ticket, |target| {
             target.responses.retain(|stored| !old.iter().any(|old| Arc::ptr_eq(old, stored)));
             if let Some(new) = new {
-                target.responses.push(Arc::new(new));
+                target.add(new, most_for_parts);
                 target.passed_until = Duration::ZERO;
             }
             target.responses.drain(..target.responses.len().saturating_sub(MOST_VARIANTS));
@@ -92,6 +97,11 @@ impl Storage {
     /// Notes that the ticket's target gave a response that cannot be stored.
     pub(crate) fn pass(&self, ticket: &Ticket, now: Now) {
         self.change(ticket, |target| target.passed_until = now.steady + PASSED_FOR);
+    }
+
+    /// Notes that the origin did not answer a narrowed fetch of the ticket's target as asked.
+    pub(crate) fn stop_narrowing(&self, ticket: &Ticket, now: Now) {
+        self.change(ticket, |target| target.unnarrowed_until = now.steady + UNNARROWED_FOR);
     }
 
     /// The invalidation is recorded last, so that a newer ticket never comes with the old target.
@@ -129,11 +139,13 @@ impl Storage {
         self.bytes()
     }
 
-    /// The newest first.
+    /// Those with a whole response, the newest first.
     pub(crate) fn objects(&self, most: usize) -> Vec<u64> {
         let queue = self.queue.lock();
         let has_responses = |(table, key): &&(Arc<Table>, u128)| {
-            table.get(*key).is_some_and(|target| !target.responses.is_empty())
+            table
+                .get(*key)
+                .is_some_and(|target| target.responses.iter().any(|it| it.parts.is_none()))
         };
         let stored = queue.places.values().rev().filter(has_responses);
         stored.map(|(_, key)| object_of(*key)).take(most).collect()
@@ -179,6 +191,10 @@ impl Storage {
             let was_visited = table.get(key).is_some_and(|it| it.is_visited.swap(false, Relaxed));
             if was_visited && chances > 0 {
                 chances -= 1;
+            } else if let Some(half) = table.get(key).and_then(|target| target.halved()) {
+                self.bytes.fetch_add(half.bytes(), Relaxed);
+                let whole = table.insert(key, half);
+                self.bytes.fetch_sub(whole.map_or(0, |whole| whole.bytes()), Relaxed);
             } else {
                 self.remove(queue, &table, key);
             }

@@ -7,8 +7,10 @@ use bytes::Bytes;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
+use crate::dates::date;
 use crate::directives::Directives;
-use crate::fields::{self, date, delta_seconds, entity_tag, members};
+use crate::fields::{self, delta_seconds, entity_tag, members};
+use crate::parts::Parts;
 use crate::{Head, Now, Request, Rules};
 
 /// A guessed lifetime is this share of the time since the last change (4.2.2), and at most an hour.
@@ -33,6 +35,8 @@ pub(crate) struct Stored {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
+    /// If it came as 206 responses, these take the place of `body`.
+    pub(crate) parts: Option<Parts>,
     pub(crate) date: SystemTime,
     pub(crate) is_revalidating: AtomicBool,
     directives: Directives,
@@ -42,7 +46,7 @@ pub(crate) struct Stored {
     /// `None` if it states none and none may be guessed.
     lifetime: Option<Duration>,
     /// When its request was sent, and its age and time since the origin was asked as of then.
-    sent: Duration,
+    pub(crate) sent: Duration,
     age_then: Duration,
     held_then: Duration,
 }
@@ -94,6 +98,7 @@ impl Stored {
             status: head.status,
             headers,
             body: Bytes::new(),
+            parts: None,
             date,
             is_revalidating: AtomicBool::new(false),
             varies: varies
@@ -108,12 +113,25 @@ impl Stored {
         }
     }
 
+    /// A copy with other parts.
+    pub(crate) fn with_parts(&self, parts: Parts) -> Self {
+        Self {
+            headers: self.headers.clone(),
+            body: Bytes::new(),
+            parts: Some(parts),
+            is_revalidating: AtomicBool::new(false),
+            directives: self.directives.clone(),
+            varies: self.varies.clone(),
+            ..*self
+        }
+    }
+
     /// Section 3, and whether it could ever be of use.
     pub(crate) fn is_storable(&self, request: Request<'_>, head: Head<'_>) -> bool {
         let directives = &self.directives;
         let status = self.status.as_u16();
-        // Parts are not stored, nor answers to a request's own conditions; RFC 6585 forbids the
-        // last four.
+        // A part is stored as a 200 or not at all, and answers to a request's own conditions never
+        // are. RFC 6585 forbids the last four.
         let is_understood =
             status >= 200 && !matches!(status, 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511);
         let is_forbidden = if directives.must_understand {
@@ -143,6 +161,12 @@ impl Stored {
                 .varies
                 .iter()
                 .all(|(name, value)| fields::normalised(request.headers, name) == *value)
+    }
+
+    /// Whether it matches just the requests that `other` does.
+    pub(crate) fn is_same_variant(&self, other: &Self) -> bool {
+        let audience = |it: &Self| (!it.directives.is_shared()).then_some(it.credentials);
+        audience(self) == audience(other) && self.varies == other.varies
     }
 
     pub(crate) fn age(&self, now: Now) -> Duration {
@@ -192,7 +216,7 @@ impl Stored {
     }
 
     /// The headers that ask upstream whether this is still right (4.3.1), in place of the client's
-    /// own conditions. In the background, the whole of it is wanted.
+    /// own conditions. In the background, the whole of it is wanted, unless it is incomplete.
     pub(crate) fn validation(
         &self,
         request: Request<'_>,
@@ -208,9 +232,11 @@ impl Stored {
             headers.extend(self.headers.get(validator).map(|value| (condition, value.clone())));
         }
         if is_background {
-            for name in [header::RANGE, header::IF_RANGE, header::CACHE_CONTROL] {
-                headers.remove(name);
-            }
+            headers.remove(header::CACHE_CONTROL);
+        }
+        if is_background && self.parts.is_none() {
+            headers.remove(header::RANGE);
+            headers.remove(header::IF_RANGE);
         }
         Some(headers)
     }
@@ -239,7 +265,7 @@ impl Stored {
             && agrees(header::LAST_MODIFIED)
             && headers
                 .get(header::CONTENT_LENGTH)
-                .is_none_or(|length| length == HeaderValue::from(self.body.len()))
+                .is_none_or(|length| length == HeaderValue::from(self.length()))
     }
 
     /// 3.2. The fields that the stored bytes depend on stay, and the old `Age` and `Date` go.
@@ -262,7 +288,8 @@ impl Stored {
         let fields =
             self.headers.iter().map(|(name, value)| 128 + name.as_str().len() + value.len());
         let varies = self.varies.iter().map(|(_, value)| 64 + value.as_ref().map_or(0, Vec::len));
-        (512 + self.body.len() + fields.chain(varies).sum::<usize>()) as u64
+        let parts = self.parts.as_ref().map_or(0, Parts::weight);
+        parts + (512 + self.body.len() + fields.chain(varies).sum::<usize>()) as u64
     }
 }
 

@@ -40,6 +40,8 @@ pub(crate) struct Target {
     pub(crate) responses: Vec<Arc<Stored>>,
     /// Until then, requests for it do not wait for one another.
     pub(crate) passed_until: Duration,
+    /// Until then, fetches for it ask for all that the client did.
+    pub(crate) unnarrowed_until: Duration,
     /// Its place in the eviction queue.
     pub(crate) place: u64,
     /// It has been looked up since eviction last came by.
@@ -100,10 +102,35 @@ impl Drop for Table {
 }
 
 impl Target {
-    /// The most recent of those that match, and of equals one that says what it varies by (4.1).
+    /// The most recent of those that can answer, and of equals one that says what it varies by
+    /// (4.1).
     pub(crate) fn select(&self, request: Request<'_>) -> Option<&Arc<Stored>> {
-        let matching = self.responses.iter().filter(|stored| stored.matches(request));
-        matching.max_by_key(|stored| (stored.date, stored.headers.contains_key(VARY)))
+        let able = self.responses.iter().filter(|it| it.matches(request) && it.covers(request));
+        able.max_by_key(|stored| (stored.date, stored.headers.contains_key(VARY)))
+    }
+
+    /// The newest incomplete response that matches.
+    pub(crate) fn incomplete(&self, request: Request<'_>) -> Option<&Arc<Stored>> {
+        self.responses.iter().rfind(|stored| stored.parts.is_some() && stored.matches(request))
+    }
+
+    /// Adds a response. An incomplete one joins that of its variant, and keeps parts that weigh at
+    /// most `most`.
+    pub(crate) fn add(&mut self, new: Arc<Stored>, most: u64) {
+        if new.parts.is_none() {
+            return self.responses.push(new);
+        }
+        let is_sibling = |old: &Arc<Stored>| old.parts.is_some() && old.is_same_variant(&new);
+        let old = self.responses.iter().position(is_sibling).map(|at| self.responses.remove(at));
+        self.responses.extend(new.combined(old.as_deref(), most).map(Arc::new));
+    }
+
+    /// What is left when eviction takes the older half of its parts. `None` if it has too few to
+    /// be worth dividing.
+    pub(crate) fn halved(&self) -> Option<Self> {
+        let halves = self.responses.iter().filter_map(|stored| stored.halved().map(Arc::new));
+        let responses: Vec<_> = halves.collect();
+        (!responses.is_empty()).then(|| Self { responses, is_visited: false.into(), ..*self })
     }
 
     pub(crate) fn is_passed(&self, now: Now) -> bool {

@@ -33,10 +33,25 @@ fn dates_are_read_in_any_format_and_case_and_never_as_local_time_4_2() {
         "TUE, 14 NOV 2023 22:14:20 gmt",
         "Tuesday, 14-Nov-23 22:14:20 GMT",
         "Tue Nov 14 22:14:20 2023",
+        "Tue, 14-Nov-2023 22:14:20 GMT",
+        "Mon,  14 November 2023 22:14:20 GMT",
+        "14 Nov 2023 22:14:20 +0000",
+        "Wed, 15 Nov 2023 0:14:20 +02:00",
+        "Tue, 14 Nov 2023 17:14:20 -0500",
     ] {
         assert_lasts(60, &format!("200 | expires: {expires}"));
     }
-    assert_reused(false, &["200 | expires: Tue, 14 Nov 2023 22:14:20 PST"]);
+    for unclear in [
+        "Tue, 14 Nov 2023 22:14:20 PST",
+        "Tue, 14 Nov 2023 22:14:20 UTC",
+        "Tue, 14 Nov 2023 22:14:20",
+        "Fri, 31 Nov 2023 22:14:20 GMT",
+        "Tue, 14 Nov 2023 22:14:20 +9999",
+        "12-11-2024 22:14:20 GMT",
+    ] {
+        assert_reused(false, &[&format!("200 | expires: {unclear}")]);
+    }
+    assert_lasts(100, "200 | last-modified: Tue, 14 Nov 2023 21:56:40 UTC");
 }
 
 #[test]

@@ -6,6 +6,7 @@
 
 mod extensions;
 mod freshness;
+mod parts;
 mod services;
 mod storing;
 mod validation;
@@ -133,6 +134,7 @@ impl World {
             Received::Again(again) => {
                 Got { body: "again".to_owned(), ..unavailable(again.headers.clone()) }
             }
+            Received::Completed(..) => unreachable!("no fetch is narrowed here"),
             Received::Pass(storing) => {
                 storing.into_iter().for_each(|storing| self.cache.store(storing, body.as_bytes()));
                 Got { status: status.as_u16(), headers: replied.clone(), body, sent: sent.clone() }

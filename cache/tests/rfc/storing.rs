@@ -45,18 +45,6 @@ fn every_field_is_kept_but_those_of_one_hop_3_1() {
 }
 
 #[test]
-fn a_part_never_answers_for_the_whole_and_parts_are_not_combined_3_3_and_3_4() {
-    let mut world = World::new();
-    for range in ["0-2", "3-5"] {
-        let part = format!(
-            "206 | cache-control: max-age=60 | etag: \"a\" | content-range: bytes {range}/6"
-        );
-        assert_eq!(world.ask(&format!("GET / | range: bytes={range}"), &part).status, 206);
-    }
-    assert!(!world.hits("GET /") && !world.hits("GET / | range: bytes=0-2"));
-}
-
-#[test]
 fn a_response_to_an_authorized_request_is_reused_only_if_it_says_so_3_5() {
     for (directives, is_reused) in [
         ("max-age=60", false),

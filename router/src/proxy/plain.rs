@@ -5,10 +5,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cellway_cache::{Answer, Cause, Fetch, Head, Lookup, Received, Storing};
+use bytes::Bytes;
+use cellway_cache::{Answer, Cause, Completion, Fetch, Head, Lookup, Received, Storing};
 use cellway_http::{Body, Response, SendError};
 use cellway_mapping::Request;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 use http::Method;
 use tokio::sync::oneshot;
 
@@ -127,6 +128,10 @@ impl PlainCache {
         let reason = fetch.cause();
         let held_data = self.tree.held();
         let cache = held_data.cache();
+        // Below the root, the parent may hold all of the range that the client asked for.
+        if self.tree.is_root() {
+            fetch.narrow(request);
+        }
         loop {
             let (forwarded, held_for) = match self.send(service, outbound, &fetch).await {
                 Ok(sent) => sent,
@@ -160,12 +165,11 @@ impl PlainCache {
                     answer.headers.extend(above.iter().map(|line| (CACHE_STATUS, line.clone())));
                     return Ok(held(answer, fetched(false), is_vouched));
                 }
-                Received::Pass(Some(storing))
-                    if self.fetcher.is_on_the_ring(&response, || fetch.object()) =>
-                {
-                    self.store(response, storing, fetch, leader)
+                Received::Pass(storing) => self.store(response, storing, fetch, leader),
+                Received::Completed(completion, storing) => {
+                    let (response, stored) = self.store(response, storing, fetch, leader);
+                    (completed(response, completion), stored)
                 }
-                Received::Pass(_) => (response, false),
             };
             let verdict = Verdict::Plain(fetched(stored));
             return Ok(Served { response, verdict, age: Some(held_for), is_vouched });
@@ -180,7 +184,8 @@ impl PlainCache {
         fetch: &Fetch,
     ) -> Result<(Forwarded, Duration), SendError> {
         if self.tree.is_joined()
-            && matches!(fetch.cause(), Cause::UriMiss | Cause::VaryMiss)
+            && matches!(fetch.cause(), Cause::UriMiss | Cause::VaryMiss | Cause::Partial)
+            && fetch.headers.is_none()
             && let Some(nearby) =
                 Box::pin(self.neighbours.fetch_object(service, outbound, fetch.object())).await
         {
@@ -200,10 +205,12 @@ impl PlainCache {
     fn store(
         &self,
         response: Response,
-        storing: Storing,
+        storing: Option<Storing>,
         fetch: Fetch,
         mut leader: Option<Leader<u128>>,
     ) -> (Response, bool) {
+        let is_on_the_ring = || self.fetcher.is_on_the_ring(&response, || fetch.object());
+        let Some(storing) = storing.filter(|_| is_on_the_ring()) else { return (response, false) };
         let limit = LARGEST_STORED.min(self.tree.config().store_budget() as usize / 8);
         let length = response.body().length();
         if length.is_some_and(|length| length > limit as u64) {
@@ -276,10 +283,33 @@ fn asked<'a>(service: &'a ServiceState, request: &'a Request) -> cellway_cache::
 }
 
 fn held(answer: Answer, cached: Cached, is_vouched: bool) -> Served {
-    let mut response = Response::new(cellway_http::full(answer.body));
+    let body = if answer.rest.is_empty() {
+        cellway_http::full(answer.body)
+    } else {
+        joined(vec![answer.body], Body::default(), 0, answer.rest)
+    };
+    let mut response = Response::new(body);
     *response.status_mut() = answer.status;
     *response.headers_mut() = answer.headers;
     Served { response, verdict: Verdict::Plain(cached), age: Some(answer.held_for), is_vouched }
+}
+
+/// The client's response, of which `fetched` has the bytes that stored parts lacked.
+fn completed(fetched: Response, completion: Completion) -> Response {
+    let Completion { status, headers, before, fetched: length, after } = completion;
+    let mut response = Response::new(joined(before, fetched.into_body(), length, after));
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
+    response
+}
+
+/// Stored bytes around a `middle`. If that is not of its `length`, the body fails there, so that no
+/// byte is sent in the wrong place.
+fn joined(before: Vec<Bytes>, middle: Body, length: u64, after: Vec<Bytes>) -> Body {
+    let stored: usize = before.iter().chain(&after).map(Bytes::len).sum();
+    let [before, after] = [before, after].map(|pieces| stream::iter(pieces).map(Ok));
+    let pieces = before.chain(Body::streaming(middle, Some(length))).chain(after);
+    Body::streaming(pieces, Some(stored as u64 + length))
 }
 
 /// A stale response that answers in the place of an error.

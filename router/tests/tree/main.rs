@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod admission;
+mod byte_ranges;
 mod callers;
 mod codings;
 mod concurrency;
