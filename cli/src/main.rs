@@ -15,6 +15,7 @@ mod measure;
 mod memory;
 mod operate;
 mod origin;
+mod replica_port;
 mod serve;
 mod sim;
 mod table;

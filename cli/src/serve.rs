@@ -1,10 +1,11 @@
 //! `cellway router` and `cellway replica`: run until told to stop.
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use cellway_router::{Config, Router, Tls, TlsFiles, Token};
 
 use crate::args;
 use crate::config::token_from_env;
+use crate::replica_port::ReplicaPort;
 
 pub(crate) async fn router(args: args::Router) -> anyhow::Result<()> {
     let stopping = stop_signal()?;
@@ -99,22 +100,29 @@ fn hangups() -> std::io::Result<impl AsyncFnMut()> {
 pub(crate) async fn replica(args: args::Replica) -> anyhow::Result<()> {
     let stopping = stop_signal()?;
     let token = token(&args.server.data)?;
-    let listener = tokio::net::TcpListener::bind(args.listen).await;
-    let listener = listener.with_context(|| {
-        format!("cannot listen on {}; choose another address with --listen", args.listen)
-    })?;
-    if !args.listen.ip().is_loopback() {
+    let mut hangups = hangups()?;
+    let tls = TlsFiles { cert: args.tls_cert, key: args.tls_key, ca: None };
+    if tls.cert.is_none() && !args.listen.ip().is_loopback() {
         tracing::warn!(
-            "the token will reach {} in clear; keep that port on a trusted network",
+            "the token will reach {} in clear; give --tls-cert, or keep that port on a trusted \
+             network",
             args.listen
         );
     }
-    tracing::info!(listen = %listener.local_addr()?, "replica server started");
-    let serving = cellway_replica::server::serve(listener, token, args.server.budget.0);
+    let port = ReplicaPort::open(args.listen, tls)?;
+    tracing::info!(listen = %port.address(), "replica server started");
+    let reloading = async {
+        loop {
+            hangups().await;
+            port.reload();
+        }
+    };
     tokio::select! {
-        served = serving => Ok(served?),
-        () = stopping => Ok(()),
+        () = port.serve(cellway_replica::server::routes(token, args.server.budget.0)) => {}
+        () = reloading => {}
+        () = stopping => {}
     }
+    Ok(())
 }
 
 fn token(data: &args::Data) -> anyhow::Result<Token> {

@@ -223,6 +223,39 @@ fn a_mistake_in_the_registry_url_does_not_show_its_password() {
     }
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_server_speaks_tls_and_takes_up_a_new_certificate_on_sighup() {
+    let home = Home::new();
+    let origin = Origin::new(Atlas::generate(2000), Duration::ZERO);
+    home.stand_before(&origin).await;
+    home.edit("services/maps.toml", "100ms", "0ms");
+    let certify = || {
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        home.write("replica.pem", &made.cert.pem());
+        home.write("replica.key", &made.signing_key.serialize_pem());
+    };
+    certify();
+    let replica = home.start("replica --tls-cert replica.pem --tls-key replica.key");
+    let client = origin_demo::load::client().unwrap();
+    assert!(client.get(replica.url("listen") + "/healthz").send().await.is_err());
+
+    certify();
+    let hang_up = format!("kill -HUP {}", replica.0.id());
+    assert!(Command::new("sh").args(["-c", &hang_up]).status().unwrap().success());
+    let url = replica.url("listen").replace("http:", "https:");
+    let root = home.start(&format!(
+        "router --service services/maps.toml --epoch 100ms --replica {url} --origin-ca replica.pem"
+    ));
+    let mut panning = Panning::new((48.9, 2.4), 1.0, 0.5, 0);
+    until("an answer from the replica server", async || {
+        let request = client.post(root.url("listen") + "/maps");
+        let reply = request.body(soap::find_places(panning.next_area())).send().await.unwrap();
+        reply.headers()["cache-status"].to_str().unwrap().ends_with("detail=replica-server")
+    })
+    .await;
+}
+
 #[test]
 fn every_shipped_definition_passes_check() {
     let home = Home::new();

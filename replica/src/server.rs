@@ -43,6 +43,11 @@ struct Placed {
 
 /// Serves the replica protocol until the future is dropped.
 pub async fn serve(listener: TcpListener, token: Token, budget: u64) -> std::io::Result<()> {
+    axum::serve(listener, routes(token, budget)).await
+}
+
+/// The replica protocol over a new store, for a caller that accepts connections itself.
+pub fn routes(token: Token, budget: u64) -> axum::Router {
     let server = Arc::new(Server {
         store: Store::new(budget),
         started: Instant::now(),
@@ -51,14 +56,13 @@ pub async fn serve(listener: TcpListener, token: Token, budget: u64) -> std::io:
     });
     let placing = put(place).delete(release).layer(DefaultBodyLimit::max(2 * MAX_REPLY_BYTES));
     let answering = any(answer).layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES));
-    let routes = axum::Router::new()
+    axum::Router::new()
         .route(&format!("{REPLICAS_PATH}{{id}}"), placing)
         .route(&format!("{ANSWER_PATH}/"), answering.clone())
         .route(&format!("{ANSWER_PATH}/{{*path}}"), answering)
         .layer(middleware::from_fn_with_state(token, guard))
         .route("/healthz", get("ok\n"))
-        .with_state(server);
-    axum::serve(listener, routes).await
+        .with_state(server)
 }
 
 async fn guard(

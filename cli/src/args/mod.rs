@@ -189,6 +189,12 @@ pub(crate) struct Replica {
         value_parser = address
     )]
     pub(crate) listen: SocketAddr,
+    /// Speak TLS to routers, with this certificate and its chain
+    #[arg(long, value_name = "FILE", env = "CELLWAY_TLS_CERT")]
+    pub(crate) tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", env = "CELLWAY_TLS_KEY")]
+    pub(crate) tls_key: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) server: Server,
 }
