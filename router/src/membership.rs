@@ -423,7 +423,8 @@ fn settings() -> foca::Config {
         periodic_announce: None,
         // The address of a member that has gone may be another program's by now.
         periodic_announce_to_down_members: None,
-        periodic_gossip: every(250, 3),
+        // Each packet may need a connection, so this also bounds those while members come and go.
+        periodic_gossip: every(400, 2),
         ..foca::Config::new_wan(NonZeroU32::MIN.saturating_add(255))
     }
 }

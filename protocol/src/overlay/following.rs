@@ -130,13 +130,14 @@ impl Following {
         // Nobody follows a leaf, so it may follow anybody.
         let is_ahead =
             |it: &Member| own.card.has(Trait::Leaf) || id(it) ^ root_id < own_id ^ root_id;
-        let near = self.nearest(members, |it| may_follow(it) && is_ahead(it));
         let so_far = hub.or(usual)?;
         let is_worth_it = |it: &&Member| {
             self.distance_ms(members, it) * WORTH_SHARING.0 + WORTH_SHARING.1
                 < members.round_trip_ms(so_far)
         };
-        Some(near.filter(is_worth_it).unwrap_or(so_far))
+        // All at one site choose the same one, so that they form a star and not a chain.
+        let near = self.usable(members).filter(|it| may_follow(it) && is_ahead(it));
+        Some(near.filter(is_worth_it).min_by_key(|it| id(it) ^ root_id).unwrap_or(so_far))
     }
 
     fn usable<'m>(&self, members: &'m Members) -> impl Iterator<Item = &'m Member> {
