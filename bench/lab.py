@@ -137,7 +137,8 @@ class Lab:
             return [
                 *[binary, "router", "--listen", f"127.0.0.1:{port}", *options],
                 *["--admin", "127.0.0.1:0", "--mesh", "127.0.0.1:0", "--log-format", "json"],
-                *["--data", self.folder / str(port)],
+                # All of the load comes from one address.
+                *["--data", self.folder / str(port), "--client-connections", "16384"],
                 *["--service", self.write(f"{port}.toml", definition)],
             ]
 
