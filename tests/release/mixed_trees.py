@@ -75,3 +75,21 @@ def test_a_mixed_tree_works_as_one(lab: Lab, versions: str) -> None:
     for parent, child in pairwise(tree):
         assert child.is_linked() and parent.status()["children"] == [child.name]
     assert not [line for router in tree for line in router.lost_links()]
+
+
+@pytest.mark.parametrize("versions", ["old-new-old-new", "new-old-new-old"])
+def test_a_mixed_mesh_works_as_one(lab: Lab, versions: str) -> None:
+    """Each router joins through the one before it."""
+    binaries = {"old": Path(os.environ["RELEASE_BINARY"]), "new": lab.binary}
+    mesh: list[Router] = []
+    for number, version in enumerate(versions.split("-")):
+        options = ["--join", mesh[-1].mesh] if mesh else []
+        mesh.append(lab.router(f"{version}-{number}", *options, binary=binaries[version]))
+    until("all know all", lambda: all(len(it.call("GET", "status")["members"]) == 4 for it in mesh))
+
+    mesh[-1].register(lab.origin.definition("dots"))
+    until("all know the service", lambda: all("dots" in it.services() for it in mesh))
+    for writer in mesh:
+        for router in mesh:
+            lab.ask(router, lab.box(FIRST_SPOT))
+        lab.write(writer, FIRST_SPOT, f"by-{writer.name}")
