@@ -77,7 +77,13 @@ use self::stored::Stored;
 use self::tickets::Ticket;
 
 /// Responses of any number of services, within a byte budget.
-pub struct Cache(Storage);
+pub struct Cache(Storage, Keeps);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Keeps {
+    WholeResponses,
+    PartsToo,
+}
 
 /// How one service's responses are cached.
 #[derive(Debug)]
@@ -193,10 +199,9 @@ pub enum Received {
     /// It is a 304 for something that is not stored, or not what a narrowed fetch asked for. Make
     /// this fetch instead.
     Again(Fetch),
-    /// Pass the response on. If it can be stored, give its whole body to [`Cache::store`].
+    /// Pass the response on, within any [completion](Fetch::completion). If it can be stored, give
+    /// its whole body to [`Cache::store`].
     Pass(Option<Storing>),
-    /// It has the bytes that stored parts lack. It can be stored as for `Pass`.
-    Completed(Completion, Option<Storing>),
 }
 
 /// A response that waits for its body.
@@ -212,7 +217,12 @@ pub struct Storing {
 
 impl Cache {
     pub fn new(budget: u64) -> Self {
-        Self(Storage::new(budget))
+        Self(Storage::new(budget), Keeps::WholeResponses)
+    }
+
+    /// A cache that also stores partial responses. Its caller must send each [`Answer::rest`].
+    pub fn with_parts(budget: u64) -> Self {
+        Self(Storage::new(budget), Keeps::PartsToo)
     }
 
     /// A handle for looking up one service's responses.

@@ -9,7 +9,17 @@ use http::{Method, StatusCode, header};
 use crate::directives::Directives;
 use crate::parts::Parts;
 use crate::stored::{self, Stored};
-use crate::{Answer, Cache, Fetch, Head, Now, Received, Request, Storing, dates};
+use crate::{
+    Answer, Cache, Completion, Fetch, Head, Keeps, Now, Received, Request, Storing, dates,
+};
+
+impl Fetch {
+    /// The stored parts that go around the response with this `head`, if the fetch was
+    /// [narrowed](Self::narrow) and has brought just the bytes that those lack.
+    pub fn completion(&self, head: Head<'_>, now: Now) -> Option<Completion> {
+        self.gap.as_ref()?.completion(head, now)
+    }
+}
 
 impl Cache {
     /// Says what to do with the head of the response to `fetch`.
@@ -23,15 +33,13 @@ impl Cache {
         now: Now,
     ) -> Received {
         let is_head = request.method == Method::HEAD && !fetch.is_background;
-        if let Some(gap) = &fetch.gap {
-            if let Some(completion) = gap.completion(head, now) {
-                return Received::Completed(completion, self.admit(fetch, request, head, now));
-            }
-            // These are what the client's own request would have got.
-            if !matches!(head.status.as_u16(), 200 | 429 | 500 | 502..=504) {
-                self.0.stop_narrowing(&fetch.ticket, now);
-                return Received::Again(fetch.as_the_client_asked());
-            }
+        if fetch.completion(head, now).is_some() {
+            return Received::Pass(self.admit(fetch, request, head, now));
+        }
+        // These are what the client's own request would have got.
+        if fetch.gap.is_some() && !matches!(head.status.as_u16(), 200 | 429 | 500 | 502..=504) {
+            self.0.stop_narrowing(&fetch.ticket, now);
+            return Received::Again(fetch.as_the_client_asked());
         }
         if head.status == StatusCode::NOT_MODIFIED {
             self.freshen_unasked(fetch, &self.0.matching(request), request, head, now);
@@ -67,7 +75,8 @@ impl Cache {
     ) -> Option<Storing> {
         let is_head = request.method == Method::HEAD && !fetch.is_background;
         let is_ranged = request.headers.contains_key(header::RANGE) || fetch.gap.is_some();
-        let part = is_ranged.then(|| Stored::of_part(request, head, fetch.sent, now)).flatten();
+        let may_be_part = is_ranged && self.1 == Keeps::PartsToo;
+        let part = may_be_part.then(|| Stored::of_part(request, head, fetch.sent, now)).flatten();
         let (stored, range) = match part {
             Some((stored, range)) => (stored, Some(range)),
             None => (Stored::new(request, head, fetch.sent, now), None),

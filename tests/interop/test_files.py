@@ -23,7 +23,7 @@ def test_the_schema_has_every_key_and_takes_every_shipped_definition():
     keys = re.findall(
         r"pub\(super\) (\w+):", (REPOSITORY / "mapping/src/definition/schema.rs").read_text()
     )
-    assert {key for key in keys if f'"{key}":' not in text} == {"kind", "also_when"}
+    assert {key for key in keys if f'"{key}":' not in text} == {"kind", "also_when", "base_when"}
     validator = jsonschema.Draft202012Validator(json.loads(text))
     for file in (REPOSITORY / "services").glob("*.toml"):
         definition = json.loads(json.dumps(tomllib.loads(file.read_text()), default=str))

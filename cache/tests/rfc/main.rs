@@ -68,7 +68,7 @@ impl World {
             also_vary: Vec::new(),
             ignored: Vec::new(),
         };
-        Self { cache: Cache::new(1 << 20), rules, seconds: 0, delay: 0, calls: 0 }
+        Self { cache: Cache::with_parts(1 << 20), rules, seconds: 0, delay: 0, calls: 0 }
     }
 
     /// One that has had `response` to a plain GET.
@@ -134,7 +134,6 @@ impl World {
             Received::Again(again) => {
                 Got { body: "again".to_owned(), ..unavailable(again.headers.clone()) }
             }
-            Received::Completed(..) => unreachable!("no fetch is narrowed here"),
             Received::Pass(storing) => {
                 storing.into_iter().for_each(|storing| self.cache.store(storing, body.as_bytes()));
                 Got { status: status.as_u16(), headers: replied.clone(), body, sent: sent.clone() }

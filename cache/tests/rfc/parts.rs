@@ -98,11 +98,13 @@ impl File {
                     continue;
                 }
                 Received::Validated(answer) | Received::Stale(answer) => (joined(answer), None),
-                Received::Pass(storing) => ((status, headers, body.clone()), storing),
-                Received::Completed(it, storing) => {
-                    let whole = [it.before.concat(), body.clone(), it.after.concat()].concat();
-                    ((it.status, it.headers, whole), storing)
-                }
+                Received::Pass(storing) => match fetch.completion(head, now) {
+                    None => ((status, headers, body.clone()), storing),
+                    Some(it) => {
+                        let whole = [it.before.concat(), body.clone(), it.after.concat()].concat();
+                        ((it.status, it.headers, whole), storing)
+                    }
+                },
             };
             storing.into_iter().for_each(|storing| cache.store(storing, &body));
             got.get_or_insert(answer);

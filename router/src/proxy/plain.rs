@@ -165,10 +165,13 @@ impl PlainCache {
                     answer.headers.extend(above.iter().map(|line| (CACHE_STATUS, line.clone())));
                     return Ok(held(answer, fetched(false), is_vouched));
                 }
-                Received::Pass(storing) => self.store(response, storing, fetch, leader),
-                Received::Completed(completion, storing) => {
+                Received::Pass(storing) => {
+                    let completion = fetch.completion(head, held_data.cache_time());
                     let (response, stored) = self.store(response, storing, fetch, leader);
-                    (completed(response, completion), stored)
+                    match completion {
+                        Some(completion) => (completed(response, completion), stored),
+                        None => (response, stored),
+                    }
                 }
             };
             let verdict = Verdict::Plain(fetched(stored));

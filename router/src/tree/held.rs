@@ -45,7 +45,7 @@ impl Stamp {
 
 impl HeldData {
     pub(super) fn new(clock: Clock, budget: u64) -> Self {
-        Self { clock, store: Store::new(budget), cache: Cache::new(budget) }
+        Self { clock, store: Store::new(budget), cache: Cache::with_parts(budget) }
     }
 
     pub(crate) fn store(&self) -> &Store {
