@@ -167,11 +167,12 @@ async fn cut_buckets_are_fetched_in_one_call_and_series_come_and_go_as_at_the_or
 }
 
 #[tokio::test]
-async fn lines_of_json_are_repeated_unless_an_error_follows_them() {
+async fn rows_are_repeated_unless_an_error_follows_them() {
     let script = |call: Call| {
         let end =
             if call.body.contains("fails") { "Code: 241. DB::Exception: no memory\n" } else { "" };
-        format!("{{\"v\":1}}\n{{\"v\":2}}\n{end}")
+        let rows = if call.body.contains("JSON") { "{\"v\":1}\n{\"v\":2}" } else { "a\t1\nb\t2" };
+        format!("{rows}\n{end}")
     };
     let it = Scripted::new(&ready(include_str!("../../../services/clickhouse.toml")), script).await;
     let twice = async |text: &str| {
@@ -181,6 +182,8 @@ async fn lines_of_json_are_repeated_unless_an_error_follows_them() {
         ask().await;
         ask().await.cache_status()
     };
-    assert_has(twice("SELECT v FROM b FORMAT JSONEachRow").await, "hit");
-    assert_has(twice("SELECT v FROM fails FORMAT JSONEachRow").await, "fwd=miss");
+    for format in ["JSONEachRow", "TSV"] {
+        assert_has(twice(&format!("SELECT v FROM b FORMAT {format}")).await, "hit");
+        assert_has(twice(&format!("SELECT v FROM fails FORMAT {format}")).await, "fwd=miss");
+    }
 }

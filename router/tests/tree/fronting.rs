@@ -167,9 +167,8 @@ async fn a_client_over_its_connections_is_turned_away_until_it_closes_one() {
     let root =
         Router::start(Config { services, client_connections: 1, ..config("root") }).await.unwrap();
     let first = TcpStream::connect(root.listen).await.unwrap();
-    let mut second = TcpStream::connect(root.listen).await.unwrap();
-    assert!(second.read_u8().await.is_err());
-    drop(first);
     let ask = || client().get(format!("http://{}/", root.listen)).send();
+    assert!(ask().await.is_err());
+    drop(first);
     until("it is served", async || ask().await.is_ok()).await;
 }
