@@ -34,6 +34,8 @@ pub struct Service {
     pub strict: bool,
     /// Each origin has a prefix of its own in place of `path`.
     pub(crate) strips_path: bool,
+    /// Every read from a child needs it, so it is worked out once.
+    pub(crate) longest_operation_ttl: Duration,
     /// An operation may have [its own](Operation::ttl).
     pub ttl: Duration,
     /// For how long past its `ttl` data may answer when the next hop fails.
@@ -270,7 +272,12 @@ impl Service {
 
     /// How long any of its data may answer, at most.
     pub fn longest_ttl(&self) -> Duration {
-        self.operations.iter().map(|operation| operation.ttl).fold(self.ttl, Duration::max)
+        self.ttl.max(self.longest_operation_ttl)
+    }
+
+    /// The same, with stale answers.
+    pub fn lifetime(&self) -> Duration {
+        self.longest_ttl() + self.stale_if_error
     }
 
     pub(crate) fn ignores(&self, name: &HeaderName) -> bool {

@@ -140,6 +140,7 @@ pub(super) fn service(
         replica_servers: running::replica_servers(&file.placement)?,
         grant_url: file.placement.grant_url.as_ref().map(running::url).transpose()?,
         templates: Templates::new(&operations),
+        longest_operation_ttl: operations.iter().map(|it| it.ttl).max().unwrap_or_default(),
         has_text_bodies: operations.iter().any(|it| it.reads_body_as_text()),
         space,
         operations,

@@ -200,6 +200,11 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
         self.holders.departed()
     }
 
+    /// Whether any child, linked or absent, may hold data.
+    pub fn has_routers_below(&self) -> bool {
+        self.children().chain(self.absent()).next().is_some()
+    }
+
     /// The links, open or closed, whose leases still count.
     pub fn leaseholders(&self) -> impl Iterator<Item = ChildId> {
         self.holders.leaseholders()
@@ -208,8 +213,8 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
     /// Has a router that holds nothing start from its next parent's mark, if it can. It then has
     /// nothing to catch up on, and so is not taken to hold any data. Says whether it does.
     pub fn start_afresh(&mut self, parents: Option<Mark>) -> bool {
-        let is_alone = self.children().chain(self.absent()).next().is_none();
-        let can = is_alone && parents.zip(self.seen).is_some_and(|(it, seen)| it.includes(seen));
+        let can = !self.has_routers_below()
+            && parents.zip(self.seen).is_some_and(|(it, seen)| it.includes(seen));
         self.complete.take_if(|_| can).is_some()
     }
 
@@ -235,7 +240,7 @@ impl<N: Clone, S: Clone, P: Clone> Freshness<N, S, P> {
                 self.send_clock(now);
                 self.linked(mark);
                 self.resubscribe(now);
-                if !self.roster().children.is_empty() {
+                if self.has_routers_below() {
                     self.tell_parent(Up::HasChildren);
                 }
             }

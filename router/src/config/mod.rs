@@ -5,7 +5,7 @@ mod joining;
 mod scrape;
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -183,6 +183,10 @@ impl Config {
 
     pub(crate) fn is_root(&self) -> bool {
         self.parents.is_empty() && !self.chooses_parent()
+    }
+
+    pub(crate) fn trusts_proxy(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&address))
     }
 
     pub(crate) fn chooses_parent(&self) -> bool {

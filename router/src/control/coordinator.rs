@@ -19,7 +19,7 @@ use crate::measuring::Poller;
 use crate::messages::link::{Dossier, Down, Join, Notice, Up};
 use crate::neighbours::Directories;
 use crate::proving::Prover;
-use crate::status::{NeighbourStatus, ParentStatus};
+use crate::status::{FleetRouter, NeighbourStatus, ParentStatus};
 use crate::tree::{CatalogChange, Checkpoint, Event, Observation, Tree, UplinkNews};
 
 pub(super) struct Coordinator {
@@ -271,8 +271,7 @@ impl Coordinator {
             Up::Evidence(dossier) => self.prover.take_in(&dossier),
             Up::Leaving { is_gone } => self.freshening.machine_mut().child_is_leaving(id, is_gone),
             Up::HasOlderBelow => self.note_older_router(id),
-            Up::Present(_) if !self.tree.is_root() => self.tell_parent_if_understood(message),
-            Up::Present(router) => self.roll.hear(&router),
+            Up::Present(router) => self.pass_answer_up(router),
         }
     }
 
@@ -339,16 +338,24 @@ impl Coordinator {
     fn stop(&mut self) {
         self.freshening.assurance().stop();
         self.share_permit();
-        let machine = self.freshening.machine();
-        let is_gone = machine.children().chain(machine.absent()).next().is_none();
+        let is_gone = !self.freshening.machine().has_routers_below();
         self.tell_parent_if_understood(Up::Leaving { is_gone });
     }
 
     fn call_roll(&mut self) {
         let answer = Roll::answer(&self.tree, self.freshening.machine(), &self.downlinks);
-        self.hear_below(0, Up::Present(Box::new(answer)));
+        self.pass_answer_up(Box::new(answer));
         for child in self.downlinks.permit_takers() {
             self.emit(Output::ToChild(child, Down::RollCall));
+        }
+    }
+
+    /// Takes one router's answer to a roll call a step towards the root.
+    fn pass_answer_up(&mut self, router: Box<FleetRouter>) {
+        if self.tree.is_root() {
+            self.roll.hear(&router);
+        } else {
+            self.tell_parent_if_understood(Up::Present(router));
         }
     }
 

@@ -331,7 +331,7 @@ impl fmt::Debug for LeaseReader {
 
 fn terms(service: &Service, epoch: Duration) -> Terms {
     Terms {
-        lifetime: service.longest_ttl() + service.stale_if_error,
+        lifetime: service.lifetime(),
         cutoff: match service.cutoff {
             cellway_mapping::Cutoff::SecondChance => Cutoff::SecondChance,
             cellway_mapping::Cutoff::Linear(factor) => Cutoff::Linear(factor),

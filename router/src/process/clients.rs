@@ -18,7 +18,7 @@ impl Clients {
     /// `None` if the client at `address` has all the connections that it may.
     pub(super) fn admit(self: &Arc<Self>, config: &Config, address: IpAddr) -> Option<Counted> {
         let address = address.to_canonical();
-        let is_proxy = config.trusted_proxies.iter().any(|network| network.contains(&address));
+        let is_proxy = config.trusts_proxy(address);
         let mut open = self.0.entry(client_of(address)).or_default();
         if *open >= config.client_connections && !is_proxy {
             return None;

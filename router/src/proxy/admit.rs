@@ -129,7 +129,7 @@ pub(super) fn client_address(config: &Config, request: &Incoming) -> IpAddr {
     let mut earlier =
         lines.flat_map(|line| line.to_str().unwrap_or_default().rsplit(',')).map(parse);
     let mut address = request.connection.remote.ip().to_canonical();
-    while config.trusted_proxies.iter().any(|network| network.contains(&address))
+    while config.trusts_proxy(address)
         && let Some(Ok(before)) = earlier.next()
     {
         address = before.to_canonical();

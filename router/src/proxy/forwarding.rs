@@ -17,7 +17,7 @@ const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 /// a trusted proxy.
 pub(super) fn describe_client(config: &Config, request: &mut Incoming) {
     let address = request.connection.remote.ip().to_canonical();
-    if !config.trusted_proxies.iter().any(|network| network.contains(&address)) {
+    if !config.trusts_proxy(address) {
         let is_claim = |name: &&HeaderName| {
             matches!(name.as_str(), "forwarded" | "x-real-ip")
                 || name.as_str().starts_with("x-forwarded-")

@@ -321,13 +321,11 @@ impl Proxy {
             }
             Class::Read(query) if has_expired(&query) => Reason::Expired,
             Class::Read(_) | Class::Plain if !self.tree.may_answer(service) => {
-                let forwarding = self.upstream.forward(service, outbound, Sending::READ);
-                return Ok(Served::relayed(Box::pin(forwarding).await?, Reason::Unassured));
+                return Box::pin(self.relay_read(service, outbound, Reason::Unassured)).await;
             }
             Class::Read(_) | Class::Plain if outbound.trailers.get().is_some() => Reason::Trailers,
             Class::Read(_) if observes => {
-                let forwarding = self.upstream.forward(service, outbound, Sending::READ);
-                return Ok(Served::relayed(Box::pin(forwarding).await?, Reason::Observing));
+                return Box::pin(self.relay_read(service, outbound, Reason::Observing)).await;
             }
             Class::Read(query) => {
                 let read = Read { service, outbound, query: &query };
@@ -355,6 +353,16 @@ impl Proxy {
             Class::Bypass(reason) => reason,
         };
         Box::pin(relay(&self.upstream, service, outbound, unread, Verdict::Bypass(bypass))).await
+    }
+
+    /// Passes a read on without looking at held data. Unlike another POST, it may be sent again.
+    async fn relay_read(
+        &self,
+        service: &ServiceState,
+        outbound: &Outbound,
+        why: Reason,
+    ) -> Result<Served, Problem> {
+        Ok(Served::relayed(self.upstream.forward(service, outbound, Sending::READ).await?, why))
     }
 
     /// Notes a child's lease, and then answers. A child that is ahead is sent on to the origin.
@@ -428,7 +436,7 @@ impl Proxy {
     fn lease(&self, exchange: &Exchange, service: &ServiceState, region: &Region) -> Option<Lease> {
         let (identity, seen) = exchange.child?;
         let snapshot = self.tree.snapshot();
-        let lifetime = service.longest_ttl() + service.stale_if_error;
+        let lifetime = service.lifetime();
         let note = |&child| service.leases().note(self.tree.now(), child, region, lifetime);
         let is_noted = snapshot.children.get(&identity).is_some_and(note);
         Some(Lease::of(snapshot.complete, seen, is_noted))
